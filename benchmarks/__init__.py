@@ -1,0 +1,1 @@
+"""Runners and current results. Run each from the repository's root: python -m benchmarks.race."""

@@ -1,0 +1,83 @@
+"""Multi-fidelity Bayesian optimisation with unranked, biased and noisy sources."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mfbo_uq.acquisition.composite import CompositeAcquisition
+    from mfbo_uq.acquisition.information import ValueOfInformation
+    from mfbo_uq.acquisition.search import optimize_over_sources
+    from mfbo_uq.campaign.campaign import Campaign
+    from mfbo_uq.campaign.loop import optimize
+    from mfbo_uq.campaign.method import Method
+    from mfbo_uq.campaign.specs import (
+        Categorical,
+        Integer,
+        LinearConstraint,
+        OutcomeConstraint,
+        Real,
+        Source,
+    )
+    from mfbo_uq.errors import DataWarning, InputError, StaleFileError
+    from mfbo_uq.fitting.fit import fit_lmgp
+    from mfbo_uq.fitting.loss import interval_score, lmgp_loss
+    from mfbo_uq.models.kernels import LatentMapKernel, RobustKernel
+    from mfbo_uq.models.likelihood import SourceLikelihood
+    from mfbo_uq.models.lmgp import LMGP
+    from mfbo_uq.models.priors import LogHalfHorseshoePrior
+
+__version__ = "0.1.0"
+__all__ = [
+    "LMGP",
+    "Campaign",
+    "Categorical",
+    "CompositeAcquisition",
+    "DataWarning",
+    "InputError",
+    "Integer",
+    "LatentMapKernel",
+    "LinearConstraint",
+    "LogHalfHorseshoePrior",
+    "Method",
+    "OutcomeConstraint",
+    "Real",
+    "RobustKernel",
+    "Source",
+    "SourceLikelihood",
+    "StaleFileError",
+    "ValueOfInformation",
+    "fit_lmgp",
+    "interval_score",
+    "lmgp_loss",
+    "optimize",
+    "optimize_over_sources",
+]
+
+# Names load on first use: tensor users need no pandas, and table users no torch until they ask.
+_HOMES = {
+    "acquisition.composite": "CompositeAcquisition",
+    "acquisition.information": "ValueOfInformation",
+    "acquisition.search": "optimize_over_sources",
+    "campaign.campaign": "Campaign",
+    "campaign.loop": "optimize",
+    "campaign.method": "Method",
+    "campaign.specs": "Categorical Integer LinearConstraint OutcomeConstraint Real Source",
+    "errors": "DataWarning InputError StaleFileError",
+    "fitting.fit": "fit_lmgp",
+    "fitting.loss": "interval_score lmgp_loss",
+    "models.kernels": "LatentMapKernel RobustKernel",
+    "models.likelihood": "SourceLikelihood",
+    "models.lmgp": "LMGP",
+    "models.priors": "LogHalfHorseshoePrior",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

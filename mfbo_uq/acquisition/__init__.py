@@ -1,0 +1,1 @@
+"""The two acquisition functions, and the search over designs and sources."""

@@ -1,0 +1,264 @@
+"""`Campaign`: ask what to run, tell what came out."""
+
+import math
+import numbers
+import os
+import secrets
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from mfbo_uq.campaign import cells, schema, storage
+from mfbo_uq.campaign.definition import Definition
+from mfbo_uq.campaign.pool import Pool
+from mfbo_uq.campaign.rows import Table, read_rows
+from mfbo_uq.campaign.runs import Run, table
+from mfbo_uq.campaign.specs import Constraint, Parameter, Source, finite
+from mfbo_uq.campaign.telling import MAX_RUNS, Telling
+from mfbo_uq.errors import DataWarning, InputError
+
+if TYPE_CHECKING:
+    import torch
+
+    from mfbo_uq.campaign.insight import Insight
+    from mfbo_uq.campaign.method import Method
+    from mfbo_uq.campaign.planner import Planner
+    from mfbo_uq.models.lmgp import LMGP
+
+PathLike = str | os.PathLike[str]
+_CUSTOM = "custom"  # How a file names a method that was an object.
+
+
+def whole(value: Any, least: int, what: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+class Campaign:
+    """A search for the best design at the target source, at the least total cost.
+
+    Args:
+        parameters: The inputs: `Real`, `Integer` and `Categorical`.
+        sources: Every `Source`, in any order.
+        target_source: The name of the source of truth.
+        objective: The name of the measured column to optimise.
+        direction: `"minimize"` or `"maximize"`.
+        budget: The total cost allowed, with pending, failed and outside runs.
+        constraints: Any `LinearConstraint` and `OutcomeConstraint`.
+        candidates: A finite pool. With a `source` column each source has its own; other columns
+            are carried through as labels.
+        method: `"robust"`, `"paper"` or a `Method`.
+        seed: Makes the suggestions repeatable. Without one, a random seed is drawn and saved.
+        device: Where the models compute, such as `"cuda"`. It is not saved.
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[Parameter],
+        sources: Sequence[Source],
+        *,
+        target_source: str,
+        objective: str,
+        direction: str,
+        budget: float | None = None,
+        constraints: Sequence[Constraint] = (),
+        candidates: Table | None = None,
+        method: "str | Method" = "robust",
+        seed: int | None = None,
+        device: "str | torch.device" = "cpu",
+    ) -> None:
+        self._definition = Definition(
+            parameters=parameters,
+            sources=sources,
+            target_source=target_source,
+            objective=objective,
+            direction=direction,
+            constraints=constraints,
+        )
+        if method not in ("robust", "paper") and not hasattr(method, "acquisition"):
+            raise InputError(f"Unknown method {method!r}. Choose 'robust', 'paper' or a Method.")
+        self.budget = budget
+        self._method, self._device = method, device
+        self._seed = secrets.randbits(32) if seed is None else whole(seed, 0, "seed")
+        self._pool = None if candidates is None else Pool.from_table(candidates, self._definition)
+        self._runs: list[Run] = []
+        self._memory: schema.Memory = {}
+        self._seen: dict[Path, str] = {}
+        self._engine: Planner | None = None
+        if str(device) != "cpu":
+            _ = self._planner  # Fails now, not at the first ask, if the device is missing.
+
+    @property
+    def budget(self) -> float | None:
+        """The total cost allowed; None for no limit. Raise it to go on."""
+        return self._budget
+
+    @budget.setter
+    def budget(self, value: float | None) -> None:
+        if value is not None and finite(value, "The budget") < 0:
+            raise InputError(f"The budget cannot be negative, but is {value!r}.")
+        self._budget = None if value is None else float(value)
+
+    @property
+    def spent(self) -> float:
+        """The cost of all runs, pending and failed ones too."""
+        return math.fsum(run.cost for run in self._runs)
+
+    @property
+    def runs(self) -> pd.DataFrame:
+        """A copy of every run: id, source, parameters, labels, outcomes, status, cost and note."""
+        return table(self._definition, self._runs, self._labels, results=True)
+
+    def ask(self, n: int = 1, *, source: str | None = None) -> pd.DataFrame:
+        """Up to `n` runs to do next, recorded as pending; fewer if the budget or the pool ends."""
+        n = min(whole(n, 0, "n"), MAX_RUNS - len(self._runs))
+        if source is not None and not self._definition.source(source := self._source(source)).queryable:
+            raise InputError(f"The source {source!r} is not queryable: it only supplies old data.")
+        runs = list(self._runs)
+        while len(runs) < len(self._runs) + n and (run := self._planner.next_run(runs, self.budget, source)):
+            runs.append(run)
+        new, self._runs = runs[len(self._runs) :], runs
+        return table(self._definition, new, self._pool.labels if self._pool else [], results=False)
+
+    def tell(self, results: Table, /, *, overwrite: bool = False, replicates: bool = False) -> None:
+        """Record results, all or nothing. Rows without a `run_id` are outside data.
+
+        Args:
+            results: A DataFrame, a dict or a list of dicts.
+            overwrite: Correct runs that already have another result.
+            replicates: Add a table's outside rows even if identical ones are on record.
+        """
+        telling = Telling(self._definition, self._pool, list(self._runs), overwrite)
+        rows = read_rows(results, self._definition, self._labels)
+        one_run = isinstance(results, Mapping) and len(rows) == 1
+        telling.tell(rows, skip_repeats=not (replicates or one_run))
+        for message in telling.warnings:
+            warnings.warn(message, DataWarning, stacklevel=2)
+        self._runs = telling.runs
+
+    def predict(self, points: Table, /, *, source: str | None = None) -> pd.DataFrame:
+        """`<outcome>_mean` and `<outcome>_std`, noise excluded, at the target or another source."""
+        name = self._definition.target_source if source is None else self._source(source)
+        rows = read_rows(points, self._definition, keep_empty=True)
+        predicted = self._insight.predict([row.design(self._definition) for row in rows], name)
+        return predicted.set_index(points.index) if isinstance(points, pd.DataFrame) else predicted
+
+    def best(self) -> "pd.Series[Any]":
+        """The completed, feasible target run with the best posterior mean."""
+        return self._insight.best()
+
+    @property
+    def model(self) -> "LMGP":
+        """The objective's fitted model.
+
+        Its columns are the parameters in order, levels coded from 0, and then the source's
+        index. As BoTorch maximises, an objective to minimise is negated in it.
+        """
+        return self._planner.surrogates.model(self._runs, self._definition.objective)
+
+    def source_report(self) -> pd.DataFrame:
+        """Is each source worth its cost? One row a source; docs/campaigns.md has the columns."""
+        from mfbo_uq.campaign.verdicts import source_report
+
+        return source_report(self._insight)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write one JSON file, atomically.
+
+        A file that this campaign has not read, or that has changed since, raises
+        `StaleFileError` unless `overwrite` is set.
+        """
+        file = Path(path).resolve()
+        method = self._method if isinstance(self._method, str) else _CUSTOM
+        settings = {"budget": self.budget, "method": method, "seed": self._seed}
+        content = storage.dumps(schema.document(self._definition, self._pool, self._runs, self._memory, **settings))
+        storage.write(file, content, self._seen.get(file), overwrite=overwrite)
+        self._seen[file] = storage.digest(content)
+
+    @classmethod
+    def load(
+        cls, path: PathLike, *, method: "str | Method | None" = None, device: "str | torch.device" = "cpu"
+    ) -> "Campaign":
+        """Read a saved campaign. A `Method` is code, so it is not in the file: pass it again."""
+        content = storage.read_bytes(Path(path))
+        try:
+            document = schema.parse(content)
+            named = "robust" if document.method == _CUSTOM else document.method
+            campaign = cls(**document.arguments() | {"method": named})
+            campaign._pool = document.pool(campaign._definition)
+            campaign._runs = document.ledger(campaign._definition)
+        except schema.NewerFormatError as error:
+            raise InputError(f"{path} is from a newer release: {error}. Upgrade mfbo_uq.") from None
+        except InputError as error:
+            reason = str(error).rstrip(".")
+            raise InputError(f"{path} is damaged or not a campaign: {reason}. It is untouched.") from None
+        campaign._method, campaign._device = method or document.method, device
+        campaign._memory = document.warm_starts
+        campaign._seen[Path(path).resolve()] = storage.digest(content)
+        return campaign
+
+    @classmethod
+    @contextmanager
+    def edit(cls, path: PathLike, **options: Any) -> Iterator["Campaign"]:
+        """Load, change and save under one lock, so that several processes can share a file.
+
+        `options` go to `load`. If the block raises, nothing is saved.
+        """
+        storage.read_bytes(Path(path))  # A mistyped name should not leave a lock file behind.
+        with storage.locked(Path(path).resolve()):
+            campaign = cls.load(path, **options)
+            yield campaign
+            campaign.save(path)
+
+    def __repr__(self) -> str:
+        definition = self._definition
+        of_budget = "" if self.budget is None else f" of {self.budget:g}"
+        return (
+            f"<Campaign to {definition.direction} {definition.objective} at "
+            f"{definition.target_source}: {len(self._runs)} runs, {self.spent:g}{of_budget} spent>"
+        )
+
+    def _repr_html_(self) -> str:
+        from mfbo_uq.campaign.display import as_html
+
+        return as_html(self._definition, self._runs, repr(self)[1:-1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_engine": None}
+
+    def _source(self, name: str) -> str:
+        try:
+            return cells.choice(name, self._definition.source_names, "source")
+        except InputError as error:
+            raise InputError(f"The source argument: {error}.") from None
+
+    @property
+    def _labels(self) -> list[str]:
+        told = (name for run in self._runs for name in run.labels)
+        return list(dict.fromkeys([*(self._pool.labels if self._pool else []), *told]))
+
+    @property
+    def _planner(self) -> "Planner":
+        if self._engine is None:
+            from mfbo_uq.campaign.encoder import Encoder
+            from mfbo_uq.campaign.method import Method
+            from mfbo_uq.campaign.planner import Planner
+            from mfbo_uq.campaign.surrogates import Surrogates
+
+            if self._method == _CUSTOM:
+                raise InputError("This campaign used its own Method. Pass it to Campaign.load as method=.")
+            method = Method.named(self._method) if isinstance(self._method, str) else self._method
+            encoder = Encoder(self._definition, self._device)
+            self._engine = Planner(Surrogates(encoder, method, self._seed, self._memory), self._pool)
+        return self._engine
+
+    @property
+    def _insight(self) -> "Insight":
+        from mfbo_uq.campaign.insight import Insight
+
+        return Insight(self._planner, self._runs)

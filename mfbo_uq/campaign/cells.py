@@ -1,0 +1,143 @@
+"""One cell of a table as a number or a name, however it was typed."""
+
+import math
+import numbers
+import re
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mfbo_uq.campaign.specs import Categorical, Integer, Level, Parameter, fold
+from mfbo_uq.errors import InputError
+
+T = TypeVar("T")
+MAX_MAGNITUDE = 1e100  # Squares and sums of squares must stay finite.
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+class Cell(str):
+    """Text from a file, with its value as a number under that file's conventions, if any."""
+
+    number: float | None = None
+    doubt: str | None = None  # Why it cannot be read as a number, though it looks like one.
+
+
+def is_blank(value: Any) -> bool:
+    if isinstance(value, str):
+        return not value.strip()
+    return value is None or (pd.api.types.is_scalar(value) and bool(pd.isna(value)))
+
+
+def is_missing(value: Any) -> bool:
+    """Blank, or what R and NumPy write for a number that is missing."""
+    return is_blank(value) or (isinstance(value, str) and value.strip() in ("NA", "NaN", "nan"))
+
+
+def plain_number(text: str) -> float | None:
+    text = text.strip().replace("\N{MINUS SIGN}", "-")
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def as_number(value: Any) -> float | None:
+    if isinstance(value, Cell):
+        return value.number
+    if isinstance(value, str):
+        return plain_number(value)
+    if isinstance(value, bool | np.bool_):
+        return None
+    if getattr(value, "ndim", None) == 0:  # A NumPy or torch scalar.
+        value = value.item()
+    try:
+        return float(value) if isinstance(value, numbers.Real | Decimal) else None
+    except OverflowError:
+        return math.inf
+
+
+def number(value: Any) -> float:
+    if (result := as_number(value)) is None or math.isnan(result):
+        if is_blank(value):
+            raise InputError("it is blank. Fill in a number")
+        if getattr(value, "doubt", None):
+            raise InputError(value.doubt)
+        raise InputError(f"{shown(value)} is not a finite number. Write the number alone")
+    if abs(result) > MAX_MAGNITUDE:
+        raise InputError(f"{shown(value)} is infinite or too large. If the run failed, set its status to failed")
+    return result
+
+
+def shown(value: Any) -> str:
+    text = repr(str(value) if isinstance(value, str) else plain(value))
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def plain(value: Any) -> Level:
+    """A value as JSON can hold it."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, bool | int) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    return str(value).strip()
+
+
+def match(value: Any, known: Sequence[T]) -> T | None:
+    """The one name that the value stands for, by ever looser readings; None if there is none.
+
+    The last reading undoes a spreadsheet's work on names that look like numbers (001 to 1).
+    """
+    text, value_number = str(value).strip(), as_number(value)
+    readings = (
+        lambda name: str(name).strip() == text,
+        lambda name: fold(name) == fold(text),
+        lambda name: text.startswith("'") and fold(name) == fold(text[1:]),
+        lambda name: value_number is not None and as_number(name) == value_number,
+    )
+    for same in readings:
+        found = [name for name in known if same(name)]
+        if len(found) > 1:
+            raise InputError(f"{shown(value)} could be any of {listing(found)}. Write one exactly")
+        if found:
+            return found[0]
+    return None
+
+
+def choice(value: Any, known: Sequence[T], what: str) -> T:
+    if type(value) is str and value in known:
+        return known[known.index(value)]
+    if is_blank(value):
+        raise InputError(f"it is blank. Write one of {listing(known)}")
+    if (found := match(value, known)) is None:
+        raise InputError(f"unknown {what} {shown(value)}. This campaign has {listing(known)}")
+    return found
+
+
+def listing(names: Iterable[object], most: int = 20) -> str:
+    names = [str(name) for name in names]
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def parameter_value(parameter: Parameter, value: Any) -> Level:
+    if isinstance(parameter, Categorical):
+        return choice(value, parameter.levels, "level")
+    result = number(value)
+    if parameter.log and result <= 0:
+        raise InputError(f"{result:g} has no logarithm, and this parameter is on a log scale")
+    if isinstance(parameter, Integer):
+        if abs(result - round(result)) > 1e-9:
+            raise InputError(f"{result!r} is not a whole number")
+        return round(result)
+    return result
+
+
+def is_rounding(told: float, exact: float) -> bool:
+    """Whether `exact`, cut to the digits that `told` shows, gives `told`."""
+    _, digits, exponent = Decimal(repr(float(told))).normalize().as_tuple()
+    place = int(exponent) if len(digits) >= 3 else min(int(exponent), 0)
+    return abs(told - exact) <= 0.5000001 * 10.0**place
+
+
+def same_number(told: float, exact: float) -> bool:
+    """Equal but for the digits, from the sixth on, that spreadsheets drop unasked."""
+    close = math.isclose(told, exact, rel_tol=1e-14)
+    return close or (math.isclose(told, exact, rel_tol=1e-5) and is_rounding(told, exact))

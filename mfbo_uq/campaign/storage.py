@@ -1,0 +1,98 @@
+"""Files: bounded reads, and writes that are atomic, locked and never stale."""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from mfbo_uq.errors import InputError, StaleFileError
+
+MAX_FILE_BYTES = 500_000_000
+_LOCK_SECONDS = 600
+
+
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
+    try:
+        with path.open("rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > limit
+            content = b"" if too_large else file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if too_large or len(content) > limit:
+        raise InputError(f"{path} is over {limit // 10**6} MB, the most that is supported.")
+    return content
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Exclude other writers. The system frees the lock if its holder dies; a thread may nest it."""
+    if not path.parent.is_dir():
+        raise InputError(f"Cannot write {path}: its folder does not exist.")
+    try:
+        with FileLock(f"{path}.lock", timeout=_LOCK_SECONDS, is_singleton=True):
+            yield
+    except Timeout:
+        raise InputError(f"Another process has held {path} for {_LOCK_SECONDS} s. Try again.") from None
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """After a crash at any moment, the file is either the old one or the new one, whole."""
+    draft = path.with_name(f".{path.name}.tmp")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    if os.name == "posix":
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def write(path: Path, content: bytes, expected: str | None, *, overwrite: bool) -> None:
+    """Write, unless the file holds something other than what the caller last saw there."""
+    with locked(path):
+        present = read_bytes(path) if path.exists() else b""
+        if present == content:
+            return
+        if present and digest(present) != expected and not overwrite:
+            raise StaleFileError(
+                f"{path} changed since this campaign read it. Load it again and repeat your "
+                "changes, or save under another name."
+                if expected
+                else f"{path} exists already. Load it to go on with it, choose another name, "
+                "or replace it with overwrite=True (--overwrite)."
+            )
+        replace_file(path, content)
+
+
+def dumps(document: dict[str, Any]) -> bytes:
+    """JSON with one line for each entry of a list or a table, so that it reads and diffs well."""
+
+    def line(value: Any) -> str:
+        return json.dumps(value, ensure_ascii=False, allow_nan=False)
+
+    def block(value: Any) -> str:
+        if isinstance(value, list) and value:
+            return "[\n" + ",\n".join(f"    {line(item)}" for item in value) + "\n  ]"
+        return line(value)
+
+    body = ",\n".join(f"  {line(key)}: {block(value)}" for key, value in document.items())
+    return f"{{\n{body}\n}}\n".encode(errors="backslashreplace")

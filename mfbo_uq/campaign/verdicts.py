@@ -1,0 +1,108 @@
+"""Is a source worth its cost?"""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mfbo_uq.acquisition.base import at_source
+from mfbo_uq.campaign.display import tally
+from mfbo_uq.campaign.insight import Insight
+from mfbo_uq.models.lmgp import LMGP
+
+MIN_ROWS = 5
+_PROMISING = 0.2  # The share of designs that count as promising.
+_MEASURES = [
+    "noise_std",
+    "correlation",
+    "correlation_promising",
+    "loo_rmse_with",
+    "loo_rmse_without",
+    "coverage_with",
+    "coverage_without",
+    "evidence",
+]
+
+
+@torch.no_grad()
+def correlation(model: LMGP, designs: Tensor, source: int) -> float:
+    """The correlation of a source with the target over designs, from posterior expectations.
+
+    Doubt about either counts, so a source with little data does not look better than it is.
+    """
+    process, n = model.conditional(), len(designs)
+    points = process.at(model.transform_inputs(torch.cat([designs, at_source(designs, -1, source)])))
+    centred = points.mean.view(2, n) - points.mean.view(2, n).mean(dim=1, keepdim=True)
+    blocks = process.covariance(points, points).view(2, n, 2, n)
+    doubt = blocks.diagonal(dim1=1, dim2=3).mean(dim=-1) - blocks.mean(dim=(1, 3))
+    spread = centred @ centred.T / n + doubt
+    return float((spread[0, 1] / (spread[0, 0] * spread[1, 1]).sqrt()).clamp(-1, 1))
+
+
+def _accuracy(insight: Insight, model: LMGP, suffix: str) -> dict[str, float]:
+    loo = insight.leave_one_out(model)
+    z = (loo["measured"] - loo["mean"]) / loo["std"]
+    return {
+        f"loo_rmse_{suffix}": math.sqrt(((loo["measured"] - loo["mean"]) ** 2).mean()),
+        f"coverage_{suffix}": float((z.abs() <= 1.96).mean()),
+        f"log_density_{suffix}": float(-(z**2 / 2 + np.log(loo["std"])).sum()),
+    }
+
+
+def _refitted(insight: Insight, keep: set[str]) -> LMGP:
+    runs = [run for run in insight.completed if run.source in keep]
+    return insight.planner.surrogates.apart().model(runs, insight.definition.objective)
+
+
+def source_report(insight: Insight) -> pd.DataFrame:
+    definition, target = insight.definition, insight.definition.target_source
+    counts = tally(definition, insight.runs)
+    rows: dict[str, dict[str, Any]] = {name: dict.fromkeys(_MEASURES, math.nan) for name in definition.source_names}
+    measured = {run.source for run in insight.completed}
+    comparable = len(insight.target_runs) >= 3
+    if measured:
+        model, designs = insight.model(), insight.reference_designs(400)
+        mean, _ = model.conditional().marginals(model.transform_inputs(designs))
+        promising = designs[mean.argsort(descending=True)[: max(math.ceil(_PROMISING * len(designs)), 3)]]
+        with_all = _accuracy(insight, model, "with") if comparable else {}
+        alone = _accuracy(insight, _refitted(insight, {target}), "without") if comparable else {}
+    for index, name in enumerate(definition.source_names):
+        if name not in measured:
+            continue
+        row = rows[name]
+        row |= {"noise_std": model.noise_std[index].item(), **with_all}
+        if target in measured:
+            row["correlation"] = correlation(model, designs, index)
+            row["correlation_promising"] = correlation(model, promising, index)
+        if comparable and name != target:
+            others = measured - {name}
+            row |= _accuracy(insight, _refitted(insight, others), "without") if len(others) > 1 else alone
+            # Judged by itself: two good sources would each make the other look needless.
+            pair = _accuracy(insight, _refitted(insight, {target, name}), "with") if len(others) > 1 else with_all
+            row["evidence"] = pair["log_density_with"] - alone["log_density_without"]
+    for name, row in rows.items():
+        row["verdict"], row["reason"] = _verdict(insight, name, row, counts["completed"])
+    table = pd.DataFrame.from_dict(rows, orient="index")[[*_MEASURES, "verdict", "reason"]]
+    facts = counts[["cost", "completed", "spend"]].rename(columns={"completed": "runs"})
+    return facts.join(table)
+
+
+def _verdict(insight: Insight, name: str, row: dict[str, Any], completed: "pd.Series[int]") -> tuple[str, str]:
+    target = insight.definition.source(insight.definition.target_source)
+    if name == target.name:
+        return "target", "It is the source of truth."
+    if min(completed[name], completed[target.name]) < MIN_ROWS:
+        return "too little data", f"A verdict needs {MIN_ROWS} completed runs of it and of the target."
+    r, evidence = row["correlation"], row["evidence"]
+    if abs(r) >= 0.5 and evidence >= 2:
+        price = insight.definition.source(name)
+        if price.queryable and r**2 < price.cost / target.cost:
+            return "too costly", "It predicts the target, but a target run tells more for the money."
+        way = "mirrors" if r < 0 else "follows"
+        return "useful", f"It {way} the target, and improves its predictions."
+    if abs(r) < 0.3:
+        return "no help", "It shows no clear relation to the target."
+    return "unclear", "It may be related to the target, but has not yet improved predictions clearly."

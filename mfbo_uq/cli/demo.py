@@ -1,0 +1,40 @@
+"""`demo`."""
+
+from pathlib import Path
+
+import click
+
+from mfbo_uq.cli import options
+
+
+@click.command()
+@click.argument("name", metavar="[PROBLEM]", default="borehole")
+@click.option("--data", type=click.Path(path_type=Path), help="The folder of a public data set's files.")
+@options.method
+@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Seeds the search and the noise.")
+@click.option("--budget", type=float, help="The total cost allowed, in place of the problem's own.")
+@options.device
+def demo(name: str, data: Path | None, method: str | None, seed: int, budget: float | None, device: str) -> None:
+    """Optimise a test problem, and compare the result with its true optimum.
+
+    Built in: borehole (the default), wing, wave, hartmann_good, hartmann_junk, halves,
+    branin_flipped and styblinski. With --data: hoip, hoip_coded, cofs and nta.
+    """
+    from mfbo_uq import problems
+    from mfbo_uq.campaign.loop import optimize
+    from mfbo_uq.report.summary import summarize
+
+    problem = problems.load(name, data)
+    if budget is None:
+        short = problem.table is None and method != "paper"
+        budget = min(problem.budget, 20 * problem.sources[0].cost) if short else problem.budget
+        budget = min(budget, 7000) if short else budget
+    campaign = problem.campaign(method=method or "robust", seed=seed, budget=budget, device=device)
+    if method == "paper":  # The paper's method expects the paper's starting data.
+        campaign.tell(problem.start(seed))
+    optimize(campaign, problem.functions(seed + 1))
+    summary = summarize(campaign)
+    click.echo(summary.as_text())
+    if summary.best is not None:
+        found = problem.truth(summary.best.to_dict())
+        click.echo(f"\nTrue value of the best design: {found:.6g}\nTrue optimum: {problem.optimum:.6g}")

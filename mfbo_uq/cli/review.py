@@ -1,0 +1,36 @@
+"""`status` and `report`."""
+
+from pathlib import Path
+
+import click
+
+from mfbo_uq.cli import options
+from mfbo_uq.errors import InputError
+
+
+@click.command()
+@options.campaign
+@options.device
+def status(path: Path, device: str) -> None:
+    """Show the best design, how much more is to be gained, and what each source is worth."""
+    from mfbo_uq.campaign.campaign import Campaign
+    from mfbo_uq.report.summary import summarize
+
+    click.echo(summarize(Campaign.load(path, device=device)).as_text())
+
+
+@click.command()
+@options.campaign
+@click.option("-o", "--output", type=options.FILE, default="report.html", show_default=True, help="The page to write.")
+@options.device
+def report(path: Path, output: Path, device: str) -> None:
+    """Write the status and all plots as one self-contained HTML page."""
+    from mfbo_uq.campaign.campaign import Campaign
+    from mfbo_uq.campaign.storage import read_bytes, replace_file
+    from mfbo_uq.report.page import render
+
+    campaign = Campaign.load(path, device=device)
+    if output.is_file() and output.suffix.lower() not in (".html", ".htm") and read_bytes(output)[:1] not in b"<":
+        raise InputError(f"{output} exists and is not a web page. Choose another name.")
+    replace_file(output.resolve(), render(campaign).encode(errors="replace"))
+    options.say(f"Wrote {output}.")

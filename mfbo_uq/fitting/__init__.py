@@ -1,0 +1,1 @@
+"""The loss, its closed-form gradient and the multi-start fit."""

@@ -1,0 +1,1 @@
+"""Kernels, likelihood, priors and the model built from them."""

@@ -1,0 +1,1 @@
+"""The status summary, the plots and the HTML page."""
