@@ -29,19 +29,27 @@ def data_set(name: str, data: str | None) -> tuple[list, pd.DataFrame, pd.Series
         y = table["toughness"]
     else:
         problem = problems.load(name, data)
-        table = problem.start(0, [300] * len(problem.sources)) if problem.table is None else problem.table
+        table = (
+            problem.start(0, [300] * len(problem.sources))
+            if problem.table is None
+            else problem.table
+        )
         parameters, y = problem.parameters, table[problem.objective]
     return parameters, table.assign(source=pd.factorize(table["source"])[0]), y
 
 
-def split(table: pd.DataFrame, target_rows: int, cheap_rows: int, seed: int) -> tuple[pd.Index, pd.Index]:
+def split(
+    table: pd.DataFrame, target_rows: int, cheap_rows: int, seed: int
+) -> tuple[pd.Index, pd.Index]:
     shuffled = table.sample(frac=1, random_state=seed)
     on_target = shuffled["source"] == 0
     chosen = shuffled.groupby("source").cumcount() < np.where(on_target, target_rows, cheap_rows)
     return shuffled.index[chosen], shuffled.index[on_target & ~chosen]
 
 
-def calibrate(problem: str, target_rows: int, model: str, seed: int, *, data: str | None) -> common.Record:
+def calibrate(
+    problem: str, target_rows: int, model: str, seed: int, *, data: str | None
+) -> common.Record:
     """Coverage, and the error and interval score in units of the target's sd; noise included."""
     parameters, table, outcomes = data_set(problem, data)
     train, test = split(table, target_rows, CHEAP_ROWS[problem], seed)
@@ -50,13 +58,24 @@ def calibrate(problem: str, target_rows: int, model: str, seed: int, *, data: st
     torch.manual_seed(seed)
     if (options := MODELS[model]) is None:
         X = torch.cat([unit_cube(parameters, table), source], dim=1)
-        gp = fit_stock(MultiTaskGP(X[train], y[train, None], -1, output_tasks=[0]), options={"maxiter": 300})
+        gp = fit_stock(
+            MultiTaskGP(X[train], y[train, None], -1, output_tasks=[0]), options={"maxiter": 300}
+        )
     else:
         levels = {i: p.levels for i, p in enumerate(parameters) if isinstance(p, Categorical)}
-        columns = [table[p.name].map(levels[i].index) if i in levels else table[p.name] for i, p in enumerate(parameters)]
+        columns = [
+            table[p.name].map(levels[i].index) if i in levels else table[p.name]
+            for i, p in enumerate(parameters)
+        ]
         X = torch.cat([torch.tensor(np.array(columns, dtype=float).T), source], dim=1)
         bounds = torch.stack(tuple(X.aminmax(dim=0)))
-        gp = LMGP(X[train], y[train, None], categorical_features=list(levels), bounds=bounds, preset=options.get("preset", "robust"))
+        gp = LMGP(
+            X[train],
+            y[train, None],
+            categorical_features=list(levels),
+            bounds=bounds,
+            preset=options.get("preset", "robust"),
+        )
         fit_lmgp(gp, seed=seed, interval_weight=options.get("interval_weight", 0.08))
     with torch.no_grad():
         posterior = gp.posterior(X[test], observation_noise=True)

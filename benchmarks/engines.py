@@ -75,7 +75,9 @@ class _Baseline:
         tried = pd.MultiIndex.from_frame(pd.DataFrame(self.runs)[keys])
         return pool[~pd.MultiIndex.from_frame(pool).isin(tried)]
 
-    def search(self, acquisition: AcquisitionFunction, source: str, width: int) -> tuple[float, Run | None]:
+    def search(
+        self, acquisition: AcquisitionFunction, source: str, width: int
+    ) -> tuple[float, Run | None]:
         """The best design for a source; the acquisition sees the first `width` columns."""
         if self.problem.table is not None:
             pool = self.untried(source)

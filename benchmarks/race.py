@@ -8,7 +8,16 @@ from benchmarks.engines import MultiTask, Ours, Screening, SingleFidelity
 from mfbo_uq import problems
 
 MAX_STEPS = 300
-USEFUL = ["borehole", "wing", "hartmann_good", "cofs", "hoip", "branin_flipped", "styblinski", "nta"]
+USEFUL = [
+    "borehole",
+    "wing",
+    "hartmann_good",
+    "cofs",
+    "hoip",
+    "branin_flipped",
+    "styblinski",
+    "nta",
+]
 MISLEADING = ["hartmann_junk", "halves", "hoip_coded"]
 ENGINES = {
     "robust": Ours,
@@ -22,7 +31,9 @@ ENGINES = {
 SAME_TARGET = {"hartmann_junk": "hartmann_good", "hoip_coded": "hoip"}
 
 
-def race(problem: str, engine: str, seed: int, *, data: str | None, seconds: float) -> common.Record:
+def race(
+    problem: str, engine: str, seed: int, *, data: str | None, seconds: float
+) -> common.Record:
     """One run. `curve` holds (cost, regret) at each improvement of the true best."""
     task = problems.load(problem, data)
     entrant, measure = ENGINES[engine](task, seed), task.functions(seed + 1_000_000)

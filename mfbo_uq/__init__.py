@@ -21,10 +21,11 @@ if TYPE_CHECKING:
     from mfbo_uq.errors import DataWarning, InputError, StaleFileError
     from mfbo_uq.fitting.fit import fit_lmgp
     from mfbo_uq.fitting.loss import interval_score, lmgp_loss
-    from mfbo_uq.models.kernels import LatentMapKernel, RobustKernel
+    from mfbo_uq.models.kernels import LatentMapKernel
     from mfbo_uq.models.likelihood import SourceLikelihood
     from mfbo_uq.models.lmgp import LMGP
     from mfbo_uq.models.priors import LogHalfHorseshoePrior
+    from mfbo_uq.models.robust import RobustKernel
 
 __version__ = "0.1.0"
 __all__ = [
@@ -65,7 +66,8 @@ _HOMES = {
     "errors": "DataWarning InputError StaleFileError",
     "fitting.fit": "fit_lmgp",
     "fitting.loss": "interval_score lmgp_loss",
-    "models.kernels": "LatentMapKernel RobustKernel",
+    "models.kernels": "LatentMapKernel",
+    "models.robust": "RobustKernel",
     "models.likelihood": "SourceLikelihood",
     "models.lmgp": "LMGP",
     "models.priors": "LogHalfHorseshoePrior",

@@ -80,14 +80,18 @@ class SourceAcquisition(AcquisitionFunction):
         if not isinstance(model, LMGP) or model.batch_shape:
             raise InputError(f"{type(self).__name__} needs one LMGP without batch dimensions.")
         if model.likelihood.num_sources != len(costs):
-            raise InputError(f"The model has {model.num_sources} sources but there are {len(costs)} costs.")
+            raise InputError(
+                f"The model has {model.num_sources} sources but there are {len(costs)} costs."
+            )
         super().__init__(model)
         X = model.train_inputs[0]
         if isinstance(costs, Mapping):
             costs = [costs.get(source, math.nan) for source in range(len(costs))]
         prices = torch.as_tensor(costs, dtype=X.dtype, device=X.device)
         if prices.ndim != 1 or not ((prices > 0) & prices.isfinite()).all():
-            raise InputError(f"Every source needs one finite cost above zero, not {prices.tolist()}.")
+            raise InputError(
+                f"Every source needs one finite cost above zero, not {prices.tolist()}."
+            )
         self.register_buffer("costs", prices)
         self.limits = [Limit(*limit) for limit in constraints]
         with torch.no_grad():
@@ -128,7 +132,9 @@ class SourceAcquisition(AcquisitionFunction):
         """Take these runs as under way."""
         raise NotImplementedError
 
-    def _given(self, process: Conditional, X: Tensor, *, sds: float = 0.0) -> tuple[Conditional, Tensor]:
+    def _given(
+        self, process: Conditional, X: Tensor, *, sds: float = 0.0
+    ) -> tuple[Conditional, Tensor]:
         """The process once these runs come out `sds` from their means, and those outcomes."""
         X = self.model.transform_inputs(X)
         mean, variance = process.marginals(X)

@@ -51,7 +51,11 @@ def _slsqp(score: Score, domain: Domain, X: Tensor) -> Tensor:
     A = np.zeros((len(polytope.A), X.shape[1]))
     A[:, domain.tied.cpu().numpy()] = polytope.A * (polytope.high - polytope.low)
     size, offset = np.abs(A).max(axis=1).clip(min=1e-300), polytope.A @ polytope.low
-    A, lower, upper = A / size[:, None], (polytope.lower - offset) / size, (polytope.upper - offset) / size
+    A, lower, upper = (
+        A / size[:, None],
+        (polytope.lower - offset) / size,
+        (polytope.upper - offset) / size,
+    )
     kinds = [rows for rows in (lower == upper, lower != upper) if rows.any()]
     constraints = [LinearConstraint(A[rows], lower[rows], upper[rows]) for rows in kinds]
 

@@ -52,10 +52,20 @@ class CompositeAcquisition(SourceAcquisition):
     def _branches(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         source = self._source_of(X)
         mean, variance = self.moments(X)
-        gap, cost, log_feasible = mean - self._best[source], self.costs[source], self._log_feasible(X)
-        log_explore = variance.log() / 2 + log_phi(gap / variance.sqrt()) - cost.log() + log_feasible
+        gap, cost, log_feasible = (
+            mean - self._best[source],
+            self.costs[source],
+            self._log_feasible(X),
+        )
+        log_explore = (
+            variance.log() / 2 + log_phi(gap / variance.sqrt()) - cost.log() + log_feasible
+        )
         if self.limits:  # A gain shrinks with the risk, and a likely breach is a loss of its own.
-            gap = gap.clamp_min(0) * log_feasible.exp() + gap.clamp_max(0) + (log_feasible + math.log(2)).clamp_max(0)
+            gap = (
+                gap.clamp_min(0) * log_feasible.exp()
+                + gap.clamp_max(0)
+                + (log_feasible + math.log(2)).clamp_max(0)
+            )
         return source == self.model.target_source, gap / cost, log_explore
 
     def _prepare(self) -> None:

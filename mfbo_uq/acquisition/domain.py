@@ -32,7 +32,11 @@ class Domain:
         log: Sequence[int] = (),
         constraints: Rows = (),
     ) -> None:
-        if bounds.ndim != 2 or len(bounds) != 2 or not ((bounds[0] <= bounds[1]) & bounds.isfinite()).all():
+        if (
+            bounds.ndim != 2
+            or len(bounds) != 2
+            or not ((bounds[0] <= bounds[1]) & bounds.isfinite()).all()
+        ):
             raise InputError("bounds must be 2 x (d + 1) and finite, with the lower row first.")
         self.bounds, self.source_feature = bounds, source_feature
         columns = torch.arange(bounds.shape[1], device=bounds.device)
@@ -45,7 +49,9 @@ class Domain:
         self.movable = ~self.categorical & (columns != source_feature) & (bounds[0] < bounds[1])
         self.polytope, self.tied = None, mask([])
         if constraints:
-            A, lower, upper = (np.array(part, dtype=float) for part in zip(*constraints, strict=True))
+            A, lower, upper = (
+                np.array(part, dtype=float) for part in zip(*constraints, strict=True)
+            )
             self.tied = mask(np.flatnonzero(A.any(axis=0)).tolist())
             if (self.tied & (self.categorical | (columns == source_feature))).any():
                 raise InputError("A linear constraint cannot involve a category or the source.")
@@ -71,7 +77,7 @@ class Domain:
         return X.where(~self._log, X.where(self._log, 0.0).exp()) if self._has_log else X
 
     def contains(self, X: Tensor) -> Tensor:
-        inside = ((X >= self.bounds[0]) & (X <= self.bounds[1]))[:, self.movable].all(dim=1)
+        inside = ((self.bounds[0] <= X) & (self.bounds[1] >= X))[:, self.movable].all(dim=1)
         if self.polytope is None:
             return inside
         meets = self.polytope.contains(X[:, self.tied].cpu().double().numpy())
@@ -87,7 +93,9 @@ class Domain:
         if self.polytope is None:
             return X
         for row in (~self.contains(X)).nonzero()[:repairs, 0]:
-            X[row, self.tied] = X.new_tensor(self.polytope.repair(X[row, self.tied].cpu().double().numpy()))
+            X[row, self.tied] = X.new_tensor(
+                self.polytope.repair(X[row, self.tied].cpu().double().numpy())
+            )
         return X[self.contains(X)]
 
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
@@ -113,7 +121,11 @@ class Domain:
         for column in self.whole.nonzero()[:, 0].tolist():
             low, high = self.bounds[:, column].tolist()
             steps = x.new_tensor([-4, -2, -1, 1, 2, 4])
-            values = x.new_tensor(np.arange(low, high + 1)) if self.categorical[column] else x[column] + steps
+            values = (
+                x.new_tensor(np.arange(low, high + 1))
+                if self.categorical[column]
+                else x[column] + steps
+            )
             blocks.append(x.repeat(len(values), 1))
             blocks[-1][:, column] = values
         return self.snap(torch.cat(blocks), repairs=0)
@@ -121,7 +133,10 @@ class Domain:
     def every_design(self, limit: int) -> Tensor | None:
         """All feasible designs, if the space is discrete and has at most `limit`."""
         ends = self.bounds.T.tolist()
-        counts = [int(high - low) + 1 if whole else 1 for (low, high), whole in zip(ends, self.whole, strict=True)]
+        counts = [
+            int(high - low) + 1 if whole else 1
+            for (low, high), whole in zip(ends, self.whole, strict=True)
+        ]
         if (self.movable & ~self.whole).any() or math.prod(counts) > limit:
             return None
         grid = np.indices(counts).reshape(len(counts), -1).T

@@ -9,9 +9,18 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mfbo_uq.acquisition.base import MIN_VARIANCE, SourceAcquisition
+from mfbo_uq.fitting.margin import without_margin
 from mfbo_uq.models.conditional import Conditional, Points
 
-K = dict(shrink=1.0, calm=1.0, tcalm=1.0, sure=0.3, inside=1.0, cpow=0.0)
+_SURE_SHARE = 0.1  # How much of the leader's known lead a target run is paid for confirming.
+_CAUTION = 0.8  # Shrinks the spread: a search that ends at the optimum wants less exploration.
+_MAX_OPTIMISM = 1.7
+
+
+def log_improvement(mean: Tensor, sd: Tensor) -> Tensor:
+    """log E[max(0, mean + sd Z)], accurate far into the tail."""
+    value: Tensor = _log_ei_helper(mean / sd) + sd.log()
+    return value
 
 
 class _State(NamedTuple):
@@ -25,6 +34,21 @@ class _State(NamedTuple):
 
 
 class ValueOfInformation(SourceAcquisition):
+    """The logarithm of a run's expected gain at the target, per unit of cost.
+
+    The *incumbent* is the target run with the best posterior mean, and the *leader* the design
+    with data from any source that has the best. Let Δ be the target at the run's design minus
+    the target at its rival: the incumbent for a target run, and the leader for a cheap one.
+    The run's noisy outcome would remove a share ρ² of Δ's variance σ², and so move its mean with
+    an sd of ρσ. Its worth is the expected improvement of that moving mean on the leader.
+
+    A target run must also turn the leader into a measured result, so its bar is a little lower.
+    A cheap run's worth is multiplied by ρ, and its sd by up to (N ρ²)^¼, where N of them cost one
+    target run: many draws reach further than a one-step value says. A `batch x q x (d + 1)`
+    input scores the sum over its runs, each given those before it. The model is used without
+    the margin that `fit_lmgp` adds. The arguments are those of `SourceAcquisition`.
+    """
+
     _log = True
 
     @t_batch_mode_transform()
@@ -39,14 +63,22 @@ class ValueOfInformation(SourceAcquisition):
     def climbable(self, X: Tensor) -> Tensor:
         return self._score(X, self._state)
 
-    def terms(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        return self._terms(X, self._state)
+    def share(self, X: Tensor) -> Tensor:
+        """ρ² of `m x (d + 1)` single runs."""
+        return self._moments(X, self._state)[2]
 
     def _score(self, X: Tensor, state: _State) -> Tensor:
-        value = self._terms(X, state)[0] - self.costs.log()[self._source_of(X)]
+        mean, variance, share = self._moments(X, state)
+        source, target = self._source_of(X), self.model.target_source
+        cost, (leader, incumbent) = self.costs[source], state.rivals.mean.unbind(dim=-1)
+        bar = leader - _SURE_SHARE * (leader - incumbent) * (source == target)
+        optimism = (self.costs[target] / cost * share).pow(0.25).clamp(1, _MAX_OPTIMISM)
+        sd = _CAUTION * optimism * (variance * share).clamp_min(MIN_VARIANCE).sqrt()
+        value = log_improvement(mean - bar, sd) + (source != target) * share.log() / 2 - cost.log()
         return value + self._log_feasible(X) if self.limits else value
 
-    def _terms(self, X: Tensor, state: _State) -> tuple[Tensor, Tensor]:
+    def _moments(self, X: Tensor, state: _State) -> tuple[Tensor, Tensor, Tensor]:
+        """The target's mean at each design, σ² and ρ²."""
         process, _, rivals = state
         source = self._source_of(X)
         on_target = source == self.model.target_source
@@ -56,21 +88,25 @@ class ValueOfInformation(SourceAcquisition):
             rival = theirs[..., 1:, :].where(on_target[..., None, None], theirs[..., :1, :])
             return torch.cat([own, rival], dim=-2)
 
-        trio = Points(with_rival(pair.embedded, rivals.embedded), pair.mean, with_rival(pair.white, rivals.white))
+        trio = Points(
+            with_rival(pair.embedded, rivals.embedded),
+            pair.mean,
+            with_rival(pair.white, rivals.white),
+        )
         # Rows and columns: the target at the design, the run itself, and the rival.
         tt, ts, tr, _, ss, sr, _, _, rr = process.covariance(trio, trio).flatten(-2).unbind(-1)
         variance = (tt + rr - 2 * tr).clamp_min(MIN_VARIANCE)
         observed = ss.clamp_min(0) + self._noise[source]
         share = ((ts - sr).square() / (variance * observed)).clamp(1e-30, 1)
-        leader, incumbent = rivals.mean.unbind(dim=-1)
-        bar = leader - on_target * K["sure"] * (leader - incumbent)
-        sd = (variance * share ** torch.where(on_target, 1.0, K["inside"])).clamp_min(MIN_VARIANCE).sqrt() * self._calm * torch.where(on_target, K["tcalm"], 1.0)
-        return _log_ei_helper((pair.mean[..., 0] - bar) / sd) + sd.log() + K["cpow"] * ~on_target * share.log(), share
+        return pair.mean[..., 0], variance, share
 
     def _prepare(self) -> None:
+        self.model = without_margin(self.model)
+        self._find_rivals()
+
+    def _find_rivals(self) -> None:
         X, self._noise = self.model.train_inputs[0], self.model.likelihood.noise
         on_target = self._source_of(X) == self.model.target_source
-        self._calm = (1 + 15 / max(int(on_target.sum()), 3)) ** (-K["shrink"] / 2) * K["calm"]
         rows = X[on_target] if on_target.any() else self._at_target(X[-400:])
         mean, _ = self.model.conditional().marginals(self.model.transform_inputs(rows))
         feasible = self._likely_feasible(rows) & on_target.any()
@@ -88,7 +124,9 @@ class ValueOfInformation(SourceAcquisition):
 
     def _after(self, X: Tensor, state: _State) -> _State:
         """What is known if the runs `X` come out as expected."""
-        return _State.of(self._given(state.process, X)[0], self._challenged(state, X, completed=True))
+        return _State.of(
+            self._given(state.process, X)[0], self._challenged(state, X, completed=True)
+        )
 
     def _challenged(self, state: _State, X: Tensor, *, completed: bool) -> Tensor:
         """The leader and the incumbent, once the designs of `X` compete too."""

@@ -16,14 +16,24 @@ class Polytope:
     """`low <= x <= high` and `lower <= A x <= upper`, with whole numbers where `integer` says."""
 
     def __init__(
-        self, low: Array, high: Array, A: Array, lower: Array, upper: Array, integer: NDArray[np.bool_]
+        self,
+        low: Array,
+        high: Array,
+        A: Array,
+        lower: Array,
+        upper: Array,
+        integer: NDArray[np.bool_],
     ) -> None:
         self.low, self.high, self.integer = low, high, integer
         self.A, self.lower, self.upper = A, lower, upper
         # The solver's tolerances are absolute, so it sees real columns and all rows at unit size.
         self._unit = np.where(integer | (high == low), 1.0, high - low)
         size = np.abs(A * self._unit).max(axis=1).clip(min=1e-300)
-        self._rows = (A * self._unit / size[:, None], (lower - A @ low) / size, (upper - A @ low) / size)
+        self._rows = (
+            A * self._unit / size[:, None],
+            (lower - A @ low) / size,
+            (upper - A @ low) / size,
+        )
         self._box = Bounds(0, (high - low) / self._unit)
         if self._solve(np.zeros(len(low)), whole=True) is None:
             raise InputError(

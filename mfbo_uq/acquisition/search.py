@@ -44,7 +44,10 @@ class Search:
         self.raw_samples = raw_samples
         # With linear constraints the starts climb one after another.
         self.num_restarts = num_restarts if domain.polytope is None else min(num_restarts, 2)
-        rows = max((m.train_targets.shape[-1] for m in acquisition.modules() if isinstance(m, LMGP)), default=1000)
+        rows = max(
+            (m.train_targets.shape[-1] for m in acquisition.modules() if isinstance(m, LMGP)),
+            default=1000,
+        )
         self._chunk = min(max(BLOCK_ENTRIES // (4 * rows), 1), 2048)
 
     def _climbable(self, X: Tensor) -> Tensor:
@@ -89,7 +92,10 @@ class Search:
         parts = [self.domain.sample(self.raw_samples, self.rng)]
         if isinstance(self.acquisition, SourceAcquisition):
             anchors = self.acquisition.promising(8)
-            parts += [self.domain.snap(anchors, repairs=0), self.domain.near(anchors, self.raw_samples // 2, self.rng)]
+            parts += [
+                self.domain.snap(anchors, repairs=0),
+                self.domain.near(anchors, self.raw_samples // 2, self.rng),
+            ]
         return torch.cat(parts)
 
     def _top(self, X: Tensor, values: Tensor, count: int) -> Tensor:
@@ -138,13 +144,25 @@ def optimize_over_sources(
     """
     model = next((m for m in acquisition.modules() if isinstance(m, LMGP)), None)
     if model is None or q < 1:
-        raise InputError("optimize_over_sources needs an acquisition on an LMGP, and q of at least 1.")
+        raise InputError(
+            "optimize_over_sources needs an acquisition on an LMGP, and q of at least 1."
+        )
     bounds = bounds.to(model.train_inputs[0])
-    model.check_inputs(bounds if sources is None else torch.cat([at_source(bounds, model.source_feature, s) for s in sources]))
+    model.check_inputs(
+        bounds
+        if sources is None
+        else torch.cat([at_source(bounds, model.source_feature, s) for s in sources])
+    )
     low, high = bounds[:, model.source_feature].round().long().tolist()
     sources = range(low, high + 1) if sources is None else sources
     rows = [
-        (bounds.new_zeros(bounds.shape[1]).index_add(0, i.to(bounds.device), c.to(bounds)).tolist(), rhs, rhs if exact else math.inf)
+        (
+            bounds.new_zeros(bounds.shape[1])
+            .index_add(0, i.to(bounds.device), c.to(bounds))
+            .tolist(),
+            rhs,
+            rhs if exact else math.inf,
+        )
         for exact, group in enumerate([inequality_constraints, equality_constraints])
         for i, c, rhs in group or ()
     ]
@@ -156,16 +174,22 @@ def optimize_over_sources(
         log=model.log_features,
         constraints=rows,
     )
-    rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")) if seed is None else seed)
+    rng = np.random.default_rng(
+        int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+    )
     search = Search(acquisition, domain, rng, raw_samples=raw_samples, num_restarts=num_restarts)
     if candidates is not None:
         model.check_inputs(candidates)
-        offered = torch.isin(candidates[:, model.source_feature].round(), bounds.new_tensor(list(sources)))
+        offered = torch.isin(
+            candidates[:, model.source_feature].round(), bounds.new_tensor(list(sources))
+        )
         candidates = candidates[offered & domain.contains(candidates)]
     return _greedy(search, sources, candidates, q)
 
 
-def _greedy(search: Search, sources: Sequence[int], pool: Tensor | None, q: int) -> tuple[Tensor, Tensor]:
+def _greedy(
+    search: Search, sources: Sequence[int], pool: Tensor | None, q: int
+) -> tuple[Tensor, Tensor]:
     acquisition, bounds = search.acquisition, search.domain.bounds
     pending = getattr(acquisition, "X_pending", None)
     taken = bounds[:0] if pending is None else pending
@@ -183,7 +207,10 @@ def _greedy(search: Search, sources: Sequence[int], pool: Tensor | None, q: int)
             if not len(X):
                 break
             best = scores.argmax()
-            taken, values = torch.cat([taken, X[best, None]]), torch.cat([values, scores[best, None]])
+            taken, values = (
+                torch.cat([taken, X[best, None]]),
+                torch.cat([values, scores[best, None]]),
+            )
     finally:
         if len(values) and q > 1:
             acquisition.set_X_pending(pending)

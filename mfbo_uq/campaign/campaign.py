@@ -117,10 +117,15 @@ class Campaign:
     def ask(self, n: int = 1, *, source: str | None = None) -> pd.DataFrame:
         """Up to `n` runs to do next, recorded as pending; fewer if the budget or the pool ends."""
         n = min(whole(n, 0, "n"), MAX_RUNS - len(self._runs))
-        if source is not None and not self._definition.source(source := self._source(source)).queryable:
+        if (
+            source is not None
+            and not self._definition.source(source := self._source(source)).queryable
+        ):
             raise InputError(f"The source {source!r} is not queryable: it only supplies old data.")
         runs = list(self._runs)
-        while len(runs) < len(self._runs) + n and (run := self._planner.next_run(runs, self.budget, source)):
+        while len(runs) < len(self._runs) + n and (
+            run := self._planner.next_run(runs, self.budget, source)
+        ):
             runs.append(run)
         new, self._runs = runs[len(self._runs) :], runs
         return table(self._definition, new, self._pool.labels if self._pool else [], results=False)
@@ -176,13 +181,19 @@ class Campaign:
         file = Path(path).resolve()
         method = self._method if isinstance(self._method, str) else _CUSTOM
         settings = {"budget": self.budget, "method": method, "seed": self._seed}
-        content = storage.dumps(schema.document(self._definition, self._pool, self._runs, self._memory, **settings))
+        content = storage.dumps(
+            schema.document(self._definition, self._pool, self._runs, self._memory, **settings)
+        )
         storage.write(file, content, self._seen.get(file), overwrite=overwrite)
         self._seen[file] = storage.digest(content)
 
     @classmethod
     def load(
-        cls, path: PathLike, *, method: "str | Method | None" = None, device: "str | torch.device" = "cpu"
+        cls,
+        path: PathLike,
+        *,
+        method: "str | Method | None" = None,
+        device: "str | torch.device" = "cpu",
     ) -> "Campaign":
         """Read a saved campaign. A `Method` is code, so it is not in the file: pass it again."""
         content = storage.read_bytes(Path(path))
@@ -196,7 +207,9 @@ class Campaign:
             raise InputError(f"{path} is from a newer release: {error}. Upgrade mfbo_uq.") from None
         except InputError as error:
             reason = str(error).rstrip(".")
-            raise InputError(f"{path} is damaged or not a campaign: {reason}. It is untouched.") from None
+            raise InputError(
+                f"{path} is damaged or not a campaign: {reason}. It is untouched."
+            ) from None
         campaign._method, campaign._device = method or document.method, device
         campaign._memory = document.warm_starts
         campaign._seen[Path(path).resolve()] = storage.digest(content)
@@ -251,10 +264,14 @@ class Campaign:
             from mfbo_uq.campaign.surrogates import Surrogates
 
             if self._method == _CUSTOM:
-                raise InputError("This campaign used its own Method. Pass it to Campaign.load as method=.")
+                raise InputError(
+                    "This campaign used its own Method. Pass it to Campaign.load as method=."
+                )
             method = Method.named(self._method) if isinstance(self._method, str) else self._method
             encoder = Encoder(self._definition, self._device)
-            self._engine = Planner(Surrogates(encoder, method, self._seed, self._memory), self._pool)
+            self._engine = Planner(
+                Surrogates(encoder, method, self._seed, self._memory), self._pool
+            )
         return self._engine
 
     @property

@@ -64,7 +64,9 @@ def number(value: Any) -> float:
             raise InputError(value.doubt)
         raise InputError(f"{shown(value)} is not a finite number. Write the number alone")
     if abs(result) > MAX_MAGNITUDE:
-        raise InputError(f"{shown(value)} is infinite or too large. If the run failed, set its status to failed")
+        raise InputError(
+            f"{shown(value)} is infinite or too large. If the run failed, set its status to failed"
+        )
     return result
 
 

@@ -71,7 +71,9 @@ class Definition:
     def _check_names(self) -> None:
         for name in (*self.names, *self.outcomes):
             if fold(name) in RESERVED:
-                raise InputError(f"The column name {name!r} is reserved, as are {', '.join(RESERVED)}. Rename it.")
+                raise InputError(
+                    f"The column name {name!r} is reserved, as are {', '.join(RESERVED)}. Rename it."
+                )
         derived = [f"{outcome}_{moment}" for outcome in self.outcomes for moment in ("mean", "std")]
         # Columns may differ by case alone (T and t); `match` then needs the exact spelling.
         columns = [name.strip() for name in (*self.names, *self.outcomes, *derived)]
@@ -79,7 +81,9 @@ class Definition:
             raise InputError(f"Two columns are named {name!r}. Rename one.")
         check_distinct(self.source_names, "The sources")
         if self.target_source not in self.source_names:
-            raise InputError(f"Unknown target_source {self.target_source!r}. The sources are {', '.join(self.source_names)}.")
+            raise InputError(
+                f"Unknown target_source {self.target_source!r}. The sources are {', '.join(self.source_names)}."
+            )
         if not self.source(self.target_source).queryable:
             raise InputError(f"The target source {self.target_source!r} must be queryable.")
 
@@ -126,7 +130,9 @@ class Definition:
 
     def meets_linear(self, design: Sequence[Any], *, tolerance: float = 1e-8) -> bool:
         for constraint in self.linear:
-            terms = [w * design[self.names.index(name)] for name, w in constraint.coefficients.items()]
+            terms = [
+                w * design[self.names.index(name)] for name, w in constraint.coefficients.items()
+            ]
             (lower, upper), slack = constraint.limits, tolerance * sum(map(abs, terms))
             if not lower - slack <= sum(terms) <= upper + slack:
                 return False

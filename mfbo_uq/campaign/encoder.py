@@ -38,7 +38,10 @@ class Encoder:
         }
         self.categorical = list(self._codes)
         self.log = [i for i, p in parameters if not isinstance(p, Categorical) and p.log]
-        ends = [(0, len(p.levels) - 1) if isinstance(p, Categorical) else (p.low, p.high) for _, p in parameters]
+        ends = [
+            (0, len(p.levels) - 1) if isinstance(p, Categorical) else (p.low, p.high)
+            for _, p in parameters
+        ]
         self.bounds = self.tensor([*ends, (0, len(definition.sources) - 1)]).T
 
     def tensor(self, values: object) -> Tensor:
@@ -73,7 +76,11 @@ class Encoder:
 
     def design(self, x: Tensor) -> Design:
         return tuple(
-            p.levels[round(value)] if isinstance(p, Categorical) else round(value) if isinstance(p, Integer) else value
+            p.levels[round(value)]
+            if isinstance(p, Categorical)
+            else round(value)
+            if isinstance(p, Integer)
+            else value
             for p, value in zip(self.definition.parameters, x[:-1].tolist(), strict=True)
         )
 

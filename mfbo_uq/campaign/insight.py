@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mfbo_uq.acquisition.base import at_source
-from mfbo_uq.acquisition.information import ValueOfInformation
+from mfbo_uq.acquisition.information import ValueOfInformation, log_improvement
 from mfbo_uq.acquisition.search import Search
 from mfbo_uq.campaign.planner import Planner
 from mfbo_uq.campaign.rows import Design
@@ -20,7 +20,9 @@ from mfbo_uq.models.lmgp import LMGP
 
 
 def _in_units(model: LMGP, X: Tensor, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
-    low, middle, high = (model.to_outcome_units((mean + k * sd).unsqueeze(-1), X)[..., 0] for k in (-1, 0, 1))
+    low, middle, high = (
+        model.to_outcome_units((mean + k * sd).unsqueeze(-1), X)[..., 0] for k in (-1, 0, 1)
+    )
     return middle, (high - low).abs() / 2
 
 
@@ -39,7 +41,9 @@ class Insight:
         X, columns = self.encoder.encode(designs, [source] * len(designs)), {}
         for outcome in self.definition.outcomes:
             mean = sd = X[:, 0] * math.nan
-            if outcome == self.definition.objective or any(outcome in r.outcomes for r in self.completed):
+            if outcome == self.definition.objective or any(
+                outcome in r.outcomes for r in self.completed
+            ):
                 model = self.model(outcome)
                 mean, variance = model.conditional().marginals(model.transform_inputs(X))
                 mean, sd = _in_units(model, X, mean, variance.sqrt())
@@ -51,22 +55,38 @@ class Insight:
         """A measured constraint is judged by its measurement, and any other by its mean."""
         definition, target = self.definition, self.definition.target_source
         if not self.target_runs:
-            raise InputError(f"No run of the target source {target!r} is completed yet. Ask for one with source={target!r}.")
+            raise InputError(
+                f"No run of the target source {target!r} is completed yet. Ask for one with source={target!r}."
+            )
         predicted = self.predict([run.design for run in self.target_runs], target)
         feasible = [
             i
             for i, run in enumerate(self.target_runs)
             if not definition.outside_ranges(run.design)
             and definition.meets_linear(run.design, tolerance=1e-4)
-            and meets_limits(definition, {**{c.name: predicted[f"{c.name}_mean"].iloc[i] for c in definition.limits}, **run.outcomes})
+            and meets_limits(
+                definition,
+                {
+                    **{c.name: predicted[f"{c.name}_mean"].iloc[i] for c in definition.limits},
+                    **run.outcomes,
+                },
+            )
         ]
         if not feasible:
-            raise InputError(f"No completed run of {target!r} meets the ranges and the constraints yet.")
+            raise InputError(
+                f"No completed run of {target!r} meets the ranges and the constraints yet."
+            )
         merit = definition.sign * predicted[f"{definition.objective}_mean"].to_numpy()
         index = max(feasible, key=lambda i: merit[i])
         run = self.target_runs[index]
         design = dict(zip(definition.names, run.design, strict=True))
-        entries = {"run_id": run.run_id, **design, **run.labels, **run.outcomes, **predicted.iloc[index].to_dict()}
+        entries = {
+            "run_id": run.run_id,
+            **design,
+            **run.labels,
+            **run.outcomes,
+            **predicted.iloc[index].to_dict(),
+        }
         return pd.Series(entries, dtype=object, name="best")
 
     @torch.no_grad()
@@ -100,8 +120,13 @@ class Insight:
 
 
 class _Improvement(ValueOfInformation):
-    """Plain expected improvement, whatever a run would reveal."""
+    """Plain expected improvement on the incumbent, with the model's margin."""
 
-    def _terms(self, X: Tensor, state: Any) -> tuple[Tensor, Tensor]:
-        log_ei, share = super()._terms(X, state)
-        return log_ei, torch.ones_like(share)
+    def _prepare(self) -> None:
+        self._find_rivals()
+
+    def _score(self, X: Tensor, state: Any) -> Tensor:
+        mean, variance, _ = self._moments(X, state)
+        return log_improvement(
+            mean - state.rivals.mean[..., 1], variance.sqrt()
+        ) + self._log_feasible(X)

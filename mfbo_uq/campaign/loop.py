@@ -50,12 +50,18 @@ def optimize(
     max_pending = whole(max_pending, 1, "max_pending")
     if patience is None:
         endless = campaign.budget is None and campaign._pool is None
-        patience = campaign._planner.surrogates.method.patience or (_UNBOUNDED_PATIENCE if endless else None)
+        patience = campaign._planner.surrogates.method.patience or (
+            _UNBOUNDED_PATIENCE if endless else None
+        )
     limit = math.inf if patience is None else whole(patience, 1, "patience")
-    with tqdm(total=campaign.budget, initial=campaign.spent, unit=" cost", disable=not progress) as bar:
+    with tqdm(
+        total=campaign.budget, initial=campaign.spent, unit=" cost", disable=not progress
+    ) as bar:
         _Loop(campaign, functions, Workers(executor), checkpoint, bar).run(max_pending, limit)
     failed = [run for run in campaign._runs if run.status == "failed"]
-    if failed and not any(run.status == "completed" for run in campaign._runs if run.source == failed[-1].source):
+    if failed and not any(
+        run.status == "completed" for run in campaign._runs if run.source == failed[-1].source
+    ):
         message = f"Every run of {failed[-1].source!r} failed; the last with {failed[-1].note}"
         warnings.warn(message, DataWarning, stacklevel=2)
     return campaign
@@ -65,15 +71,24 @@ def _check_functions(definition: Definition, functions: Mapping[str, Function]) 
     if not isinstance(functions, Mapping):
         raise InputError("functions must be a dict from each source's name to its function.")
     for name in (name for name in functions if name not in definition.source_names):
-        raise InputError(f"functions names an unknown source {name!r}. This campaign has {cells.listing(definition.source_names)}.")
+        raise InputError(
+            f"functions names an unknown source {name!r}. This campaign has {cells.listing(definition.source_names)}."
+        )
     for source in definition.sources:
         if source.queryable and not callable(functions.get(source.name)):
-            raise InputError(f"Source {source.name!r} has no function. Add one, or set queryable=False.")
+            raise InputError(
+                f"Source {source.name!r} has no function. Add one, or set queryable=False."
+            )
 
 
 class _Loop:
     def __init__(
-        self, campaign: Campaign, functions: Mapping[str, Function], workers: Workers, checkpoint: PathLike | None, bar: Any
+        self,
+        campaign: Campaign,
+        functions: Mapping[str, Function],
+        workers: Workers,
+        checkpoint: PathLike | None,
+        bar: Any,
     ) -> None:
         self.campaign, self.definition, self.functions = campaign, campaign._definition, functions
         self.workers, self.checkpoint, self.bar = workers, checkpoint, bar
@@ -94,7 +109,11 @@ class _Loop:
         except KeyboardInterrupt:
             # Ctrl-C reaches the workers too; runs that it killed stay pending.
             with suppress(KeyboardInterrupt):
-                self.workers.collect(lambda i, result: None if isinstance(result, Failure) else self._record(i, result))
+                self.workers.collect(
+                    lambda i, result: (
+                        None if isinstance(result, Failure) else self._record(i, result)
+                    )
+                )
             raise
         finally:
             self.workers.close()
@@ -129,9 +148,13 @@ class _Loop:
     def _record(self, run_id: int, result: Any) -> None:
         if not isinstance(result, Failure):
             try:
-                self.campaign.tell({**self._as_row(result), "run_id": run_id, "status": "completed"})
+                self.campaign.tell(
+                    {**self._as_row(result), "run_id": run_id, "status": "completed"}
+                )
             except InputError as error:
-                result = Failure(f"The result {cells.shown(result)} cannot be used. {str(error).partition(', ')[2]}")
+                result = Failure(
+                    f"The result {cells.shown(result)} cannot be used. {str(error).partition(', ')[2]}"
+                )
         if isinstance(result, Failure):
             self.campaign.tell({"run_id": run_id, "status": "failed", "note": result.reason})
         run = self.campaign._runs[run_id - 1]
@@ -147,7 +170,11 @@ class _Loop:
                 row[name] = value.item() if math.prod(value.shape) == 1 else str(value)
             elif isinstance(value, list | tuple | dict | set):
                 row[name] = str(value)
-            if name in self.definition.outcomes and value is not None and cells.is_missing(row[name]):
+            if (
+                name in self.definition.outcomes
+                and value is not None
+                and cells.is_missing(row[name])
+            ):
                 raise InputError(f"Here, {name} is not a number.")
         return row
 

@@ -18,7 +18,7 @@ from mfbo_uq.campaign.runs import Run
 from mfbo_uq.campaign.starting import extremes, spread_out
 from mfbo_uq.campaign.surrogates import Surrogates
 
-K = dict(min_share=0.01)
+_MIN_SHARE = 0.01  # A cheap run that would reveal less than this share of the doubt is skipped.
 Choice = tuple[Tensor, int | None]  # A row, and its place in the pool if there is one.
 
 
@@ -39,13 +39,18 @@ class Planner:
         remaining = math.inf if budget is None else budget - math.fsum(run.cost for run in runs)
         live = [run for run in runs if run.status != "cancelled"]
         left = [name for name in definition.source_names if self._has_designs(name, live)]
-        payable = policy.affordable(definition, remaining, reserve=source is None and target in left)
+        payable = policy.affordable(
+            definition, remaining, reserve=source is None and target in left
+        )
         sources = [name for name in payable if name in left and source in (None, name)]
         if not sources:
             return None
         needs = [name for name in policy.start_needs(definition, runs, budget) if name in sources]
         if needs or not any(run.status == "completed" for run in runs):
-            origin, choice = "start", self._start((needs or self._in_turn(sources, live))[0], live, rng)
+            origin, choice = (
+                "start",
+                self._start((needs or self._in_turn(sources, live))[0], live, rng),
+            )
         else:
             with torch.random.fork_rng(devices=[]):  # A researcher's own acquisition may draw.
                 torch.default_generator.manual_seed(int(rng.integers(2**31)))
@@ -59,7 +64,14 @@ class Planner:
         else:
             _, design, found = self.pool.candidates[index]
             labels = dict(found)
-        return Run(run_id=run_id, source=source.name, design=design, labels=labels, cost=source.cost, origin=origin)
+        return Run(
+            run_id=run_id,
+            source=source.name,
+            design=design,
+            labels=labels,
+            cost=source.cost,
+            origin=origin,
+        )
 
     def _has_designs(self, source: str, runs: Sequence[Run]) -> bool:
         index = self.definition.source_names.index(source)
@@ -67,12 +79,16 @@ class Planner:
             return bool(self.pool.available([r for r in runs if r.source == source])[index].any())
         if (every := self.encoder.domain.every_design(MAX_ENUMERATED)) is None:
             return True
-        return bool(is_new(self.encoder.domain, at_source(every, -1, index), self.encoder.runs(runs)).any())
+        return bool(
+            is_new(self.encoder.domain, at_source(every, -1, index), self.encoder.runs(runs)).any()
+        )
 
     def _in_turn(self, sources: Sequence[str], runs: Sequence[Run]) -> list[str]:
         """The sources by what has been spent on them, for filling in while no result is back."""
         counts = Counter(run.source for run in runs)
-        return sorted(sources, key=lambda s: (counts[s] + 1) * self.definition.source(s).cost ** 0.5)
+        return sorted(
+            sources, key=lambda s: (counts[s] + 1) * self.definition.source(s).cost ** 0.5
+        )
 
     def _start(self, source: str, runs: Sequence[Run], rng: np.random.Generator) -> Choice | None:
         """A design that another source has too, so that the two can be compared, or a far one."""
@@ -82,7 +98,9 @@ class Planner:
         if self.pool is not None:
             places = np.flatnonzero(self.pool.available(runs)[index])
             options = at_source(self.pool_rows[places], -1, index)
-            matches = (int(hit[0]) for x in shared if len(hit := (options == x).all(dim=1).nonzero()))
+            matches = (
+                int(hit[0]) for x in shared if len(hit := (options == x).all(dim=1).nonzero())
+            )
             best = next(matches, None)
             best = spread_out(domain, options, taken, rng) if best is None else best
             return options[best], int(places[best])
@@ -97,26 +115,35 @@ class Planner:
     def _to_share(self, source: str, runs: Sequence[Run]) -> Tensor:
         """The designs of the source with the most runs, its extremes first where they are known."""
         others = [run for run in runs if run.source != source and run.status != "failed"]
-        fullest = max(Counter(run.source for run in others).items(), key=lambda item: item[1], default=("", 0))[0]
+        fullest = max(
+            Counter(run.source for run in others).items(), key=lambda item: item[1], default=("", 0)
+        )[0]
         theirs = [run for run in others if run.source == fullest]
         done = [run for run in theirs if run.status == "completed"]
-        y = self.definition.sign * self.encoder.tensor([run.outcomes[self.definition.objective] for run in done])
+        y = self.definition.sign * self.encoder.tensor(
+            [run.outcomes[self.definition.objective] for run in done]
+        )
         ranked = extremes(self.encoder.runs(done), y)
-        return torch.cat([ranked, self.encoder.runs([run for run in theirs if run.status == "pending"])])[:3]
+        return torch.cat(
+            [ranked, self.encoder.runs([run for run in theirs if run.status == "pending"])]
+        )[:3]
 
-    def _search(self, sources: list[str], runs: Sequence[Run], remaining: float, rng: np.random.Generator) -> Choice | None:
+    def _search(
+        self, sources: list[str], runs: Sequence[Run], remaining: float, rng: np.random.Generator
+    ) -> Choice | None:
         definition, method = self.definition, self.surrogates.method
         target = definition.source(definition.target_source)
         model = self.surrogates.model(runs, definition.objective, remember=True)
         limits = self.surrogates.limits(runs, remember=True)
         costs = [(source.cost or target.cost) / target.cost for source in definition.sources]
-        acquisition = method.acquisition(model, costs, **({"constraints": limits} if limits else {}))
-        # A failed run is not worth repeating either, so it counts as explored.
+        acquisition = method.acquisition(
+            model, costs, **({"constraints": limits} if limits else {})
+        )
         if unanswered := [run for run in runs if run.status == "pending"]:
             acquisition.set_X_pending(self.encoder.runs(unanswered))
         guarded = method.bounded and target.name in sources
         if guarded:
-            allowed = policy.within_allowance(definition, runs, {})
+            allowed = policy.within_allowance(definition, runs)
             sources = [name for name in sources if name in allowed]
         search = Search(acquisition, self.encoder.domain, rng)
         X, values, places = self.best_runs(search, sources, runs)
@@ -125,14 +152,16 @@ class Planner:
         cheap = X[:, -1] != definition.target
         if guarded and isinstance(acquisition, ValueOfInformation):
             with torch.no_grad():
-                values = values.masked_fill(cheap & (acquisition.terms(X)[1] < K["min_share"]), -math.inf)
+                values = values.masked_fill(cheap & (acquisition.share(X) < _MIN_SHARE), -math.inf)
             # What the last target run leaves of the budget is otherwise lost.
             if not policy.fits(2 * target.cost, remaining) and values[cheap].isfinite().any():
                 values = values.masked_fill(~cheap, -math.inf)
         best = int(values.argmax())
         return X[best], places[best]
 
-    def best_runs(self, search: Search, sources: Sequence[str], runs: Sequence[Run]) -> tuple[Tensor, Tensor, Sequence[int | None]]:
+    def best_runs(
+        self, search: Search, sources: Sequence[str], runs: Sequence[Run]
+    ) -> tuple[Tensor, Tensor, Sequence[int | None]]:
         """Each source's best new run, its value, and its place in the pool."""
         indices = [self.definition.source_names.index(name) for name in sources]
         if self.pool is None:

@@ -8,7 +8,8 @@ from itertools import takewhile
 from mfbo_uq.campaign.definition import Definition
 from mfbo_uq.campaign.runs import Run
 
-K = dict(spend=1.0, runs=20, share=0.4, per_input=3)
+# Between two target runs, cheap ones may cost this many target runs, and be this many.
+_CHEAP_SPEND, _CHEAP_RUNS = 2.0, 25
 _START_BUDGET = 0.4  # The most of the budget that a starting design takes.
 
 
@@ -24,8 +25,8 @@ def start_sizes(definition: Definition, budget: float | None) -> dict[str, int]:
     if not cheap:
         sizes = {target.name: min(d + 1, 10) + (d == 1)}
     else:
-        share = min(K["share"], 1 / len(cheap)) * target.cost
-        sizes = {s.name: min(max(int(share / s.cost + 1e-9), 3), K["per_input"] * d + 3, 60) for s in cheap}
+        share = min(0.4, 1 / len(cheap)) * target.cost
+        sizes = {s.name: min(max(int(share / s.cost + 1e-9), 3), 3 * d + 3, 60) for s in cheap}
         sizes[target.name] = 2
     while budget is not None:
         spend = {name: n * definition.source(name).cost for name, n in sizes.items()}
@@ -60,15 +61,19 @@ def affordable(definition: Definition, remaining: float, *, reserve: bool) -> li
     ]
 
 
-def within_allowance(definition: Definition, runs: Sequence[Run], trust: dict[str, float]) -> list[str]:
+def within_allowance(definition: Definition, runs: Sequence[Run]) -> list[str]:
     """The sources that have not used up what cheap runs may spend between two target runs."""
     target = definition.source(definition.target_source)
     live = (run for run in reversed(runs) if run.status != "cancelled")
-    streak = [run for run in takewhile(lambda run: run.source != target.name, live) if run.origin == "search"]
+    streak = [
+        run
+        for run in takewhile(lambda run: run.source != target.name, live)
+        if run.origin == "search"
+    ]
     spent = math.fsum(run.cost for run in streak)
     return [
         s.name
         for s in definition.sources
         if s is target
-        or (len(streak) < K["runs"] and fits(spent + s.cost, K["spend"] * target.cost))
+        or (len(streak) < _CHEAP_RUNS and fits(spent + s.cost, _CHEAP_SPEND * target.cost))
     ]

@@ -55,10 +55,15 @@ class Pool:
     def _offered(self) -> np.ndarray:
         definition = self.definition
         allowed = np.array(
-            [not definition.outside_ranges(c.design) and definition.meets_linear(c.design) for c in self.candidates],
+            [
+                not definition.outside_ranges(c.design) and definition.meets_linear(c.design)
+                for c in self.candidates
+            ],
             dtype=bool,
         )
-        mine = [[c.source in (None, name) for c in self.candidates] for name in definition.source_names]
+        mine = [
+            [c.source in (None, name) for c in self.candidates] for name in definition.source_names
+        ]
         return np.array(mine, dtype=bool) & allowed
 
     def available(self, runs: Sequence[Run]) -> np.ndarray:

@@ -35,19 +35,25 @@ class Row:
     def read(self, column: str, convert: Callable[[Any], T]) -> T:
         if column not in self.values:
             found = cells.listing([*self.values, *self.labels])
-            raise self.error(column, f"the column is missing. Add it; the columns found are {found}")
+            raise self.error(
+                column, f"the column is missing. Add it; the columns found are {found}"
+            )
         try:
             return convert(self.values[column])
         except InputError as error:
             raise self.error(column, error) from None
 
     def optional_number(self, column: str) -> float | None:
-        return None if cells.is_missing(self.values.get(column)) else self.read(column, cells.number)
+        return (
+            None if cells.is_missing(self.values.get(column)) else self.read(column, cells.number)
+        )
 
     def source(self, definition: Definition) -> str:
         if len(definition.sources) == 1 and not self.has("source"):
             return definition.target_source
-        return self.read("source", partial(cells.choice, known=definition.source_names, what="source"))
+        return self.read(
+            "source", partial(cells.choice, known=definition.source_names, what="source")
+        )
 
     def design(self, definition: Definition, default: Design | None = None) -> Design:
         return tuple(
@@ -74,13 +80,19 @@ def _records(table: Table) -> tuple[list[Any], list[Mapping[Any, Any]]]:
         if table.index.name == "run_id" and "run_id" not in table:
             table = table.reset_index()
         if table.columns.has_duplicates:
-            raise InputError(f"Two columns are named {table.columns[table.columns.duplicated()][0]!r}. Remove one.")
+            raise InputError(
+                f"Two columns are named {table.columns[table.columns.duplicated()][0]!r}. Remove one."
+            )
         places = list(table.index) if table.index.is_unique else list(range(len(table)))
-        return places, [dict(zip(table.columns, row, strict=True)) for row in table.to_numpy(dtype=object)]
+        return places, [
+            dict(zip(table.columns, row, strict=True)) for row in table.to_numpy(dtype=object)
+        ]
     listed = list(table) if isinstance(table, Iterable) and not isinstance(table, str) else [None]
     records = [row.to_dict() if isinstance(row, pd.Series) else row for row in listed]
     if not all(isinstance(row, Mapping) for row in records):
-        raise InputError(f"Expected a DataFrame, a dict or a list of dicts, not {cells.shown(table)}.")
+        raise InputError(
+            f"Expected a DataFrame, a dict or a list of dicts, not {cells.shown(table)}."
+        )
     check_length(len(records))
     return list(range(len(records))), records  # type: ignore[return-value]
 
@@ -99,7 +111,9 @@ def column_named(header: object, known: Sequence[str]) -> str | None:
     return "run_id" if found is None and is_id and "run_id" in known else found
 
 
-def read_rows(table: Table, definition: Definition, labels: Sequence[str] = (), *, keep_empty: bool = False) -> list[Row]:
+def read_rows(
+    table: Table, definition: Definition, labels: Sequence[str] = (), *, keep_empty: bool = False
+) -> list[Row]:
     """The rows that are not empty. `labels` are the spellings of other columns seen before."""
     known = [*RESERVED, *definition.names, *definition.outcomes]
     rows, names = [], {}

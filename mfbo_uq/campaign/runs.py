@@ -28,7 +28,9 @@ class Run:
     note: str = ""
 
 
-def table(definition: Definition, runs: Sequence[Run], labels: Sequence[str], *, results: bool) -> pd.DataFrame:
+def table(
+    definition: Definition, runs: Sequence[Run], labels: Sequence[str], *, results: bool
+) -> pd.DataFrame:
     """One row a run; without `results`, just what is needed to carry it out."""
     columns: dict[str, Any] = {
         "run_id": pd.Series([run.run_id for run in runs], dtype="int64"),

@@ -76,7 +76,10 @@ class Settings(_Strict):
         """What `Campaign` takes, but for the candidates."""
         return {name: getattr(self, name) for name in Settings.model_fields} | {
             "parameters": [_build(item, _PARAMETERS, "parameter") for item in self.parameters],
-            "sources": [_build({**item, "type": "source"}, {"source": Source}, "source") for item in self.sources],
+            "sources": [
+                _build({**item, "type": "source"}, {"source": Source}, "source")
+                for item in self.sources
+            ],
             "constraints": [_build(item, _CONSTRAINTS, "constraint") for item in self.constraints],
         }
 
@@ -97,7 +100,10 @@ class Document(Settings):
     def pool(self, definition: Definition) -> Pool | None:
         if self.candidates is None:
             return None
-        return Pool(definition, [Candidate(c.source, _design(c, definition), c.labels) for c in self.candidates])
+        return Pool(
+            definition,
+            [Candidate(c.source, _design(c, definition), c.labels) for c in self.candidates],
+        )
 
     def ledger(self, definition: Definition) -> list[Run]:
         for number, run in enumerate(self.runs, start=1):
@@ -109,21 +115,30 @@ class Document(Settings):
 
 
 def _design(entry: _Run | _Candidate, definition: Definition) -> Design:
-    if entry.design.keys() != set(definition.names) or entry.source not in (None, *definition.source_names):
-        raise InputError(f"{entry.design} at {entry.source!r} does not fit the parameters and sources")
+    if entry.design.keys() != set(definition.names) or entry.source not in (
+        None,
+        *definition.source_names,
+    ):
+        raise InputError(
+            f"{entry.design} at {entry.source!r} does not fit the parameters and sources"
+        )
     return tuple(cells.parameter_value(p, entry.design[p.name]) for p in definition.parameters)
 
 
 def _build(entry: dict[str, Any], kinds: dict[str, Any], what: str) -> Any:
     fields = dict(entry)
-    implied = "categorical" if "levels" in fields else "linear" if "coefficients" in fields else None
+    implied = (
+        "categorical" if "levels" in fields else "linear" if "coefficients" in fields else None
+    )
     kind = fields.pop("type", implied or ("real" if what == "parameter" else "outcome"))
     if not isinstance(kind, str) or kind not in kinds:
         raise InputError(f"Unknown type of {what} {kind!r}. Choose from {', '.join(kinds)}.")
     try:
         return kinds[kind](**fields)
     except TypeError as error:
-        problem = str(error).partition("() ")[2].replace("positional ", "").replace("argument", "field")
+        problem = (
+            str(error).partition("() ")[2].replace("positional ", "").replace("argument", "field")
+        )
         raise InputError(f"The {what} {fields.get('name', fields)!r}: {problem}.") from None
 
 
@@ -176,6 +191,7 @@ def document(
         "sources": [asdict(source) for source in definition.sources],
         "constraints": [{"type": types[type(c)], **asdict(c)} for c in definition.constraints],
         "runs": [filled({**vars(run), "design": named(run.design)}) for run in runs],
-        "candidates": pool and [filled({**c._asdict(), "design": named(c.design)}) for c in pool.candidates],
+        "candidates": pool
+        and [filled({**c._asdict(), "design": named(c.design)}) for c in pool.candidates],
         "warm_starts": {name: warm.model_dump() for name, warm in memory.items()},
     }

@@ -42,7 +42,9 @@ def locked(path: Path) -> Iterator[None]:
         with FileLock(f"{path}.lock", timeout=_LOCK_SECONDS, is_singleton=True):
             yield
     except Timeout:
-        raise InputError(f"Another process has held {path} for {_LOCK_SECONDS} s. Try again.") from None
+        raise InputError(
+            f"Another process has held {path} for {_LOCK_SECONDS} s. Try again."
+        ) from None
 
 
 def replace_file(path: Path, content: bytes) -> None:

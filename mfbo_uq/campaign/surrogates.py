@@ -21,7 +21,9 @@ from mfbo_uq.fitting.warm import export_state, import_state
 from mfbo_uq.models.lmgp import LMGP
 
 _SUCCESS = "status"  # A reserved column, so no outcome has this name.
-K = dict(growth=1.2, warm=15, fresh=4, fresh_steps=40, fresh_finish=40)
+_FRESH_GROWTH = 1.2  # Fresh starts join the warm one each time the rows have grown by this much.
+_WARM = {"warm_start": True, "num_starts": 1, "max_steps": 0, "finish_steps": 15}
+_FRESH = {"warm_start": True, "num_starts": 4, "max_steps": 40, "finish_steps": 40}
 
 
 @dataclass
@@ -44,11 +46,19 @@ class Surrogates:
         definition = self.encoder.definition
         measured = [run for run in runs if run.status == "completed" and outcome in run.outcomes]
         if not measured:
-            raise InputError(f"No completed run has a value of {outcome!r} yet. Tell a result first.")
-        Y = self.encoder.sign(outcome) * self.encoder.tensor([[run.outcomes[outcome]] for run in measured])
+            raise InputError(
+                f"No completed run has a value of {outcome!r} yet. Tell a result first."
+            )
+        Y = self.encoder.sign(outcome) * self.encoder.tensor(
+            [[run.outcomes[outcome]] for run in measured]
+        )
         noise = [definition.source(run.source).noise for run in measured]
         known = outcome == definition.objective and any(sd is not None for sd in noise)
-        Yvar = self.encoder.tensor([[math.nan if sd is None else sd**2] for sd in noise]) if known else None
+        Yvar = (
+            self.encoder.tensor([[math.nan if sd is None else sd**2] for sd in noise])
+            if known
+            else None
+        )
         return self._fit(outcome, self.encoder.runs(measured), Y, remember, train_Yvar=Yvar)
 
     def apart(self) -> "Surrogates":
@@ -60,12 +70,18 @@ class Surrogates:
         limits = []
         for constraint in self.encoder.definition.limits:
             if any(run.status == "completed" and constraint.name in run.outcomes for run in runs):
-                lower, upper = sorted(self.encoder.sign(constraint.name) * end for end in constraint.limits)
-                limits.append(Limit(self.model(runs, constraint.name, remember=remember), lower, upper))
+                lower, upper = sorted(
+                    self.encoder.sign(constraint.name) * end for end in constraint.limits
+                )
+                limits.append(
+                    Limit(self.model(runs, constraint.name, remember=remember), lower, upper)
+                )
         if any(run.status == "failed" for run in runs):
             ended = [run for run in runs if run.status in ("completed", "failed")]
             Y = self.encoder.tensor([[1 if run.status == "completed" else -1] for run in ended])
-            model = self._fit(_SUCCESS, self.encoder.runs(ended), Y, remember, outcome_transform=None)
+            model = self._fit(
+                _SUCCESS, self.encoder.runs(ended), Y, remember, outcome_transform=None
+            )
             limits += [Limit(model, lower=0.0), Limit(model, lower=0.0, at_target=False)]
         return limits
 
@@ -86,7 +102,9 @@ class Surrogates:
         data = hashlib.sha256(torch.cat([X, Y], dim=1).cpu().numpy().tobytes()).hexdigest()[:16]
         if name not in self._fitted or self._fitted[name].warm.data != data:
             self._fitted.pop(name, None)  # Frees the old factorisation first.
-            self._fitted[name] = self._refit(name, data, self.build(X, Y, stock=name == _SUCCESS, **options))
+            self._fitted[name] = self._refit(
+                name, data, self.build(X, Y, stock=name == _SUCCESS, **options)
+            )
         if remember:
             self.memory[name] = self._fitted[name].warm
         return self._fitted[name].model
@@ -97,13 +115,12 @@ class Surrogates:
         if last is not None and import_state(model, last.values):
             if last.data == data:
                 return _Fitted(model.eval(), last)
-            if last.fresh_at < rows < K["growth"] * last.fresh_at:
-                fresh_at = last.fresh_at
-                schedule = {"warm_start": True, "num_starts": 1, "max_steps": 0, "finish_steps": K["warm"]}
-            else:
-                schedule = {"warm_start": True, "num_starts": K["fresh"], "max_steps": K["fresh_steps"], "finish_steps": K["fresh_finish"]}
+            is_recent = last.fresh_at < rows < _FRESH_GROWTH * last.fresh_at
+            fresh_at, schedule = (last.fresh_at, _WARM) if is_recent else (rows, _FRESH)
         seed = int(np.random.default_rng([self.seed, rows]).integers(2**31))
         with torch.random.fork_rng(devices=[]):  # For a researcher's own fit, which may draw.
             torch.default_generator.manual_seed(seed)
             (fit_lmgp if name == _SUCCESS else self.method.fit)(model, seed=seed, **schedule)
-        return _Fitted(model.eval(), WarmStart(data=data, fresh_at=fresh_at, values=export_state(model)))
+        return _Fitted(
+            model.eval(), WarmStart(data=data, fresh_at=fresh_at, values=export_state(model))
+        )

@@ -34,7 +34,9 @@ def correlation(model: LMGP, designs: Tensor, source: int) -> float:
     Doubt about either counts, so a source with little data does not look better than it is.
     """
     process, n = model.conditional(), len(designs)
-    points = process.at(model.transform_inputs(torch.cat([designs, at_source(designs, -1, source)])))
+    points = process.at(
+        model.transform_inputs(torch.cat([designs, at_source(designs, -1, source)]))
+    )
     centred = points.mean.view(2, n) - points.mean.view(2, n).mean(dim=1, keepdim=True)
     blocks = process.covariance(points, points).view(2, n, 2, n)
     doubt = blocks.diagonal(dim1=1, dim2=3).mean(dim=-1) - blocks.mean(dim=(1, 3))
@@ -60,13 +62,17 @@ def _refitted(insight: Insight, keep: set[str]) -> LMGP:
 def source_report(insight: Insight) -> pd.DataFrame:
     definition, target = insight.definition, insight.definition.target_source
     counts = tally(definition, insight.runs)
-    rows: dict[str, dict[str, Any]] = {name: dict.fromkeys(_MEASURES, math.nan) for name in definition.source_names}
+    rows: dict[str, dict[str, Any]] = {
+        name: dict.fromkeys(_MEASURES, math.nan) for name in definition.source_names
+    }
     measured = {run.source for run in insight.completed}
     comparable = len(insight.target_runs) >= 3
     if measured:
         model, designs = insight.model(), insight.reference_designs(400)
         mean, _ = model.conditional().marginals(model.transform_inputs(designs))
-        promising = designs[mean.argsort(descending=True)[: max(math.ceil(_PROMISING * len(designs)), 3)]]
+        promising = designs[
+            mean.argsort(descending=True)[: max(math.ceil(_PROMISING * len(designs)), 3)]
+        ]
         with_all = _accuracy(insight, model, "with") if comparable else {}
         alone = _accuracy(insight, _refitted(insight, {target}), "without") if comparable else {}
     for index, name in enumerate(definition.source_names):
@@ -79,9 +85,17 @@ def source_report(insight: Insight) -> pd.DataFrame:
             row["correlation_promising"] = correlation(model, promising, index)
         if comparable and name != target:
             others = measured - {name}
-            row |= _accuracy(insight, _refitted(insight, others), "without") if len(others) > 1 else alone
+            row |= (
+                _accuracy(insight, _refitted(insight, others), "without")
+                if len(others) > 1
+                else alone
+            )
             # Judged by itself: two good sources would each make the other look needless.
-            pair = _accuracy(insight, _refitted(insight, {target, name}), "with") if len(others) > 1 else with_all
+            pair = (
+                _accuracy(insight, _refitted(insight, {target, name}), "with")
+                if len(others) > 1
+                else with_all
+            )
             row["evidence"] = pair["log_density_with"] - alone["log_density_without"]
     for name, row in rows.items():
         row["verdict"], row["reason"] = _verdict(insight, name, row, counts["completed"])
@@ -90,19 +104,30 @@ def source_report(insight: Insight) -> pd.DataFrame:
     return facts.join(table)
 
 
-def _verdict(insight: Insight, name: str, row: dict[str, Any], completed: "pd.Series[int]") -> tuple[str, str]:
+def _verdict(
+    insight: Insight, name: str, row: dict[str, Any], completed: "pd.Series[int]"
+) -> tuple[str, str]:
     target = insight.definition.source(insight.definition.target_source)
     if name == target.name:
         return "target", "It is the source of truth."
     if min(completed[name], completed[target.name]) < MIN_ROWS:
-        return "too little data", f"A verdict needs {MIN_ROWS} completed runs of it and of the target."
+        return (
+            "too little data",
+            f"A verdict needs {MIN_ROWS} completed runs of it and of the target.",
+        )
     r, evidence = row["correlation"], row["evidence"]
     if abs(r) >= 0.5 and evidence >= 2:
         price = insight.definition.source(name)
         if price.queryable and r**2 < price.cost / target.cost:
-            return "too costly", "It predicts the target, but a target run tells more for the money."
+            return (
+                "too costly",
+                "It predicts the target, but a target run tells more for the money.",
+            )
         way = "mirrors" if r < 0 else "follows"
         return "useful", f"It {way} the target, and improves its predictions."
     if abs(r) < 0.3:
         return "no help", "It shows no clear relation to the target."
-    return "unclear", "It may be related to the target, but has not yet improved predictions clearly."
+    return (
+        "unclear",
+        "It may be related to the target, but has not yet improved predictions clearly.",
+    )

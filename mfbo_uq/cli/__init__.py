@@ -24,7 +24,9 @@ class _Commands(click.Group):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Other libraries' notices mean nothing here.
             warnings.simplefilter("always", DataWarning)
-            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            warnings.showwarning = lambda message, *_, **__: click.echo(
+                f"Warning: {message}", err=True
+            )
             try:
                 return super().invoke(ctx)
             except InputError as error:
@@ -32,7 +34,9 @@ class _Commands(click.Group):
             except BrokenPipeError:
                 raise
             except OSError as error:
-                raise click.ClickException(f"{error.filename or 'A file'}: {error.strerror or error}.") from None
+                raise click.ClickException(
+                    f"{error.filename or 'A file'}: {error.strerror or error}."
+                ) from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -20,7 +20,9 @@ Flags = dict[str, Any]
 def _pairs(_: click.Context, option: click.Parameter, values: tuple[str, ...]) -> dict[str, Any]:
     pairs: dict[str, Any] = {}
     for value in values:
-        name, _equals, text = value.partition("=") if option.name == "levels" else value.rpartition("=")
+        name, _equals, text = (
+            value.partition("=") if option.name == "levels" else value.rpartition("=")
+        )
         try:
             if not name or name in pairs:
                 raise ValueError
@@ -32,7 +34,9 @@ def _pairs(_: click.Context, option: click.Parameter, values: tuple[str, ...]) -
             else:
                 pairs[name] = float(text)
         except ValueError:
-            raise click.BadParameter(f"{value!r} is not of the form {option.metavar}, or repeats a name.") from None
+            raise click.BadParameter(
+                f"{value!r} is not of the form {option.metavar}, or repeats a name."
+            ) from None
     return pairs
 
 
@@ -49,12 +53,16 @@ def _many(*names: str, metavar: str, help: str) -> Any:
 @click.option("--objective", help="The column to optimise.")
 @click.option("--minimize", is_flag=True, help="Lower is better.")
 @click.option("--maximize", is_flag=True, help="Higher is better.")
-@_many("--source", "sources", metavar="NAME=COST", help="A source and the cost of one run; repeat it.")
+@_many(
+    "--source", "sources", metavar="NAME=COST", help="A source and the cost of one run; repeat it."
+)
 @click.option("--target", help="The source of truth.")
 @click.option("--budget", type=float, help="The total cost allowed, the data's included.")
 @_many("--noise", metavar="SOURCE=SD", help="A source's known standard deviation.")
 @_many("--retired", metavar="SOURCE", help="A source that can no longer be run.")
-@_many("--range", "ranges", metavar="COLUMN=LOW:HIGH", help="An input's range, in place of the data's.")
+@_many(
+    "--range", "ranges", metavar="COLUMN=LOW:HIGH", help="An input's range, in place of the data's."
+)
 @_many("--log", metavar="COLUMN", help="An input to treat on a log scale.")
 @_many("--real", metavar="COLUMN", help="Whole numbers that may take any value in between.")
 @_many("--categorical", metavar="COLUMN", help="Numbers or names that are categories, as spelt.")
@@ -75,14 +83,18 @@ def init(path: Path, overwrite: bool, **flags: Any) -> None:
     from mfbo_uq.campaign.campaign import Campaign
 
     arguments = _from_spec(flags) if flags["spec"] else _from_tables(flags)
-    arguments |= {name: flags[name] for name in ("budget", "method", "seed") if flags[name] is not None}
+    arguments |= {
+        name: flags[name] for name in ("budget", "method", "seed") if flags[name] is not None
+    }
     campaign = _with_pool(Campaign, arguments, flags)
     if campaign._definition.linear and campaign._pool is None:
         _ = campaign._planner.encoder.domain  # Constraints that nothing meets fail now.
     if flags["data"]:
         tell_file(campaign, flags["data"], flags["sheet"])
     campaign.save(path, overwrite=overwrite)
-    say(f"Created {path} with {len(campaign._runs)} runs, which cost {campaign.spent:g}. Next: mfbo-uq ask {path}")
+    say(
+        f"Created {path} with {len(campaign._runs)} runs, which cost {campaign.spent:g}. Next: mfbo-uq ask {path}"
+    )
 
 
 def _with_pool(cls: type["Campaign"], arguments: Flags, flags: Flags) -> "Campaign":
@@ -105,7 +117,9 @@ def _from_spec(flags: Flags) -> Flags:
 
     compatible = ("spec", "data", "candidates", "budget", "method", "seed", "sheet")
     if any(value for name, value in flags.items() if name not in compatible):
-        raise click.UsageError("With --spec, the inputs, sources and objective belong in that file.")
+        raise click.UsageError(
+            "With --spec, the inputs, sources and objective belong in that file."
+        )
     path, content = flags["spec"], read_bytes(flags["spec"])
     try:
         spec = validated(Specification, tomllib.loads(decode(content)))
@@ -140,12 +154,19 @@ def _from_tables(flags: Flags) -> Flags:
             expected += list(table.columns)
     hints = Hints(**{name: flags[name] for name in Hints.__dataclass_fields__})
     parameters, lines = infer(tables, flags["objective"], hints)
-    say("\n  ".join(["Inferred, from the table (see --help for the flags that correct this):", *lines]))
+    say(
+        "\n  ".join(
+            ["Inferred, from the table (see --help for the flags that correct this):", *lines]
+        )
+    )
     noise = {choice(name, names, "source"): sd for name, sd in flags["noise"].items()}
     retired = [choice(name, names, "source") for name in flags["retired"]]
     return {
         "parameters": parameters,
-        "sources": [Source(n, c, noise=noise.get(n), queryable=n not in retired) for n, c in flags["sources"].items()],
+        "sources": [
+            Source(n, c, noise=noise.get(n), queryable=n not in retired)
+            for n, c in flags["sources"].items()
+        ],
         "target_source": choice(flags["target"] or names[0], names, "source"),
         "objective": flags["objective"],
         "direction": "minimize" if flags["minimize"] else "maximize",

@@ -9,12 +9,22 @@ from mfbo_uq.cli import options
 
 @click.command()
 @click.argument("name", metavar="[PROBLEM]", default="borehole")
-@click.option("--data", type=click.Path(path_type=Path), help="The folder of a public data set's files.")
+@click.option(
+    "--data", type=click.Path(path_type=Path), help="The folder of a public data set's files."
+)
 @options.method
-@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Seeds the search and the noise.")
+@click.option(
+    "--seed",
+    type=click.IntRange(min=0),
+    default=0,
+    show_default=True,
+    help="Seeds the search and the noise.",
+)
 @click.option("--budget", type=float, help="The total cost allowed, in place of the problem's own.")
 @options.device
-def demo(name: str, data: Path | None, method: str | None, seed: int, budget: float | None, device: str) -> None:
+def demo(
+    name: str, data: Path | None, method: str | None, seed: int, budget: float | None, device: str
+) -> None:
     """Optimise a test problem, and compare the result with its true optimum.
 
     Built in: borehole (the default), wing, wave, hartmann_good, hartmann_junk, halves,
@@ -37,4 +47,6 @@ def demo(name: str, data: Path | None, method: str | None, seed: int, budget: fl
     click.echo(summary.as_text())
     if summary.best is not None:
         found = problem.truth(summary.best.to_dict())
-        click.echo(f"\nTrue value of the best design: {found:.6g}\nTrue optimum: {problem.optimum:.6g}")
+        click.echo(
+            f"\nTrue value of the best design: {found:.6g}\nTrue optimum: {problem.optimum:.6g}"
+        )

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
     from mfbo_uq.campaign.campaign import Campaign
 
-_output = click.option("-o", "--output", type=options.FILE, help="Write this .csv, .tsv or .xlsx file instead.")
+_output = click.option(
+    "-o", "--output", type=options.FILE, help="Write this .csv, .tsv or .xlsx file instead."
+)
 
 
 def tell_file(campaign: "Campaign", file: Path, sheet: str | None = None, **flags: bool) -> None:
@@ -48,7 +50,9 @@ def _check_replaceable(campaign: "Campaign", output: Path | None) -> None:
         except InputError:
             known = False
     if not known:
-        raise InputError(f"{output} holds something that the campaign has not been told. Tell it, delete it or choose another name.")
+        raise InputError(
+            f"{output} holds something that the campaign has not been told. Tell it, delete it or choose another name."
+        )
 
 
 def _emit(table: "pd.DataFrame", output: Path | None) -> None:
@@ -62,12 +66,21 @@ def _emit(table: "pd.DataFrame", output: Path | None) -> None:
 
 @click.command()
 @options.campaign
-@click.option("-n", "count", type=click.IntRange(min=1), default=1, show_default=True, help="How many runs.")
+@click.option(
+    "-n", "count", type=click.IntRange(min=1), default=1, show_default=True, help="How many runs."
+)
 @click.option("--source", help="Suggest runs of this source only.")
 @click.option("--budget", type=float, help="First change the campaign's total budget to this.")
 @_output
 @options.device
-def ask(path: Path, count: int, source: str | None, budget: float | None, output: Path | None, device: str) -> None:
+def ask(
+    path: Path,
+    count: int,
+    source: str | None,
+    budget: float | None,
+    output: Path | None,
+    device: str,
+) -> None:
     """Suggest the next runs, as CSV with an empty column for the results.
 
     They count as pending, and against the budget, until you tell how they ended.
@@ -102,7 +115,9 @@ def tell(path: Path, results: Path, overwrite: bool, replicates: bool, sheet: st
     with Campaign.edit(path) as campaign:
         before = list(campaign._runs)
         tell_file(campaign, results, sheet, overwrite=overwrite, replicates=replicates)
-    changed = Counter(run.status for i, run in enumerate(campaign._runs) if before[i : i + 1] != [run])
+    changed = Counter(
+        run.status for i, run in enumerate(campaign._runs) if before[i : i + 1] != [run]
+    )
     pending = sum(run.status == "pending" for run in campaign._runs)
     summary = ", ".join(f"{n} {status}" for status, n in changed.items())
     say(f"Recorded: {summary or 'nothing new'}. Still pending: {pending}.")

@@ -6,7 +6,9 @@ import click
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 campaign = click.argument("path", metavar="CAMPAIGN", type=FILE)
-device = click.option("--device", default="cpu", show_default=True, help="Where to compute, such as cuda.")
+device = click.option(
+    "--device", default="cpu", show_default=True, help="Where to compute, such as cuda."
+)
 method = click.option(
     "--method",
     type=click.Choice(["robust", "paper"]),

@@ -21,7 +21,14 @@ def status(path: Path, device: str) -> None:
 
 @click.command()
 @options.campaign
-@click.option("-o", "--output", type=options.FILE, default="report.html", show_default=True, help="The page to write.")
+@click.option(
+    "-o",
+    "--output",
+    type=options.FILE,
+    default="report.html",
+    show_default=True,
+    help="The page to write.",
+)
 @options.device
 def report(path: Path, output: Path, device: str) -> None:
     """Write the status and all plots as one self-contained HTML page."""
@@ -30,7 +37,11 @@ def report(path: Path, output: Path, device: str) -> None:
     from mfbo_uq.report.page import render
 
     campaign = Campaign.load(path, device=device)
-    if output.is_file() and output.suffix.lower() not in (".html", ".htm") and read_bytes(output)[:1] not in b"<":
+    if (
+        output.is_file()
+        and output.suffix.lower() not in (".html", ".htm")
+        and read_bytes(output)[:1] not in b"<"
+    ):
         raise InputError(f"{output} exists and is not a web page. Choose another name.")
     replace_file(output.resolve(), render(campaign).encode(errors="replace"))
     options.say(f"Wrote {output}.")

@@ -16,10 +16,11 @@ from torch import Tensor
 
 from mfbo_uq.fitting.loss import ALPHA, Z, safe_inverse, scored_predictions
 from mfbo_uq.fitting.objective import Objective
-from mfbo_uq.models.kernels import K as KK, LatentMapKernel, RobustKernel, exp_, exponent, gaussian
+from mfbo_uq.models.kernels import LatentMapKernel, exp_, exponent, gaussian
 from mfbo_uq.models.likelihood import SourceLikelihood, noise_floor
 from mfbo_uq.models.lmgp import LMGP, EstimatedMean
 from mfbo_uq.models.priors import LogHalfHorseshoePrior
+from mfbo_uq.models.robust import DETAIL, OFFSET_VARIANCE, RobustKernel
 
 Named = dict[str, Tensor]
 Backward = Callable[[Tensor], Named]
@@ -73,7 +74,9 @@ class ClosedForm(Objective):
         floor = noise_floor(X.dtype)
         self.fixed_noise = known.nan_to_num(0.0).clamp_min(floor)
         shared = self.shapes["log_noise"][0] == 1
-        self.learned = (self.sources.sum(-1, keepdim=True) if shared else self.sources) * known.isnan()[:, None]
+        self.learned = (
+            self.sources.sum(-1, keepdim=True) if shared else self.sources
+        ) * known.isnan()[:, None]
         self._gather_priors()
 
     def _gather_priors(self) -> None:
@@ -171,7 +174,9 @@ class ClosedForm(Objective):
         left = P * -dP_diag.unsqueeze(1)
         left.diagonal(dim1=1, dim2=2).add_(gain / 2)
         lean = dr + gain / 2 * alpha
-        G = (left @ P).baddbmm_(torch.stack([lean, alpha], 2), torch.stack([alpha, lean], 1), alpha=-0.5)
+        G = (left @ P).baddbmm_(
+            torch.stack([lean, alpha], 2), torch.stack([alpha, lean], 1), alpha=-0.5
+        )
         return score, gain, G, gain * alpha + dr, G.diagonal(dim1=1, dim2=2) + direct
 
     def _omega_slope(self, omega: Tensor, dlog_roots: Tensor) -> Tensor:
@@ -182,14 +187,19 @@ class ClosedForm(Objective):
 
     def _shared(self, p: Named) -> tuple[Tensor, Backward]:
         """The latent-map term of K, and the function from G to its parameters' slopes."""
-        embedded = [self.features * self.kernel.root_weights(p["omega"])] if "omega" in p else []
+        omega = p.get("omega", 0) + p.get("omega_level", 0)
+        embedded = [self.features * self.kernel.root_weights(omega)] if "omega" in p else []
         embedded += [self.levels @ p["category_map"]] if "category_map" in p else []
         z = p["source_map"]
         U = torch.cat(embedded, dim=-1) if embedded else self.features.expand(len(z), -1, -1)
         k = exponent(U, U)
-        fine = exp_(KK["lam"] * k).mul_(p["log_detail"].exp()) if self.robust else None
+        fine = exp_(DETAIL * k).mul_(p["log_detail"].exp()) if self.robust else None
         k = exp_(k) if fine is None else exp_(k).add_(fine)
-        a = self.kernel.gains(p["log_scale"], p["gain"]) if self.robust else p["log_scale"].exp().expand(-1, z.shape[1], 1)
+        a = (
+            self.kernel.sizes(p["log_scale"], p["gain"])
+            if self.robust
+            else p["log_scale"].exp().expand(-1, z.shape[1], 1)
+        )
         if self.robust:
             a = a * self.kernel.orientation * p["turn"].cos()
         closeness = gaussian(z.unsqueeze(1), z.unsqueeze(2), diag=True)
@@ -203,11 +213,13 @@ class ClosedForm(Objective):
             W = k.mul_(across)
             if fine is not None:
                 slopes["log_detail"] = fine.mul_(G).mul_(across).sum(dim=(1, 2))
-                W.add_(fine, alpha=KK["lam"] - 1)
+                W.add_(fine, alpha=DETAIL - 1)
             dU, _ = _pull(W, U)
             if "omega" in p:
                 dlog_roots = (dU * U).sum(dim=1, keepdim=True)[..., : self.features.shape[-1]]
-                slopes["omega"] = self._omega_slope(p["omega"], dlog_roots)
+                slopes["omega"] = self._omega_slope(omega, dlog_roots)
+            if self.robust:
+                slopes["omega_level"] = slopes["omega"].sum(dim=-1) if "omega" in p else 0 * omega
             if "category_map" in p:
                 slopes["category_map"] = self.levels.T @ dU[..., -2:]
             if self.robust:
@@ -221,12 +233,15 @@ class ClosedForm(Objective):
         assert self.same_source is not None
         omega = p.get("private_omega", K.new_zeros(len(K), self.sources.shape[1], 0))
         V = self.features * (self.sources @ self.kernel.root_weights(omega))
-        gain, (cos, sin) = self.kernel.gains(p["log_scale"], p["gain"]), (p["turn"].cos(), p["turn"].sin())
+        gain, (cos, sin) = (
+            self.kernel.sizes(p["log_scale"], p["gain"]),
+            (p["turn"].cos(), p["turn"].sin()),
+        )
         own = (2 * (p["private_log_scale"] + p["private_log_gain"])).exp()
         turned = gain * sin
         variance = turned.square() + own
         k = gaussian(V, V).mul_(self.same_source).mul_(self.sources @ variance)
-        K.add_(k).add_(self.same_source, alpha=self.kernel.offset_variance)
+        K.add_(k).add_(self.same_source, alpha=OFFSET_VARIANCE)
 
         def backward(G: Tensor, da: Tensor) -> Named:
             dV, sums = _pull(k.mul_(G), V)

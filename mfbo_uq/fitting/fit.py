@@ -11,7 +11,7 @@ from gpytorch.models import ExactGP
 from mfbo_uq.errors import InputError
 from mfbo_uq.fitting.closed_form import ClosedForm, has_closed_form
 from mfbo_uq.fitting.loss import Loss, check_reading
-from mfbo_uq.fitting.margin import shift_margin
+from mfbo_uq.fitting.margin import set_margin
 from mfbo_uq.fitting.objective import Objective
 from mfbo_uq.fitting.optimizers import Descent
 from mfbo_uq.fitting.starts import draw_starts, subset
@@ -81,13 +81,18 @@ def fit_lmgp(
     kind = ClosedForm if closed_form and has_closed_form(model) else Objective
     rows = subset(model, max_rows, generator)
     objective = race = kind(model, interval_weight, interval_reading, rows)
-    if max_steps and finish_steps and (few := subset(model, min(_RACE_ROWS, max_rows), generator)) is not None:
+    if (
+        max_steps
+        and finish_steps
+        and (few := subset(model, min(_RACE_ROWS, max_rows), generator)) is not None
+    ):
         race = kind(model, interval_weight, interval_reading, few)
+    set_margin(model, on=False)
     before = objective.layout.read()
-    if warm_start and margin:
-        shift_margin(model, -1)
 
-    descent = Descent(race, draw_starts(model, objective.layout, num_starts, generator, warm=warm_start))
+    descent = Descent(
+        race, draw_starts(model, objective.layout, num_starts, generator, warm=warm_start)
+    )
     converged = descent.adam(max_steps, lr)
     if finish_steps:
         converged = descent.finish(objective, finish_steps)
@@ -103,8 +108,7 @@ def fit_lmgp(
         message = "No start gave a finite loss, so the model keeps the values it had."
         warnings.warn(message, OptimizationWarning, stacklevel=2)
     objective.layout.write(descent.best[0] if math.isfinite(loss) else before)
-    if margin and math.isfinite(loss):
-        shift_margin(model, +1)
+    set_margin(model, on=margin)
     model.eval()
     used = model.train_targets.shape[-1] if rows is None else len(rows)
     history = Loss(*descent.history[0].cpu().unbind(dim=-1))

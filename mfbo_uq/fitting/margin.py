@@ -1,26 +1,49 @@
 """A margin on the `robust` model's uncertainty, for what fitting to few target rows hides."""
 
+import copy
+
 import torch
 from gpytorch.models import ExactGP
 
-from mfbo_uq.models.kernels import K, RobustKernel
 from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.models.robust import WEIGHT_FLOOR, RobustKernel
 
 
 @torch.no_grad()
-def shift_margin(model: ExactGP, sign: int) -> None:
-    """Multiply (+1) or divide (-1) the signal's and the target's noise variance by 1 + 15 / n.
+def set_margin(model: ExactGP, *, on: bool) -> None:
+    """Make the signal's and the target's noise variance 1 + 15 / n times the fitted ones.
 
     Hyperparameters fitted to n target rows explain those rows better than new ones. Scaling
-    variances together widens the intervals and leaves the mean and the correlations nearly
-    as they are, and the model stays a plain GP.
+    variances together widens the intervals but leaves the mean nearly as it is, and the model
+    stays a plain GP. A level with c rows is placed on the map no better than those rows allow,
+    so its matching weight also rises, by 4 / (1 + c).
     """
     if not isinstance(model, LMGP) or not isinstance(kernel := model.covar_module, RobustKernel):
         return
     rows = model.likelihood.sources(model.train_inputs[0])[..., model.target_source].sum(dim=-1)
-    shift = sign * (K["kappa"] / rows.clamp_min(3)).log1p()[..., None, None]
+    margin = 1 + on * 15 / rows.clamp_min(3)[..., None, None]
+    shift = (margin / kernel.margin).log()
+    kernel.margin = margin
+    if kernel.columns.levels:
+        counts = kernel.columns.indicators(model.train_inputs[0]).sum(dim=-2, keepdim=True)
+        kernel.weight_floor[..., -counts.shape[-1] :] = WEIGHT_FLOOR + on * 4 / (1 + counts)
     noise = model.likelihood.log_noise
     row = min(model.target_source, noise.shape[-2] - 1)
-    for value, share in ((kernel.log_scale, 0.5), (kernel.private_log_scale, 0.5), (noise[..., row : row + 1, :], 1)):
+    for value, share in (
+        (kernel.log_scale, 0.5),
+        (kernel.private_log_scale, 0.5),
+        (noise[..., row : row + 1, :], 1),
+    ):
         if value.requires_grad:
             value += share * shift
+
+
+def without_margin(model: LMGP) -> LMGP:
+    """The model as it was fitted: a copy if it has a margin, and otherwise itself."""
+    if not isinstance(model.covar_module, RobustKernel) or (model.covar_module.margin == 1).all():
+        return model
+    twin = copy.deepcopy(
+        model, {id(data): data for data in (model.train_inputs, model.train_targets)}
+    )
+    set_margin(twin, on=False)
+    return twin

@@ -8,12 +8,19 @@ from torch import Tensor
 
 State = dict[str, list[float]]
 _ORIENTATION, _TURN = "covar_module.orientation", "covar_module.turn"
+_MARGIN = ("covar_module.margin", "covar_module.weight_floor")
+
+
+def _tensors(model: torch.nn.Module) -> dict[str, Tensor]:
+    tensors: dict[str, Tensor] = dict(model.named_parameters())
+    tensors |= {
+        name: value for name, value in model.named_buffers() if name in (_ORIENTATION, *_MARGIN)
+    }
+    return tensors
 
 
 def export_state(model: torch.nn.Module) -> State:
-    tensors: dict[str, Tensor] = dict(model.named_parameters())
-    tensors |= {name: value for name, value in model.named_buffers() if name == _ORIENTATION}
-    return {name: value.flatten().tolist() for name, value in tensors.items()}
+    return {name: value.flatten().tolist() for name, value in _tensors(model).items()}
 
 
 def import_state(model: torch.nn.Module, state: Mapping[str, list[float]]) -> bool:
@@ -25,6 +32,7 @@ def import_state(model: torch.nn.Module, state: Mapping[str, list[float]]) -> bo
     if _ORIENTATION in own:  # New rows may have flipped a source's guess; keep its fitted sign.
         turns = zip(state[_TURN], state[_ORIENTATION], own[_ORIENTATION], strict=True)
         values[_TURN] = [t if old == new else math.acos(-math.cos(t)) for t, old, new in turns]
-    for name, parameter in model.named_parameters():
-        parameter.data.copy_(parameter.new_tensor(values[name]).view(parameter.shape))
+    for name, tensor in _tensors(model).items():
+        if name != _ORIENTATION:
+            tensor.data.copy_(tensor.new_tensor(values[name]).view(tensor.shape))
     return True

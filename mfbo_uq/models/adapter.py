@@ -95,7 +95,11 @@ class SourceGP(GPyTorchModel, ExactGP, FantasizeMixin):
         covariance = process.covariance(points, points)
         if observation_noise is not False:
             own = observation_noise is True
-            noise = self.likelihood.noise_at(X) if own else torch.as_tensor(observation_noise, device=X.device)[..., 0]
+            noise = (
+                self.likelihood.noise_at(X)
+                if own
+                else torch.as_tensor(observation_noise, device=X.device)[..., 0]
+            )
             covariance = covariance + torch.diag_embed(noise.expand(*noise.shape[:-1], X.shape[-2]))
         batch = torch.broadcast_shapes(points.mean.shape[:-1], covariance.shape[:-2])
         lazy = to_linear_operator(covariance.expand(*batch, -1, -1))

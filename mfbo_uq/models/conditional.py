@@ -10,7 +10,8 @@ from gpytorch.kernels import Kernel
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from mfbo_uq.models.kernels import LatentMapKernel, RobustKernel
+from mfbo_uq.models.kernels import LatentMapKernel
+from mfbo_uq.models.robust import RobustKernel
 
 # The most entries that a block of a kernel matrix has while it is built: 32 MB in float64.
 BLOCK_ENTRIES = 4_000_000
@@ -24,7 +25,9 @@ class Points(NamedTuple):
     white: Tensor  # batch x q x n: L⁻¹ k(training rows, X), transposed
 
     def rows(self, index: slice | Tensor) -> "Points":
-        return Points(self.embedded[..., index, :], self.mean[..., index], self.white[..., index, :])
+        return Points(
+            self.embedded[..., index, :], self.mean[..., index], self.white[..., index, :]
+        )
 
 
 class _Block(NamedTuple):
@@ -50,7 +53,9 @@ class Conditional:
     def __init__(self, mean: Callable[[Tensor], Tensor], kernel: Kernel) -> None:
         self._mean, self._kernel = mean, kernel
         with torch.no_grad():
-            self._constants = kernel.constants() if type(kernel) in (LatentMapKernel, RobustKernel) else None
+            self._constants = (
+                kernel.constants() if type(kernel) in (LatentMapKernel, RobustKernel) else None
+            )
         self._blocks: tuple[_Block, ...] = ()
 
     @property
@@ -62,7 +67,9 @@ class Conditional:
         """This process, also given `batch x n` outcomes with those noise variances."""
         before = self.at(X)
         n = X.shape[-2]
-        batch = torch.broadcast_shapes(before.white.shape[:-2], noise.shape[:-1], self._kernel.batch_shape)
+        batch = torch.broadcast_shapes(
+            before.white.shape[:-2], noise.shape[:-1], self._kernel.batch_shape
+        )
         K = X.new_empty(*batch, n, n)
         step = max(BLOCK_ENTRIES // n, 1)
         for start in range(0, n, step):
@@ -71,7 +78,9 @@ class Conditional:
         K.diagonal(dim1=-2, dim2=-1).add_(noise)
         factor = psd_safe_cholesky(K, max_tries=8)
         updated = copy.copy(self)
-        updated._blocks += (_Block(before, factor, _whiten(factor, (y - before.mean).unsqueeze(-2))),)
+        updated._blocks += (
+            _Block(before, factor, _whiten(factor, (y - before.mean).unsqueeze(-2))),
+        )
         return updated
 
     def using(self, mean: Callable[[Tensor], Tensor], kernel: Kernel) -> "Conditional":

@@ -1,6 +1,6 @@
-"""The two presets' kernels.
+"""The paper's kernel, on which `RobustKernel` builds.
 
-A row is a design (numeric part x, categorical part t) and a source s. Both kernels start from
+A row is a design (numeric part x, categorical part t) and a source s. The kernel is
 
     B[s, s'] exp(-Σ w_i (x_i - x'_i)²) exp(-|z(t) - z(t')|²),
 
@@ -21,7 +21,6 @@ from mfbo_uq.models.priors import add_parameter
 
 # Below this exponent the result is nothing, and subnormal numbers would slow the algebra.
 MIN_EXPONENT = -80.0
-K = dict(om=-.3,oms=.8,cat=.3,floor=.01,ld=3.,z=.5,sm=0,ss=2,gain=.42,turn=1.5,pom=.5,poms=.75,bm=-1.0,bs=1.0,bd=.35,tbm=0,tbd=.35,tnm=-4.5,tns=1.75,tpom=0,tpoms=.75,nm=-6,ns=2.,lam=16,kappa=15,ug=1.,em=-3.,es=2.)
 
 
 def exponent(U: Tensor, V: Tensor, *, diag: bool = False) -> Tensor:
@@ -42,7 +41,8 @@ def gaussian(U: Tensor, V: Tensor, *, diag: bool = False) -> Tensor:
     return exp_(exponent(U, V, diag=diag))
 
 
-def _pairs(U: Tensor, V: Tensor, diag: bool) -> Tensor:
+def pairs(U: Tensor, V: Tensor, diag: bool) -> Tensor:
+    """U_i · V_j, or just its `i = j` entries."""
     return (U * V).sum(dim=-1) if diag else U @ V.mT
 
 
@@ -50,11 +50,15 @@ def _doubles(*values: float) -> Tensor:
     return torch.tensor(values, dtype=torch.float64)
 
 
-def _spiral(n: int, radius: float) -> Tensor:
+def spiral(n: int, radius: float) -> Tensor:
     """Distinct starting positions: coincident points would feel no gradient to part them."""
     k = torch.arange(n, dtype=torch.float64)
     angle = k * math.pi * (3 - math.sqrt(5))
-    return radius * ((k + 0.5) / max(n, 1)).sqrt()[:, None] * torch.stack([angle.cos(), angle.sin()], 1)
+    return (
+        radius
+        * ((k + 0.5) / max(n, 1)).sqrt()[:, None]
+        * torch.stack([angle.cos(), angle.sin()], 1)
+    )
 
 
 class Encoded(NamedTuple):
@@ -72,7 +76,6 @@ class LatentMapKernel(Kernel):
         width: The number of columns of X, the source's included.
         num_sources: S; the source column holds 0 to S - 1.
         source_feature: The source's column.
-        target_source: The source of truth, to which `RobustKernel` gives priors of its own.
         categorical_levels: The number of levels of each categorical column, coded from 0.
         bounds: `batch x 2 x width`. Numeric columns are scaled by it, inside the kernel.
         log_features: Numeric columns whose logarithm is used; these need `bounds`.
@@ -87,7 +90,6 @@ class LatentMapKernel(Kernel):
         num_sources: int,
         *,
         source_feature: int = -1,
-        target_source: int = 0,
         categorical_levels: Mapping[int, int] | None = None,
         bounds: Tensor | None = None,
         log_features: Sequence[int] = (),
@@ -95,7 +97,6 @@ class LatentMapKernel(Kernel):
     ) -> None:
         super().__init__(batch_shape=torch.Size(batch_shape))
         self.columns = Columns(width, num_sources, source_feature, categorical_levels or {})
-        self.target_source = target_source
         numeric = self.columns.numeric.tolist()
         self.logged = [numeric.index(column % width) for column in log_features]
         ends = torch.tensor([[0.0], [1.0]]).expand(2, width) if bounds is None else bounds
@@ -107,13 +108,13 @@ class LatentMapKernel(Kernel):
 
     def _add_parameters(self, numeric: int, levels: int, sources: int) -> None:
         self._add("omega", torch.full((1, numeric), -math.log10(max(numeric, 1))), -3, 3)
-        self._add("category_map", _spiral(levels, 0.5), 0, 3)
-        self._add("source_map", _spiral(sources, 0.3), 0, 3)
+        self._add("category_map", spiral(levels, 0.5), 0, 3)
+        self._add("source_map", spiral(sources, 0.3), 0, 3)
         start = torch.zeros(*self.batch_shape, 1, 1, dtype=torch.float64)
         add_parameter(self, "log_scale", start, LogNormalPrior(*_doubles(0, 3)), prior_on_exp=True)
 
-    def _add(self, name: str, start: Tensor, mean: float | Tensor, sd: float | Tensor) -> None:
-        prior = NormalPrior(*(torch.as_tensor(v, dtype=torch.float64) for v in (mean, sd)))
+    def _add(self, name: str, start: Tensor, mean: float, sd: float) -> None:
+        prior = NormalPrior(*_doubles(mean, sd))
         value = start.double().expand(*self.batch_shape, *start.shape)
         add_parameter(self, name, value, prior if start.numel() else None)
         getattr(self, name).requires_grad_(start.numel() > 0)
@@ -167,78 +168,5 @@ class LatentMapKernel(Kernel):
 
     def between(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
         S = self.columns.num_sources
-        across = _pairs(a[..., S : 2 * S], b[..., :S], diag)
+        across = pairs(a[..., S : 2 * S], b[..., :S], diag)
         return across * gaussian(a[..., 2 * S :], b[..., 2 * S :], diag=diag)
-
-
-class RobustKernel(LatentMapKernel):
-    """The covariance of y_s(x) = m_s + a_s g(x, z_s) + b_s d_s(x), for standardised sources.
-
-    g is the latent-map process, d_s a process private to the source, and m_s an offset that is
-    integrated out. Each categorical input also has a matching kernel, exp(-w [t ≠ t']).
-    Between two sources, B is multiplied by c_s c_s', with c = `orientation` cos(`turn`): so a
-    fit can take a correlation through zero to the other sign, with no barrier on the way.
-    The arguments are those of `LatentMapKernel`.
-    """
-
-    offset_variance = 4.0
-    orientation: Tensor
-    usual_gain: Tensor
-    gain_doubt: Tensor
-    weight_floor: Tensor
-
-    def _add_parameters(self, numeric: int, levels: int, sources: int) -> None:
-        inputs = numeric + len(self.columns.levels)
-        omega = -math.log10(max(inputs, 1))
-        each = torch.ones(sources, 1, dtype=torch.float64)
-        is_target = (torch.arange(sources)[:, None] == self.target_source).double()
-        self._add("omega", torch.full((1, inputs), omega), omega+K["om"], K["oms"])
-        self._add("category_map", _spiral(levels, 0.1), 0, K["cat"])
-        self._add("source_map", _spiral(sources, 0.2), 0, K["z"])
-        self._add("log_scale", torch.zeros(1, 1), K["sm"], K["ss"])
-        self._add("gain", 0 * each, 0, 1.0)
-        self._add("turn", 0.2 * each, 0, K["turn"])
-        self._add("private_omega", omega * each.expand(-1, inputs), omega+K["pom"] + is_target * K["tpom"] * torch.ones(inputs), K["poms"] + is_target * (K["tpoms"] - K["poms"]))
-        self._add("private_log_scale", torch.full((1, 1), K["bm"]), K["bm"], K["bs"])
-        self._add("private_log_gain", is_target * K["tbm"], is_target * K["tbm"], K["bd"] + is_target * (K["tbd"] - K["bd"]))
-        self._add("log_detail", torch.full((1, 1), K["em"]), K["em"], K["es"])
-        # Without a floor, a weak input is written off as irrelevant and never explored.
-        self.register_buffer("weight_floor", torch.full((*self.batch_shape, 1, numeric + levels), K["floor"], dtype=torch.float64))
-        for name in ("orientation", "usual_gain", "gain_doubt"):
-            self.register_buffer(name, each.expand(*self.batch_shape, -1, -1).clone())
-
-    def _features(self, scaled: Tensor, levels: Tensor) -> Tensor:
-        # Two different levels' indicators lie a squared distance of 2 apart.
-        return torch.cat([scaled, levels * math.sqrt(0.5)], dim=-1) if levels.shape[-1] else scaled
-
-    def root_weights(self, omega: Tensor) -> Tensor:
-        return ((10**omega).index_select(-1, self.columns.input_of_feature) + self.weight_floor).sqrt()
-
-    def gains(self, log_scale: Tensor, gain: Tensor) -> Tensor:
-        """The size of a_s. Through sinh, a normal prior holds it close but lets clear data win."""
-        return self.usual_gain * (log_scale + self.gain_doubt * gain.sinh()).exp()
-
-    def source_covariance(self) -> Tensor:
-        a = self.gains(self.log_scale, self.gain) * self.orientation * self.turn.cos()
-        return a * a.mT * self._closeness()
-
-    def constants(self) -> list[Tensor]:
-        turned = self.gains(self.log_scale, self.gain) * self.turn.sin()
-        b = turned.hypot((self.private_log_scale + self.private_log_gain).exp())
-        return [self.root_weights(self.private_omega), b, self.log_detail.exp(), *super().constants()]
-
-    def _parts(self, rows: Encoded, *constants: Tensor) -> list[Tensor]:
-        roots, scale, detail, *shared = constants
-        private = [rows.sources * scale.mT, rows.features * (rows.sources @ roots)]
-        return [*private, detail, *super()._parts(rows, *shared)]
-
-    def between(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
-        S, F = self.columns.num_sources, len(self.columns.input_of_feature)
-        sizes = [S, F, 1, S, S, a.shape[-1] - 3 * S - F - 1]
-        a_scale, a_private, detail, a_source, a_mixed, U = a.split(sizes, dim=-1)
-        b_scale, b_private, _, b_source, _, V = b.split(sizes, dim=-1)
-        broad = exponent(U, V, diag=diag)
-        fine = exp_(K["lam"] * broad)
-        g = exp_(broad).addcmul(fine, detail.squeeze(-1) if diag else detail)
-        total = _pairs(self.offset_variance * a_source, b_source, diag).addcmul(_pairs(a_mixed, b_source, diag), g)
-        return total.addcmul(_pairs(a_scale, b_scale, diag), gaussian(a_private, b_private, diag=diag))

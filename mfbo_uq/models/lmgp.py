@@ -17,10 +17,11 @@ from mfbo_uq.errors import InputError
 from mfbo_uq.models.adapter import SourceGP
 from mfbo_uq.models.checks import check_sources, check_training_data, count_levels
 from mfbo_uq.models.columns import column_index
-from mfbo_uq.models.kernels import K, LatentMapKernel, RobustKernel
+from mfbo_uq.models.guesses import set_guesses
+from mfbo_uq.models.kernels import LatentMapKernel
 from mfbo_uq.models.likelihood import SourceLikelihood
-from mfbo_uq.models.orientation import orientation, usual_gain
 from mfbo_uq.models.priors import LogHalfHorseshoePrior, add_parameter
+from mfbo_uq.models.robust import RobustKernel
 from mfbo_uq.models.transforms import KeepCodes, SourceStandardize
 
 _KERNELS = {"robust": RobustKernel, "paper": LatentMapKernel}
@@ -73,18 +74,29 @@ class LMGP(SourceGP):
         check_sources(train_X[..., source], num_sources)
         if num_sources is None:
             known = train_X if bounds is None else bounds
-            num_sources = round(max(train_X[..., source].max(), known[..., source].max()).item()) + 1
+            num_sources = (
+                round(max(train_X[..., source].max(), known[..., source].max()).item()) + 1
+            )
             num_sources = max(num_sources, target_source + 1)
         if not 0 <= target_source < num_sources:
             raise InputError(f"target_source must be 0 to {num_sources - 1}, not {target_source}.")
-        columns = [column_index(c, width, "A categorical feature") for c in categorical_features or ()]
+        columns = [
+            column_index(c, width, "A categorical feature") for c in categorical_features or ()
+        ]
         levels = {column: count_levels(train_X, column, bounds) for column in columns}
-        if log_features and (input_transform is not DEFAULT or (train_X[..., log_features] <= 0).any()):
+        if log_features and (
+            input_transform is not DEFAULT or (train_X[..., log_features] <= 0).any()
+        ):
             raise InputError("log_features need values above zero and the default input_transform.")
 
         if outcome_transform is DEFAULT:
             outcome_transform = SourceStandardize(
-                train_X, train_Y, source, num_sources, target_source=target_source, pooled=preset == "paper"
+                train_X,
+                train_Y,
+                source,
+                num_sources,
+                target_source=target_source,
+                pooled=preset == "paper",
             )
         if isinstance(outcome_transform, OutcomeTransform):
             train_Y, train_Yvar = outcome_transform.train()(train_Y, train_Yvar, X=train_X)
@@ -93,7 +105,9 @@ class LMGP(SourceGP):
             num_sources,
             source_feature=source,
             shared=shared_noise,
-            noise_prior=_noise_prior(1 if shared_noise else num_sources, target_source) if preset == "robust" else None,
+            noise_prior=_noise_prior(1 if shared_noise else num_sources, target_source)
+            if preset == "robust"
+            else None,
             batch_shape=batch,
         )
         ExactGP.__init__(self, train_X, train_Y.squeeze(-1), likelihood)
@@ -105,7 +119,6 @@ class LMGP(SourceGP):
             width,
             num_sources,
             source_feature=source,
-            target_source=target_source,
             categorical_levels=levels,
             bounds=bounds if input_transform is DEFAULT else None,
             log_features=log_features,
@@ -113,7 +126,9 @@ class LMGP(SourceGP):
         )
         self.mean_module: Mean = ZeroMean() if preset == "robust" else EstimatedMean(batch)
         if preset == "paper":
-            self.register_prior("nugget_prior", LogHalfHorseshoePrior(), _log_nugget, _set_log_nugget)
+            self.register_prior(
+                "nugget_prior", LogHalfHorseshoePrior(), _log_nugget, _set_log_nugget
+            )
         if isinstance(outcome_transform, OutcomeTransform):
             self.outcome_transform = outcome_transform
         if isinstance(input_transform, InputTransform):
@@ -125,11 +140,7 @@ class LMGP(SourceGP):
         with torch.no_grad():
             rows = self.covar_module.encode(self.transform_inputs(train_X))
             if preset == "robust":
-                self.covar_module.orientation = orientation(rows, self.train_targets, target_source)
-                self.covar_module.usual_gain = usual_gain(rows)
-                if levels:
-                    self.covar_module.weight_floor[..., -rows.levels.shape[-1]:] += K['ld'] / (1 + rows.levels.sum(dim=-2, keepdim=True))
-                self.covar_module.gain_doubt = K["gain"] / rows.sources.sum(dim=-2).unsqueeze(-1).clamp_min(1).sqrt()
+                set_guesses(self.covar_module, rows, self.train_targets, target_source)
 
     @classmethod
     def construct_inputs(
@@ -184,7 +195,12 @@ class EstimatedMean(Mean):
 
     def __init__(self, batch_shape: torch.Size) -> None:
         super().__init__()
-        add_parameter(self, "constant", torch.zeros(*batch_shape, 1), NormalPrior(*torch.tensor([0.0, 1.0]).double()))
+        add_parameter(
+            self,
+            "constant",
+            torch.zeros(*batch_shape, 1),
+            NormalPrior(*torch.tensor([0.0, 1.0]).double()),
+        )
 
     def forward(self, X: Tensor) -> Tensor:
         constant: Tensor = self.constant
@@ -192,7 +208,8 @@ class EstimatedMean(Mean):
 
 
 def _noise_prior(count: int, target: int) -> NormalPrior:
-    values = [(K["tnm"], K["tns"]) if source == target else (K["nm"], K["ns"]) for source in range(count)]
+    """On the log variance. The target's is narrower, or its few rows could pass for pure noise."""
+    values = [(-5.5, 2.0) if source == target else (-6.0, 2.5) for source in range(count)]
     return NormalPrior(*torch.tensor(values, dtype=torch.float64).split(1, dim=1))
 
 

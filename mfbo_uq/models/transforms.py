@@ -45,7 +45,11 @@ class SourceStandardize(OutcomeTransform):
         size = train_Y.abs().amax(dim=-2, keepdim=True)
         for name, value in (("means", mean), ("stdvs", sd)):
             target = value[..., target_source, None, :]
-            for fallback in (target, value.nanmean(dim=-2, keepdim=True), size.where(size > 0, 1.0)):
+            for fallback in (
+                target,
+                value.nanmean(dim=-2, keepdim=True),
+                size.where(size > 0, 1.0),
+            ):
                 value = value.where(~value.isnan(), fallback)
             self.register_buffer(name, value)
         self.register_buffer("train_sources", sources, persistent=False)
@@ -75,7 +79,9 @@ class SourceStandardize(OutcomeTransform):
         mean, sd = self._by_row(X)
         inner = posterior.distribution
         covariance = to_linear_operator(inner.covariance_matrix * (sd * sd.mT))
-        return GPyTorchPosterior(MultivariateNormal((mean + sd * posterior.mean)[..., 0], covariance))
+        return GPyTorchPosterior(
+            MultivariateNormal((mean + sd * posterior.mean)[..., 0], covariance)
+        )
 
     def _by_row(self, X: Tensor | None) -> tuple[Tensor, Tensor]:
         if X is None:  # Only loo_cv passes no inputs; its folds are the training rows.

@@ -20,7 +20,16 @@ __all__ = ["NAMES", "Problem", "dns_rom", "load"]
 
 _BUILT_IN: dict[str, Callable[[], Problem]] = {
     make.__name__: make
-    for make in (wave, borehole, wing, hartmann_good, hartmann_junk, halves, branin_flipped, styblinski)
+    for make in (
+        wave,
+        borehole,
+        wing,
+        hartmann_good,
+        hartmann_junk,
+        halves,
+        branin_flipped,
+        styblinski,
+    )
 }
 _FROM_FILES: dict[str, Callable[[str | Path], Problem]] = {
     make.__name__: make for make in (hoip, hoip_coded, cofs, nta)

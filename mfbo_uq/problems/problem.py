@@ -92,7 +92,9 @@ class Problem:
             pool = self.table[self.table["source"] == source].drop(columns=self.objective)
             frame = pool.iloc[rng.permutation(len(pool))[:n]]
         else:
-            ends = np.array([(p.low, p.high) for p in self.parameters if not isinstance(p, Categorical)])
+            ends = np.array(
+                [(p.low, p.high) for p in self.parameters if not isinstance(p, Categorical)]
+            )
             unit = qmc.Sobol(len(ends), seed=rng).random_base2(n.bit_length())[:n]
             frame = pd.DataFrame(qmc.scale(unit, *ends.T), columns=self.names)
         return [{str(k): v for k, v in row.items()} for row in frame.to_dict("records")]

@@ -25,7 +25,10 @@ _HALIDES = "BrBrBr BrBrCl BrBrI BrClCl BrClI BrII ClClCl ClClI ClII III"
 _CATIONS = "Cs FA MA"
 # Each file numbers only the solvents that it has, so one code names different solvents.
 _HOIP_FILES = {
-    "HF": ("HOIP_noisy.csv", "ACE CH3OH CHCl3 DMA DMF DMSO ETH FAM GBL H2O IPA MCR NM NMP PYR THTO"),
+    "HF": (
+        "HOIP_noisy.csv",
+        "ACE CH3OH CHCl3 DMA DMF DMSO ETH FAM GBL H2O IPA MCR NM NMP PYR THTO",
+    ),
     "LF1": ("sample_low2.csv", "ACE DMF MCR NM NMP THTO"),
     "LF2": ("sample_low3.csv", "ACE DMF DMSO GBL MCR NM NMP THTO"),
 }

@@ -21,8 +21,18 @@ def calibration(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     inside = (loo["measured"] - loo["mean"]).abs() <= 1.96 * loo["std"]
     title = f"Leave-one-out: {inside.sum()} of {len(loo)} in their 95% intervals"
     ax = prepared(ax, title, f"measured {objective}", f"predicted {objective}")
-    for rows, style in ((loo[inside], {"fmt": "o", "color": "#0072B2"}), (loo[~inside], {"fmt": "X", "color": "#D55E00"})):
-        ax.errorbar(rows["measured"], rows["mean"], 1.96 * rows["std"], markersize=5, elinewidth=0.8, **style)
+    for rows, style in (
+        (loo[inside], {"fmt": "o", "color": "#0072B2"}),
+        (loo[~inside], {"fmt": "X", "color": "#D55E00"}),
+    ):
+        ax.errorbar(
+            rows["measured"],
+            rows["mean"],
+            1.96 * rows["std"],
+            markersize=5,
+            elinewidth=0.8,
+            **style,
+        )
     ax.axline((loo["measured"].mean(),) * 2, slope=1, color="grey", linewidth=0.8, linestyle="--")
     return ax
 
@@ -35,7 +45,11 @@ def _grid(parameter: Parameter) -> list[Any]:
 
 
 def profile(
-    campaign: Campaign, parameter: str | None = None, *, at: Mapping[str, Any] | None = None, ax: Axes | None = None
+    campaign: Campaign,
+    parameter: str | None = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Each source's mean and 95% band along one input, with the runs that lie on that line.
 
@@ -44,28 +58,50 @@ def profile(
     insight, definition = campaign._insight, campaign._definition
     name = definition.names[0] if parameter is None else parameter
     if name not in definition.names:
-        raise InputError(f"Unknown parameter {name!r}. This campaign has {cells.listing(definition.names)}.")
+        raise InputError(
+            f"Unknown parameter {name!r}. This campaign has {cells.listing(definition.names)}."
+        )
     column, objective = definition.names.index(name), definition.objective
     spec, others = definition.parameters[column], [n for n in definition.names if n != name]
     fixed = dict({} if at is None else at)
     fixed = fixed if set(others) <= fixed.keys() else {**campaign.best().to_dict(), **fixed}
     grid, discrete = _grid(spec), isinstance(spec, Categorical)
     points = [{**{n: fixed[n] for n in others}, name: value} for value in grid]
-    on_line = [r for r in insight.completed if all(r.design[definition.names.index(n)] == fixed[n] for n in others)]
-    looks = {s: look for s, look in source_looks(campaign).items() if any(r.source == s for r in insight.completed)}
+    on_line = [
+        r
+        for r in insight.completed
+        if all(r.design[definition.names.index(n)] == fixed[n] for n in others)
+    ]
+    looks = {
+        s: look
+        for s, look in source_looks(campaign).items()
+        if any(r.source == s for r in insight.completed)
+    }
     predictions = {source: campaign.predict(points, source=source) for source in looks}
     ax = prepared(ax, f"Along {name}" if others else "Each source's fit", name, objective)
     for order, (source, look) in enumerate(looks.items()):
-        mean, half = predictions[source][f"{objective}_mean"], 1.96 * predictions[source][f"{objective}_std"]
+        mean, half = (
+            predictions[source][f"{objective}_mean"],
+            1.96 * predictions[source][f"{objective}_std"],
+        )
         mine = [run for run in on_line if run.source == source]
-        x, y = np.array([grid.index(r.design[column]) if discrete else r.design[column] for r in mine]), [r.outcomes[objective] for r in mine]
+        x, y = (
+            np.array(
+                [grid.index(r.design[column]) if discrete else r.design[column] for r in mine]
+            ),
+            [r.outcomes[objective] for r in mine],
+        )
         if discrete:
             shift = 0.6 * (order - (len(looks) - 1) / 2) / len(looks)
-            ax.errorbar(np.arange(len(grid)) + shift, mean, half, fmt="_", color=look["color"], elinewidth=1)
+            ax.errorbar(
+                np.arange(len(grid)) + shift, mean, half, fmt="_", color=look["color"], elinewidth=1
+            )
             x = x + shift
         else:
             ax.plot(grid, mean, color=look["color"], linewidth=1.2 if order else 2)
-            ax.fill_between(grid, mean - half, mean + half, color=look["color"], alpha=0.13, linewidth=0)
+            ax.fill_between(
+                grid, mean - half, mean + half, color=look["color"], alpha=0.13, linewidth=0
+            )
         ax.plot(x, y, linestyle="", markersize=5, label=literal(source), **look)
     if isinstance(spec, Categorical):
         ax.set_xticks(range(len(grid)), map(literal, grid), rotation=60 if len(grid) > 4 else 0)

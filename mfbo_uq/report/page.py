@@ -35,13 +35,19 @@ def _pictures(campaign: Campaign, plots: list[Callable[..., object]]) -> Iterato
 
 def render(campaign: Campaign) -> str:
     names, runs = campaign._definition.names, campaign.runs
-    profiles: list[Callable[..., object]] = [partial(profile, parameter=name) for name in names[:_MOST_PROFILES]]
+    profiles: list[Callable[..., object]] = [
+        partial(profile, parameter=name) for name in names[:_MOST_PROFILES]
+    ]
     latest = runs.tail(_MOST_RUNS).to_numpy(dtype=object)
-    pages = Environment(loader=PackageLoader("mfbo_uq.report", "."), autoescape=True, undefined=StrictUndefined)
+    pages = Environment(
+        loader=PackageLoader("mfbo_uq.report", "."), autoescape=True, undefined=StrictUndefined
+    )
     return pages.get_template("page.html").render(
         summary=summarize(campaign),
         legend=LEGEND,
-        overview=list(_pictures(campaign, [progress, spend, calibration, source_map, category_map])),
+        overview=list(
+            _pictures(campaign, [progress, spend, calibration, source_map, category_map])
+        ),
         profiles=list(_pictures(campaign, profiles)),
         parameters=len(names),
         runs=[list(runs.columns), *([show(value) for value in row] for row in latest)],

@@ -34,7 +34,11 @@ def show(value: Any, digits: int = 6) -> str:
         return "-"
     is_real = isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral)
     # Names from a file must not carry control codes into a terminal.
-    return f"{value:.{digits}g}" if is_real else "".join(c if c.isprintable() else " " for c in str(value))
+    return (
+        f"{value:.{digits}g}"
+        if is_real
+        else "".join(c if c.isprintable() else " " for c in str(value))
+    )
 
 
 @dataclass(frozen=True)
@@ -63,14 +67,20 @@ class Summary:
 def summarize(campaign: Campaign) -> Summary:
     definition, report = campaign._definition, campaign.source_report()
     objective = definition.objective
-    statuses = ", ".join(f"{n} {status}" for status, n in campaign.runs["status"].value_counts().items())
-    budget = "with no budget set" if campaign.budget is None else f"of a budget of {campaign.budget:g}"
+    statuses = ", ".join(
+        f"{n} {status}" for status, n in campaign.runs["status"].value_counts().items()
+    )
+    budget = (
+        "with no budget set" if campaign.budget is None else f"of a budget of {campaign.budget:g}"
+    )
     try:
         best = campaign.best()
     except InputError as error:
         best, design, findings = None, [], [str(error).partition(" Ask")[0]]
     else:
-        derived = [name + ending for name in definition.outcomes for ending in ("", "_mean", "_std")]
+        derived = [
+            name + ending for name in definition.outcomes for ending in ("", "_mean", "_std")
+        ]
         design = [(show(name), show(value)) for name, value in best.items() if name not in derived]
         findings = [
             f"{show(name)}: measured {show(best.get(name))}, estimated {show(best[name + '_mean'])} "
@@ -78,7 +88,9 @@ def summarize(campaign: Campaign) -> Summary:
             for name in definition.outcomes
         ]
         gain = show(campaign._insight.expected_improvement(), 2)
-        findings.append(f"Expected improvement in {show(objective)} from the best next target run: {gain}")
+        findings.append(
+            f"Expected improvement in {show(objective)} from the best next target run: {gain}"
+        )
     rows = [
         [show(name), *(show(row[c], 6 if c in ("cost", "spend") else 3) for c in _HEADINGS)]
         for name, row in report.astype(object).iterrows()
@@ -90,5 +102,9 @@ def summarize(campaign: Campaign) -> Summary:
         design=design,
         findings=findings,
         sources=[["source", *_HEADINGS.values()], *rows],
-        verdicts=[f"{show(name)}: {row['reason']}" for name, row in report.iterrows() if row["verdict"] != "target"],
+        verdicts=[
+            f"{show(name)}: {row['reason']}"
+            for name, row in report.iterrows()
+            if row["verdict"] != "target"
+        ],
     )

@@ -30,7 +30,9 @@ class Grid(NamedTuple):
 
 def is_workbook(content: bytes) -> bool:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("it is an old .xls workbook, or has a password. Save it as plain .xlsx or as CSV")
+        raise InputError(
+            "it is an old .xls workbook, or has a password. Save it as plain .xlsx or as CSV"
+        )
     return content.startswith(b"PK\x03\x04")
 
 
@@ -40,19 +42,27 @@ def decode(content: bytes) -> str:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
         try:
-            text = content.decode(attempt).replace("\N{ZERO WIDTH NO-BREAK SPACE}", "").rstrip("\x1a\0")
+            text = (
+                content.decode(attempt)
+                .replace("\N{ZERO WIDTH NO-BREAK SPACE}", "")
+                .rstrip("\x1a\0")
+            )
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
             return text
-    raise InputError("it is not text in UTF-8, UTF-16 or Windows-1252. Save it as CSV UTF-8 or .xlsx")
+    raise InputError(
+        "it is not text in UTF-8, UTF-16 or Windows-1252. Save it as CSV UTF-8 or .xlsx"
+    )
 
 
 def text_grids(content: bytes) -> list[Grid]:
     text = decode(content)
     check_length(max(text.count("\n"), text.count("\r")) - 1)
     hint = re.match(r'"?sep=(.)"?\s*[\r\n]', text, re.IGNORECASE)
-    return [Grid(delimiter, _split(text, delimiter)) for delimiter in (hint[1] if hint else ",;\t|")]
+    return [
+        Grid(delimiter, _split(text, delimiter)) for delimiter in (hint[1] if hint else ",;\t|")
+    ]
 
 
 def _split(text: str, delimiter: str) -> Iterator[list[Any]]:
@@ -64,23 +74,37 @@ def _split(text: str, delimiter: str) -> Iterator[list[Any]]:
         ended = True
 
     try:
-        for number, row in enumerate(csv.reader(lines(), delimiter=delimiter, skipinitialspace=True), 1):
+        for number, row in enumerate(
+            csv.reader(lines(), delimiter=delimiter, skipinitialspace=True), 1
+        ):
             if ended:  # The reader ran off the end inside this row.
                 raise InputError(f"a quotation mark in row {number} is never closed")
             yield row
     except csv.Error as error:
-        raise InputError(f"row {number + 1} cannot be read ({error}). Look for a stray quotation mark") from None
+        raise InputError(
+            f"row {number + 1} cannot be read ({error}). Look for a stray quotation mark"
+        ) from None
 
 
 def workbook_grids(content: bytes) -> list[Grid]:
     from openpyxl import load_workbook
 
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > _MAX_UNPACKED:
-            raise InputError(f"it unpacks to over {_MAX_UNPACKED // 10**6} MB, the most that is supported")
+        if (
+            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            > _MAX_UNPACKED
+        ):
+            raise InputError(
+                f"it unpacks to over {_MAX_UNPACKED // 10**6} MB, the most that is supported"
+            )
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About styles and extensions, which do not matter here.
-            values, formulas = (load_workbook(io.BytesIO(content), read_only=True, data_only=d) for d in (True, False))
+            warnings.simplefilter(
+                "ignore"
+            )  # About styles and extensions, which do not matter here.
+            values, formulas = (
+                load_workbook(io.BytesIO(content), read_only=True, data_only=d)
+                for d in (True, False)
+            )
     except InputError:
         raise
     except Exception as error:  # A damaged archive can fail in any of several libraries.
@@ -90,7 +114,9 @@ def workbook_grids(content: bytes) -> list[Grid]:
 
 
 def _unreadable(error: Exception) -> InputError:
-    return InputError(f"it is not a readable .xlsx workbook ({error}). Save it again as .xlsx or CSV")
+    return InputError(
+        f"it is not a readable .xlsx workbook ({error}). Save it again as .xlsx or CSV"
+    )
 
 
 def _sheet_rows(values: Any, formulas: Any) -> Iterator[list[Any]]:
@@ -99,6 +125,9 @@ def _sheet_rows(values: Any, formulas: Any) -> Iterator[list[Any]]:
     try:
         for row, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
             # A formula that was never calculated stays as text, so it is not mistaken for a blank.
-            yield [f.value if v.value is None and v.data_type == "n" else v.value for v, f in zip(row, written, strict=True)]
+            yield [
+                f.value if v.value is None and v.data_type == "n" else v.value
+                for v, f in zip(row, written, strict=True)
+            ]
     except Exception as error:
         raise _unreadable(error) from None

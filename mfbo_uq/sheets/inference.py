@@ -33,20 +33,31 @@ class Hints:
         for flag, names in vars(self).items():
             for name in names:
                 if (meant := cells.match(name, columns)) is None:
-                    raise InputError(f"There is no input column {name!r}. The columns are {cells.listing(columns)}.")
+                    raise InputError(
+                        f"There is no input column {name!r}. The columns are {cells.listing(columns)}."
+                    )
                 if meant == column:
                     found[flag] = names[name] if isinstance(names, Mapping) else True
         return found
 
 
-def infer(tables: Mapping[str, pd.DataFrame], objective: str, hints: Hints) -> tuple[list[Parameter], list[str]]:
+def infer(
+    tables: Mapping[str, pd.DataFrame], objective: str, hints: Hints
+) -> tuple[list[Parameter], list[str]]:
     """The parameters, and a line on each column. A parameter must be in every one of `tables`."""
     for name, table in tables.items():
         if table.columns.has_duplicates:
-            raise InputError(f"{name}: two columns are named {table.columns[table.columns.duplicated()][0]!r}.")
+            raise InputError(
+                f"{name}: two columns are named {table.columns[table.columns.duplicated()][0]!r}."
+            )
     known = [*RESERVED, objective]
-    inputs = [[c for c in table.columns if column_named(c, known) is None] for table in tables.values()]
-    columns = [*inputs[0], *(c for other in inputs[1:] for c in other if cells.match(c, inputs[0]) is None)]
+    inputs = [
+        [c for c in table.columns if column_named(c, known) is None] for table in tables.values()
+    ]
+    columns = [
+        *inputs[0],
+        *(c for other in inputs[1:] for c in other if cells.match(c, inputs[0]) is None),
+    ]
     parameters, lines = [], []
     for column in columns:
         hint = hints.of(column, columns)
@@ -54,15 +65,22 @@ def infer(tables: Mapping[str, pd.DataFrame], objective: str, hints: Hints) -> t
         if hint.get("ignore") or None in own:
             result: Parameter | str = "ignored" if hint.get("ignore") else "not in both tables"
         else:
-            parts = [_entries(name, table, str(c)) for (name, table), c in zip(tables.items(), own, strict=True)]
-            result = _parameter(column, [entry for part in parts for entry in part], hint, len(columns) > 1)
+            parts = [
+                _entries(name, table, str(c))
+                for (name, table), c in zip(tables.items(), own, strict=True)
+            ]
+            result = _parameter(
+                column, [entry for part in parts for entry in part], hint, len(columns) > 1
+            )
         if isinstance(result, str):
             lines.append(f"{column}: a label, not an input ({result})")
         else:
             parameters.append(result)
             lines.append(f"{column}: {describe(result)}")
     if not parameters:
-        raise InputError("No column can serve as an input: " + ("; ".join(lines) or "there are none") + ".")
+        raise InputError(
+            "No column can serve as an input: " + ("; ".join(lines) or "there are none") + "."
+        )
     return parameters, lines
 
 
@@ -86,15 +104,21 @@ def _entries(name: str, table: pd.DataFrame, column: str) -> Iterator[Entry]:
 
 def _is_numeric(value: Any) -> bool:
     has_leading_zero = isinstance(value, str) and re.fullmatch(r"0\d+", value)
-    return not has_leading_zero and (cells.as_number(value) is not None or bool(getattr(value, "doubt", None)))
+    return not has_leading_zero and (
+        cells.as_number(value) is not None or bool(getattr(value, "doubt", None))
+    )
 
 
-def _parameter(column: str, entries: Sequence[Entry], hint: dict[str, Any], may_be_label: bool) -> Parameter | str:
+def _parameter(
+    column: str, entries: Sequence[Entry], hint: dict[str, Any], may_be_label: bool
+) -> Parameter | str:
     """The parameter, or why the column is none."""
     if "levels" in hint:
         return Categorical(column, hint["levels"])
     distinct = {str(value): value for *_, value in entries}.values()
-    if not hint.get("categorical") and (hint or 2 * sum(map(_is_numeric, distinct)) > len(distinct)):
+    if not hint.get("categorical") and (
+        hint or 2 * sum(map(_is_numeric, distinct)) > len(distinct)
+    ):
         return _numeric(column, entries, hint)
     if not entries:
         return "empty"
@@ -114,10 +138,17 @@ def _numeric(column: str, entries: Sequence[Entry], hint: dict[str, Any]) -> Par
         try:
             values.append(cells.number(value))
         except InputError as error:
-            raise InputError(f"{place}: {error}. If the column holds categories, use --categorical.") from None
+            raise InputError(
+                f"{place}: {error}. If the column holds categories, use --categorical."
+            ) from None
     low, high = hint.get("ranges") or (min(values, default=0), max(values, default=0))
     if low == high and "ranges" not in hint:
         return "it never varies; --range makes it one"
     # A range of 0 to 1, or 1 to 2, that was only ever run at its ends is still a continuum.
-    whole = not hint.get("real") and values and not any(v % 1 for v in (*values, low, high)) and high - low > 1
+    whole = (
+        not hint.get("real")
+        and values
+        and not any(v % 1 for v in (*values, low, high))
+        and high - low > 1
+    )
     return (Integer if whole else Real)(column, low, high, log=hint.get("log", False))

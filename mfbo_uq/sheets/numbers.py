@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 from mfbo_uq.campaign.cells import Cell, plain_number
 
-_SPACERS = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
+_SPACERS = (
+    " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
+)
 _OTHER = {".": ",", ",": "."}
 _GROUPED = {
     mark: re.compile(
@@ -33,7 +35,9 @@ def _marks(column: Sequence[dict[str, float]]) -> set[str]:
     return {mark for readings in column if len(readings) == 1 for mark in readings}
 
 
-def _mark_for(cell: Cell, groups_thousands: bool, in_column: set[str], in_file: set[str], delimiter: str) -> str | None:
+def _mark_for(
+    cell: Cell, groups_thousands: bool, in_column: set[str], in_file: set[str], delimiter: str
+) -> str | None:
     """The decimal mark of a cell such as 1,234, whose separator may also mark thousands."""
     sign = "," if "," in cell else "."
     evidence = in_column or in_file
@@ -52,7 +56,9 @@ def attach_numbers(columns: Sequence[Sequence[Cell]], delimiter: str) -> None:
     in_file = set().union(*map(_marks, readings))
     for column, options in zip(columns, readings, strict=True):
         in_column = _marks(options)
-        grouped = any(len(o) == 1 and _OTHER[next(iter(o))] in c for c, o in zip(column, options, strict=True))
+        grouped = any(
+            len(o) == 1 and _OTHER[next(iter(o))] in c for c, o in zip(column, options, strict=True)
+        )
         for cell, values in zip(column, options, strict=True):
             if len(set(values.values())) == 1:
                 cell.number = next(iter(values.values()))

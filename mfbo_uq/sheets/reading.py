@@ -13,7 +13,14 @@ from mfbo_uq.campaign.rows import check_length
 from mfbo_uq.campaign.specs import fold
 from mfbo_uq.campaign.storage import read_bytes
 from mfbo_uq.errors import InputError
-from mfbo_uq.sheets.grids import MAX_BYTES, MAX_COLUMNS, Grid, is_workbook, text_grids, workbook_grids
+from mfbo_uq.sheets.grids import (
+    MAX_BYTES,
+    MAX_COLUMNS,
+    Grid,
+    is_workbook,
+    text_grids,
+    workbook_grids,
+)
 from mfbo_uq.sheets.numbers import attach_numbers
 from mfbo_uq.sheets.writing import unguard
 
@@ -34,15 +41,26 @@ def read_table(path: Path, expected: Sequence[str], *, sheet: str | None = None)
         workbook = is_workbook(content)
         grids = workbook_grids(content) if workbook else text_grids(content)
         if workbook and sheet is not None:
-            titles, grids = [g.name for g in grids], [g for g in grids if fold(g.name) == fold(sheet)]
+            titles, grids = (
+                [g.name for g in grids],
+                [g for g in grids if fold(g.name) == fold(sheet)],
+            )
             if not grids:
                 raise InputError(f"it has no sheet {sheet!r}, only {listing(titles)}")
         found = [_find_header(grid, {fold(name) for name in expected}) for grid in grids]
         best = max(found, key=lambda f: f.score, default=None)
         if best is None or not best.score[1]:
             raise InputError("it is empty")
-        if workbook and len(rivals := [f.grid.name for f in found if f.score[0] == best.score[0] and f.score[1]]) > 1:
-            raise InputError(f"the sheets {listing(rivals)} all look like the table. Keep one, or choose with --sheet")
+        if (
+            workbook
+            and len(
+                rivals := [f.grid.name for f in found if f.score[0] == best.score[0] and f.score[1]]
+            )
+            > 1
+        ):
+            raise InputError(
+                f"the sheets {listing(rivals)} all look like the table. Keep one, or choose with --sheet"
+            )
         return _table(best, "" if workbook else best.grid.name)
     except InputError as error:
         raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
@@ -62,7 +80,10 @@ def _find_header(grid: Grid, expected: set[str]) -> _Found:
     except InputError as error:  # Perhaps only the delimiter is wrong; it matters if this one wins.
         rest = _failing(error)
     scores = [
-        (len({fold(t) for t in texts} & expected), sum(plain_number(t) is None for t in texts) and len(texts))
+        (
+            len({fold(t) for t in texts} & expected),
+            sum(plain_number(t) is None for t in texts) and len(texts),
+        )
         for texts in ([text for value in row if (text := _text(value))] for row in head)
     ]
     score = max(scores, default=(0, 0))
@@ -89,12 +110,21 @@ def _table(found: _Found, delimiter: str) -> pd.DataFrame:
             continue
         # Unnamed columns on the left are row numbers or margins; on the right, a split number.
         if delimiter and (stray := next((t for t in texts[named[-1] + 1 :] if t), None)):
-            hint = ". A decimal comma needs quotation marks, or semicolons between cells" * (delimiter == ",")
-            raise InputError(f"row {number} has more cells than the header, such as {stray!r}{hint}")
+            hint = ". A decimal comma needs quotation marks, or semicolons between cells" * (
+                delimiter == ","
+            )
+            raise InputError(
+                f"row {number} has more cells than the header, such as {stray!r}{hint}"
+            )
         body[number] = [_cell(row[i] if i < len(row) else None, texts[i]) for i in named]
-    columns = [[cell for cell in column if isinstance(cell, Cell)] for column in zip(*body.values(), strict=True)]
+    columns = [
+        [cell for cell in column if isinstance(cell, Cell)]
+        for column in zip(*body.values(), strict=True)
+    ]
     attach_numbers(columns, delimiter)
-    return pd.DataFrame(list(body.values()), index=list(body), columns=[header[i] for i in named], dtype=object)
+    return pd.DataFrame(
+        list(body.values()), index=list(body), columns=[header[i] for i in named], dtype=object
+    )
 
 
 def _cell(value: Any, text: str) -> Any:

@@ -36,9 +36,13 @@ def as_csv(table: pd.DataFrame, delimiter: str = ",") -> str:
     text = io.StringIO()
     for row in _rows(table):
         # Unquoted, "a;=b" would split into a formula where the semicolon separates cells.
-        splits = any(isinstance(value, str) and re.search(r"[;\t,]\s*[=+\-@]", value) for value in row)
+        splits = any(
+            isinstance(value, str) and re.search(r"[;\t,]\s*[=+\-@]", value) for value in row
+        )
         quoting = csv.QUOTE_ALL if splits else csv.QUOTE_MINIMAL
-        csv.writer(text, delimiter=delimiter, lineterminator="\n", quoting=quoting).writerow(map(guard, row))
+        csv.writer(text, delimiter=delimiter, lineterminator="\n", quoting=quoting).writerow(
+            map(guard, row)
+        )
     return text.getvalue()
 
 
@@ -50,7 +54,9 @@ def _as_workbook(table: pd.DataFrame) -> bytes:
     for i, row in enumerate(_rows(table), start=1):
         for j, value in enumerate(row, start=1):
             is_text = isinstance(value, str)
-            cell = book.worksheets[0].cell(i, j, ILLEGAL_CHARACTERS_RE.sub(" ", value) if is_text else value)
+            cell = book.worksheets[0].cell(
+                i, j, ILLEGAL_CHARACTERS_RE.sub(" ", value) if is_text else value
+            )
             if is_text:
                 cell.data_type, cell.number_format = "s", "@"
     book.save(content)

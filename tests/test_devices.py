@@ -1,0 +1,100 @@
+"""Device mistakes that show without a GPU, and comparisons with the CPU where there is one."""
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.testing import assert_close
+
+from mfbo_uq import (
+    CompositeAcquisition,
+    InputError,
+    ValueOfInformation,
+    fit_lmgp,
+    optimize,
+    optimize_over_sources,
+    problems,
+)
+from mfbo_uq.fitting.closed_form import ClosedForm
+from mfbo_uq.fitting.optimizers import Descent
+from tests.oracle import example
+
+both = pytest.mark.parametrize("preset", ["paper", "robust"])
+cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+BOUNDS = torch.tensor([[-2.0, 10, 0, 0], [3, 20, 2, 2]]).double()
+
+
+@both
+def test_kernel_and_likelihood_stay_on_their_device(preset):
+    model, X, _ = example(preset)
+    model.to("meta")
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        X = torch.empty(X.shape, dtype=X.dtype, device="meta")
+        outputs = model.covar_module.forward(X, X[:2]), model.likelihood.noise_at(X)
+    assert [tuple(o.shape) for o in outputs] == [(6, 2), (6,)]
+    assert all(o.device.type == "meta" for o in outputs)
+
+
+@both
+def test_a_step_of_the_fit_reads_nothing_back(preset):
+    """Meta tensors hold no values, so a synchronisation would raise."""
+    model, _, _ = example(preset)
+    objective = ClosedForm(model, 0.08, "loo")
+    theta = objective.layout.read().repeat(3, 1).to("meta")
+    model.to("meta")
+    vars(objective).update(
+        {k: v.to("meta") for k, v in vars(objective).items() if torch.is_tensor(v)}
+    )
+    assert Descent(objective, theta)._step(0.1).shape == (3, 3)
+
+
+@both
+@pytest.mark.parametrize("kind", [CompositeAcquisition, ValueOfInformation])
+def test_fit_and_search_make_no_tensor_on_the_default_device(preset, kind):
+    def run(model):
+        fit_lmgp(model, seed=0, num_starts=2, max_steps=5, finish_steps=3, max_rows=15)
+        return optimize_over_sources(kind(model, [5, 1, 1]), BOUNDS, q=2, seed=0, raw_samples=16)
+
+    expected, model = run(example(preset)[0]), example(preset)[0]
+    with torch.device("meta"):
+        actual = run(model)
+    assert_close(actual, expected)
+
+
+def test_a_missing_device_is_named():
+    with pytest.raises(InputError, match="cuda:99"):
+        problems.load("wave").campaign(device="cuda:99")
+
+
+@cuda
+@both
+def test_cuda_loss_posterior_and_scores_equal_the_cpus(preset):
+    def measure(device):
+        model, X, _ = example(preset)
+        model, X = model.to(device), X.to(device)
+        objective = ClosedForm(model, 0.08, "loo")
+        scores = [
+            kind(model, [5, 1, 1])(X[:, None])
+            for kind in (CompositeAcquisition, ValueOfInformation)
+        ]
+        posterior = model.posterior(X)
+        return [
+            *objective(objective.layout.read()[None]),
+            posterior.mean,
+            posterior.variance,
+            *scores,
+        ]
+
+    assert_close(measure("cuda"), measure("cpu"), check_device=False, rtol=1e-6, atol=1e-8)
+
+
+@cuda
+@pytest.mark.parametrize("method", ["paper", "robust"])
+def test_cuda_campaign_runs(method):
+    problem = problems.load("wave")
+    campaign = optimize(
+        problem.campaign(method=method, seed=0, device="cuda", budget=80),
+        problem.functions(),
+        progress=False,
+    )
+    assert campaign.model.train_targets.is_cuda
+    assert campaign.source_report()["noise_std"].notna().all()
