@@ -73,7 +73,7 @@ class Oracle:
         a = size * (p["orientation"] * np.cos(p["turn"]))[:, 0]
         g = np.exp(-squared) + np.exp(p["log_detail"].item()) * np.exp(-16 * squared)
         b2 = (size[s] * np.sin(p["turn"][s, 0])) ** 2 + np.exp(
-            2 * (p["private_log_scale"].item() + p["private_log_gain"][s, 0])
+            2 * (0.4 * np.sinh(p["private_level"].item()) - 1.6 + p["private_log_gain"][s, 0])
         )
         private = 4 + b2 * np.exp(-self._distance(u, v, p["private_omega"][s]))
         return a[s] * a[r] * closeness * g + (s == r) * private
@@ -102,7 +102,7 @@ class Oracle:
                 "omega": (-size, 0.4 + 0.4 * size), "omega_level": (0.05 + size / 2, 0.4),
                 "category_map": (0, 0.3), "source_map": (0, 0.4), "log_scale": (0, 2.5),
                 "gain": (0, 1), "turn": (0, 1), "private_omega": (0.9 - size, 0.5),
-                "private_log_scale": (-2, 0.8), "private_log_gain": (0, 0.35), "log_detail": (-5, 3),
+                "private_level": (0, 1), "private_log_gain": (0, 0.35), "log_detail": (-5, 3),
                 "log_noise": ([[-5.5], [-6], [-6]], [[2], [2.5], [2.5]]),
             }  # fmt: skip
             return sum(stats.norm.logpdf(p[name], *prior).sum() for name, prior in priors.items())

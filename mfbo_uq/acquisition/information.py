@@ -13,8 +13,6 @@ from mfbo_uq.fitting.margin import without_margin
 from mfbo_uq.models.conditional import Conditional, Points
 
 _SURE_SHARE = 0.1  # How much of the leader's known lead a target run is paid for confirming.
-_CAUTION = 0.8  # Shrinks the spread: a search that ends at the optimum wants less exploration.
-_MAX_OPTIMISM = 1.7
 
 
 def log_improvement(mean: Tensor, sd: Tensor) -> Tensor:
@@ -43,13 +41,16 @@ class ValueOfInformation(SourceAcquisition):
     an sd of ρσ. Its worth is the expected improvement of that moving mean on the leader.
 
     A target run must also turn the leader into a measured result, so its bar is a little lower.
-    A cheap run's worth is multiplied by ρ, and its sd by up to (N ρ²)^¼, where N of them cost one
-    target run: many draws reach further than a one-step value says. A `batch x q x (d + 1)`
+    A cheap run's worth is multiplied by ρ. Every sd is multiplied by the attribute `caution`.
+    A cheap run's is also multiplied by (N ρ²)^¼, up to the attribute `optimism`, where N of them
+    cost one target run; raise that to screen a pool more widely. A `batch x q x (d + 1)`
     input scores the sum over its runs, each given those before it. The model is used without
     the margin that `fit_lmgp` adds. The arguments are those of `SourceAcquisition`.
     """
 
     _log = True
+    caution = 0.8
+    optimism = 1.0
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
@@ -72,8 +73,8 @@ class ValueOfInformation(SourceAcquisition):
         source, target = self._source_of(X), self.model.target_source
         cost, (leader, incumbent) = self.costs[source], state.rivals.mean.unbind(dim=-1)
         bar = leader - _SURE_SHARE * (leader - incumbent) * (source == target)
-        optimism = (self.costs[target] / cost * share).pow(0.25).clamp(1, _MAX_OPTIMISM)
-        sd = _CAUTION * optimism * (variance * share).clamp_min(MIN_VARIANCE).sqrt()
+        optimism = (self.costs[target] / cost * share).pow(0.25).clamp(1, self.optimism)
+        sd = self.caution * optimism * (variance * share).clamp_min(MIN_VARIANCE).sqrt()
         value = log_improvement(mean - bar, sd) + (source != target) * share.log() / 2 - cost.log()
         return value + self._log_feasible(X) if self.limits else value
 

@@ -19,13 +19,13 @@ BoTorchConstraints = Sequence[tuple[Tensor, Tensor, float]] | None
 MAX_ENUMERATED = 5000
 
 
-def is_new(domain: Domain, X: Tensor, taken: Tensor) -> Tensor:
-    """Which rows of `X` differ from every row of `taken`, by more than a millionth of a range."""
+def is_new(domain: Domain, X: Tensor, taken: Tensor, *, gap: float = 1e-6) -> Tensor:
+    """Which rows of `X` differ from every row of `taken`, by more than `gap` of some range."""
     if not len(taken):
         return torch.ones(len(X), dtype=torch.bool, device=X.device)
     others = domain.to_unit(taken)
     chunks = domain.to_unit(X).split(max(BLOCK_ENTRIES // len(taken), 1))
-    return torch.cat([torch.cdist(U, others, p=math.inf).amin(dim=1) > 1e-6 for U in chunks])
+    return torch.cat([torch.cdist(U, others, p=math.inf).amin(dim=1) > gap for U in chunks])
 
 
 class Search:

@@ -71,7 +71,13 @@ def number(value: Any) -> float:
 
 
 def shown(value: Any) -> str:
-    text = repr(str(value) if isinstance(value, str) else plain(value))
+    text = repr(
+        str(value)
+        if isinstance(value, str)
+        else value.item()
+        if isinstance(value, np.generic)
+        else value
+    )
     return text if len(text) <= 60 else text[:57] + "..."
 
 

@@ -19,6 +19,8 @@ from mfbo_uq.campaign.starting import extremes, spread_out
 from mfbo_uq.campaign.surrogates import Surrogates
 
 _MIN_SHARE = 0.01  # A cheap run that would reveal less than this share of the doubt is skipped.
+_SCREENING = 1.7  # The `optimism` in a pool, where there is no leader to refine, only more to try.
+_BOLD = 4.0  # The `caution` of a search that is stuck.
 Choice = tuple[Tensor, int | None]  # A row, and its place in the pool if there is one.
 
 
@@ -145,6 +147,8 @@ class Planner:
         if guarded:
             allowed = policy.within_allowance(definition, runs)
             sources = [name for name in sources if name in allowed]
+        if self.pool is not None and isinstance(acquisition, ValueOfInformation):
+            acquisition.optimism = _SCREENING
         search = Search(acquisition, self.encoder.domain, rng)
         X, values, places = self.best_runs(search, sources, runs)
         if not len(X):
@@ -156,8 +160,27 @@ class Planner:
             # What the last target run leaves of the budget is otherwise lost.
             if not policy.fits(2 * target.cost, remaining) and values[cheap].isfinite().any():
                 values = values.masked_fill(~cheap, -math.inf)
+            elif policy.fits(2 * target.cost, remaining) and self._is_stuck(X, values, runs):
+                acquisition.caution = _BOLD
+                X, values, places = self.best_runs(search, [target.name], runs)
         best = int(values.argmax())
         return X[best], places[best]
+
+    def _is_stuck(self, X: Tensor, values: Tensor, runs: Sequence[Run]) -> bool:
+        """Whether the choice is a target run next to an old one, for next to nothing.
+
+        The model may then be too sure of the rest of the space. Small gains are still collected
+        every other time, so that an optimum is polished too.
+        """
+        done = self.encoder.runs([r for r in runs if r.source == self.definition.target_source])
+        best = values.argmax()
+        negligible = values[best] < math.log(5e-3 if len(done) % 2 else 5e-4)
+        is_target = X[best, -1] == self.definition.target
+        return bool(
+            is_target
+            and negligible
+            and not is_new(self.encoder.domain, X[best, None], done, gap=0.02)
+        )
 
     def best_runs(
         self, search: Search, sources: Sequence[str], runs: Sequence[Run]

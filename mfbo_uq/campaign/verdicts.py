@@ -1,6 +1,7 @@
 """Is a source worth its cost?"""
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -44,60 +45,59 @@ def correlation(model: LMGP, designs: Tensor, source: int) -> float:
     return float((spread[0, 1] / (spread[0, 0] * spread[1, 1]).sqrt()).clamp(-1, 1))
 
 
-def _accuracy(insight: Insight, model: LMGP, suffix: str) -> dict[str, float]:
+def _accuracy(insight: Insight, model: LMGP) -> dict[str, float]:
     loo = insight.leave_one_out(model)
     z = (loo["measured"] - loo["mean"]) / loo["std"]
     return {
-        f"loo_rmse_{suffix}": math.sqrt(((loo["measured"] - loo["mean"]) ** 2).mean()),
-        f"coverage_{suffix}": float((z.abs() <= 1.96).mean()),
-        f"log_density_{suffix}": float(-(z**2 / 2 + np.log(loo["std"])).sum()),
+        "loo_rmse": math.sqrt(((loo["measured"] - loo["mean"]) ** 2).mean()),
+        "coverage": float((z.abs() <= 1.96).mean()),
+        "log_density": float(-(z**2 / 2 + np.log(loo["std"])).sum()),
     }
 
 
-def _refitted(insight: Insight, keep: set[str]) -> LMGP:
-    runs = [run for run in insight.completed if run.source in keep]
-    return insight.planner.surrogates.apart().model(runs, insight.definition.objective)
+def _relation(insight: Insight, model: LMGP, source: int) -> dict[str, float]:
+    designs = insight.reference_designs(400)
+    mean, _ = model.conditional().marginals(model.transform_inputs(designs))
+    promising = mean.argsort(descending=True)[: max(math.ceil(_PROMISING * len(designs)), 3)]
+    return {
+        "correlation": correlation(model, designs, source),
+        "correlation_promising": correlation(model, designs[promising], source),
+    }
 
 
 def source_report(insight: Insight) -> pd.DataFrame:
     definition, target = insight.definition, insight.definition.target_source
     counts = tally(definition, insight.runs)
-    rows: dict[str, dict[str, Any]] = {
-        name: dict.fromkeys(_MEASURES, math.nan) for name in definition.source_names
-    }
-    measured = {run.source for run in insight.completed}
-    comparable = len(insight.target_runs) >= 3
-    if measured:
-        model, designs = insight.model(), insight.reference_designs(400)
-        mean, _ = model.conditional().marginals(model.transform_inputs(designs))
-        promising = designs[
-            mean.argsort(descending=True)[: max(math.ceil(_PROMISING * len(designs)), 3)]
-        ]
-        with_all = _accuracy(insight, model, "with") if comparable else {}
-        alone = _accuracy(insight, _refitted(insight, {target}), "without") if comparable else {}
+    measured = frozenset(run.source for run in insight.completed)
+
+    @cache
+    def judged(keep: frozenset[str]) -> dict[str, float]:
+        """What a model of just these sources says. Only the numbers are kept, to bound memory."""
+        runs = [run for run in insight.completed if run.source in keep]
+        surrogates = insight.planner.surrogates
+        model = (surrogates if keep == measured else surrogates.apart()).model(
+            runs, definition.objective
+        )
+        found = _accuracy(insight, model) if len(insight.target_runs) >= 3 else {}
+        if len(keep) <= 2:
+            (other,) = keep - {target} or keep
+            found |= _relation(insight, model, definition.source_names.index(other))
+        return found
+
+    rows: dict[str, dict[str, Any]] = {}
     for index, name in enumerate(definition.source_names):
-        if name not in measured:
-            continue
-        row = rows[name]
-        row |= {"noise_std": model.noise_std[index].item(), **with_all}
-        if target in measured:
-            row["correlation"] = correlation(model, designs, index)
-            row["correlation_promising"] = correlation(model, promising, index)
-        if comparable and name != target:
-            others = measured - {name}
-            row |= (
-                _accuracy(insight, _refitted(insight, others), "without")
-                if len(others) > 1
-                else alone
-            )
-            # Judged by itself: two good sources would each make the other look needless.
-            pair = (
-                _accuracy(insight, _refitted(insight, {target, name}), "with")
-                if len(others) > 1
-                else with_all
-            )
-            row["evidence"] = pair["log_density_with"] - alone["log_density_without"]
-    for name, row in rows.items():
+        rows[name] = row = dict.fromkeys(_MEASURES, math.nan)
+        if name in measured:
+            row["noise_std"] = insight.model().noise_std[index].item()
+        if name in measured and target in measured:
+            # Paired with the target alone: two good sources would each make the other look needless.
+            pair, alone = judged(frozenset({target, name})), judged(frozenset({target}))
+            row |= pair | {f"{key}_with": value for key, value in judged(measured).items()}
+            if name != target:
+                row |= {f"{key}_without": value for key, value in judged(measured - {name}).items()}
+                row["evidence"] = pair.get("log_density", math.nan) - alone.get(
+                    "log_density", math.nan
+                )
         row["verdict"], row["reason"] = _verdict(insight, name, row, counts["completed"])
     table = pd.DataFrame.from_dict(rows, orient="index")[[*_MEASURES, "verdict", "reason"]]
     facts = counts[["cost", "completed", "spend"]].rename(columns={"completed": "runs"})
@@ -116,7 +116,8 @@ def _verdict(
             f"A verdict needs {MIN_ROWS} completed runs of it and of the target.",
         )
     r, evidence = row["correlation"], row["evidence"]
-    if abs(r) >= 0.5 and evidence >= 2:
+    # Few rows show a middling correlation by chance, so a weaker one needs more evidence.
+    if abs(r) >= 0.3 and evidence >= max(10 * (0.85 - abs(r)), 0):
         price = insight.definition.source(name)
         if price.queryable and r**2 < price.cost / target.cost:
             return (

@@ -20,7 +20,7 @@ from mfbo_uq.models.kernels import LatentMapKernel, exp_, exponent, gaussian
 from mfbo_uq.models.likelihood import SourceLikelihood, noise_floor
 from mfbo_uq.models.lmgp import LMGP, EstimatedMean
 from mfbo_uq.models.priors import LogHalfHorseshoePrior
-from mfbo_uq.models.robust import DETAIL, OFFSET_VARIANCE, RobustKernel
+from mfbo_uq.models.robust import DETAIL, LEVEL_SPREAD, OFFSET_VARIANCE, RobustKernel
 
 Named = dict[str, Tensor]
 Backward = Callable[[Tensor], Named]
@@ -237,7 +237,7 @@ class ClosedForm(Objective):
             self.kernel.sizes(p["log_scale"], p["gain"]),
             (p["turn"].cos(), p["turn"].sin()),
         )
-        own = (2 * (p["private_log_scale"] + p["private_log_gain"])).exp()
+        own = self.kernel.own_sizes(p["private_level"], p["private_log_gain"]).square()
         turned = gain * sin
         variance = turned.square() + own
         k = gaussian(V, V).mul_(self.same_source).mul_(self.sources @ variance)
@@ -251,7 +251,9 @@ class ClosedForm(Objective):
             return {
                 "private_omega": self._omega_slope(omega, self.sources.T @ (dV * V)),
                 "private_log_gain": dlog_own,
-                "private_log_scale": dlog_own.sum(dim=1),
+                "private_level": dlog_own.sum(dim=1, keepdim=True)
+                * LEVEL_SPREAD
+                * p["private_level"].cosh(),
                 "log_scale": dlog_gain.sum(dim=1),
                 "gain": dlog_gain * self.kernel.gain_doubt * p["gain"].cosh(),
                 "turn": gain * (dturned * cos - da * sin),

@@ -21,12 +21,27 @@ def _first_seen(indicators: Tensor) -> Tensor:
     return padded.argmax(dim=0).argsort(stable=True).argsort().cpu()
 
 
+def _turns(model: LMGP, ranks: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """`count x S x 1` views of the sources, between which a fit rarely moves by itself.
+
+    The first start is open-minded and the second doubts every source. The others trust them
+    all, or all but one cheap source. A turn of exactly 0 is stationary, so it stays.
+    """
+    turns = torch.zeros(count, len(ranks), 1, dtype=torch.float64, device="cpu")
+    turns[:1], turns[1:2] = 0.2, 1.0
+    cheap = [source for source in ranks.argsort().tolist() if source != model.target_source]
+    first = int(torch.randint(2**30, (), generator=generator, device="cpu"))
+    for k, start in enumerate(range(3, count, 2) if cheap else ()):
+        turns[start, cheap[(first + k) % len(cheap)]] = 1.4
+    return turns
+
+
 def draw_starts(
     model: ExactGP, layout: Layout, count: int, generator: torch.Generator, *, warm: bool
 ) -> Tensor:
     """`count x p` starts: the current values if `warm`, and the rest fresh."""
     ranks: dict[str, Tensor] = {}
-    kernel = getattr(model, "covar_module", None)
+    kernel, fresh = getattr(model, "covar_module", None), count - warm
     if isinstance(model, LMGP) and isinstance(kernel, LatentMapKernel) and not model.batch_shape:
         X = model.train_inputs[0]
         ranks = dict.fromkeys(_BY_SOURCE, _first_seen(kernel.columns.sources(X)))
@@ -36,22 +51,25 @@ def draw_starts(
     for path, parameter in layout.parameters.items():
         name = path.split(".")[-1]
         shape = (count, *parameter.shape)
-        noise = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
+        noise = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")[
+            int(warm) :
+        ]
         if name in ranks and len(ranks[name]) == shape[1]:
             noise = noise[:, ranks[name]]
+        steps = _SPREAD.get(name, _DEFAULT_SPREAD) * noise.to(parameter)
         centre = parameter.new_tensor(initial[path]) if path in initial else parameter.detach()
         if name.endswith("_map"):
-            centre = 0 * centre
+            starts = steps
+        elif name == "turn" and ranks:
+            starts = _turns(model, ranks[name], fresh, generator).to(parameter)
         else:
-            noise[int(warm) : int(warm) + 1] = 0
-        if name == "turn":  # Every other start doubts the sources: a fit rarely gets there itself.
-            noise[1 + int(warm) :: 2] += 2
-        starts = centre + _SPREAD.get(name, _DEFAULT_SPREAD) * noise.to(parameter)
-        columns.append(starts.reshape(count, -1))
+            steps[:1] = 0
+            if name == "omega_level":  # From too smooth a start, the private processes take over.
+                steps[2:] = 0.8 + steps[2:]
+            starts = centre + steps
+        columns.append(starts.reshape(fresh, parameter.numel()))
     theta = torch.cat(columns, dim=1)
-    if warm:
-        theta[0] = layout.read()
-    return theta
+    return torch.cat([layout.read()[None], theta]) if warm else theta
 
 
 def subset(model: ExactGP, size: int, generator: torch.Generator) -> Tensor | None:

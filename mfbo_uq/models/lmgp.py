@@ -101,6 +101,9 @@ class LMGP(SourceGP):
         if isinstance(outcome_transform, OutcomeTransform):
             train_Y, train_Yvar = outcome_transform.train()(train_Y, train_Yvar, X=train_X)
             outcome_transform.eval()
+        if isinstance(outcome_transform, SourceStandardize):
+            # A fit magnifies round-off; dropping it here makes the fit the same in any units.
+            train_Y = (train_Y * 2**36).round() / 2**36
         likelihood = SourceLikelihood(
             num_sources,
             source_feature=source,

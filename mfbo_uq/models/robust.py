@@ -10,6 +10,7 @@ from mfbo_uq.models.kernels import Encoded, LatentMapKernel, exp_, exponent, gau
 # Without a floor, a weak input is written off as irrelevant and never explored.
 WEIGHT_FLOOR = 0.01
 OFFSET_VARIANCE = 4.0
+LEVEL_SPREAD = 0.4
 DETAIL = 16  # The fine part of g has a quarter of its length scales.
 
 
@@ -44,7 +45,7 @@ class RobustKernel(LatentMapKernel):
             "gain": (0 * each, 0, 1),
             "turn": (0.2 * each, 0, 1),
             "private_omega": ((0.9 - log_inputs) * each.expand(-1, inputs), 0.9 - log_inputs, 0.5),
-            "private_log_scale": (-2 * one, -2, 0.8),
+            "private_level": (0 * one, 0, 1),
             "private_log_gain": (0 * each, 0, 0.35),
             "log_detail": (-5 * one, -5, 3),
         }
@@ -73,13 +74,17 @@ class RobustKernel(LatentMapKernel):
         """Each source's size. Through sinh, a normal prior holds it close but lets clear data win."""
         return self.usual_gain * (log_scale + self.gain_doubt * gain.sinh()).exp()
 
+    def own_sizes(self, level: Tensor, log_gain: Tensor) -> Tensor:
+        """The size of each private process before any turn. Flawless sources can make it tiny."""
+        return (LEVEL_SPREAD * level.sinh() - 1.6 + log_gain).exp()
+
     def source_covariance(self) -> Tensor:
         a: Tensor = self.sizes(self.log_scale, self.gain) * self.orientation * self.turn.cos()
         return a * a.mT * self._closeness()
 
     def constants(self) -> list[Tensor]:
         turned = self.sizes(self.log_scale, self.gain) * self.turn.sin()
-        b = turned.hypot((self.private_log_scale + self.private_log_gain).exp())
+        b = turned.hypot(self.own_sizes(self.private_level, self.private_log_gain))
         roots = [self.root_weights(w) for w in (self.private_omega, self.omega + self.omega_level)]
         return [
             b,

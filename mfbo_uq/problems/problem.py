@@ -96,7 +96,7 @@ class Problem:
                 [(p.low, p.high) for p in self.parameters if not isinstance(p, Categorical)]
             )
             unit = qmc.Sobol(len(ends), seed=rng).random_base2(n.bit_length())[:n]
-            frame = pd.DataFrame(qmc.scale(unit, *ends.T), columns=self.names)
+            frame = pd.DataFrame(unit * (ends[:, 1] - ends[:, 0]) + ends[:, 0], columns=self.names)
         return [{str(k): v for k, v in row.items()} for row in frame.to_dict("records")]
 
     def start(self, seed: int = 0, sizes: Sequence[int] | None = None) -> pd.DataFrame:

@@ -77,6 +77,8 @@ def profile(
         for s, look in source_looks(campaign).items()
         if any(r.source == s for r in insight.completed)
     }
+    if not looks:
+        raise InputError("There is no completed run to plot yet.")
     predictions = {source: campaign.predict(points, source=source) for source in looks}
     ax = prepared(ax, f"Along {name}" if others else "Each source's fit", name, objective)
     for order, (source, look) in enumerate(looks.items()):

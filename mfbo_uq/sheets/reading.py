@@ -66,8 +66,10 @@ def read_table(path: Path, expected: Sequence[str], *, sheet: str | None = None)
         raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
 
 
-def _text(value: Any) -> str:
+def _text(value: Any, *, guarded: bool = True) -> str:
     text = "" if value is None else str(value).replace("\N{ZERO WIDTH SPACE}", "").strip()
+    if not guarded:  # A workbook's cells have types, so its text is literal.
+        return text
     as_text = re.fullmatch(r'="([^"]*)"', text)  # How some programs protect leading zeros.
     return as_text[1] if as_text else unguard(text)
 
@@ -84,7 +86,7 @@ def _find_header(grid: Grid, expected: set[str]) -> _Found:
             len({fold(t) for t in texts} & expected),
             sum(plain_number(t) is None for t in texts) and len(texts),
         )
-        for texts in ([text for value in row if (text := _text(value))] for row in head)
+        for texts in (list(filter(None, map(_text, row))) for row in head)
     ]
     score = max(scores, default=(0, 0))
     return _Found(score, scores.index(score) if scores else 0, Grid(grid.name, chain(head, rest)))
@@ -97,14 +99,18 @@ def _failing(error: Exception) -> Iterator[list[Any]]:
 
 def _table(found: _Found, delimiter: str) -> pd.DataFrame:
     rows = enumerate(found.grid.rows, start=1)
-    header = [_text(value) for value in next(islice(rows, found.index, None))[1]]
+    header = [
+        _text(value, guarded=bool(delimiter)) for value in next(islice(rows, found.index, None))[1]
+    ]
     named = [i for i, name in enumerate(header) if name]
     if len(named) > MAX_COLUMNS:
         raise InputError(f"it has over {MAX_COLUMNS:,} columns, the most that is supported")
     body = {}
     for number, row in rows:
         check_length(len(body))
-        texts = [_text(value) for value in row] + [""] * (len(header) - len(row))
+        texts = [_text(value, guarded=bool(delimiter)) for value in row] + [""] * (
+            len(header) - len(row)
+        )
         is_comment = texts[0].startswith("#") and not any(texts[1:]) and len(named) > 1
         if not any(texts) or is_comment or all(texts[i] == header[i] for i in named):
             continue

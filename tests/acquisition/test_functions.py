@@ -72,8 +72,10 @@ def test_value_of_information_matches_the_oracle(preset):
             np.sqrt(share) if source else 1
         )
         expected.append(worth / COSTS[source])
+    acquisition = ValueOfInformation(model, COSTS)
+    acquisition.optimism = 1.7
     assert_allclose(
-        ValueOfInformation(model, COSTS)(X[:, None]).detach().exp(),
+        acquisition(X[:, None]).detach().exp(),
         expected,
         rtol=1e-6,
         atol=1e-200,

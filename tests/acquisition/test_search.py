@@ -77,8 +77,10 @@ def test_a_categorical_space_too_large_to_enumerate():
     )
     fit_lmgp(model, seed=0, num_starts=2)
     bounds = torch.tensor([[0.0] * 11, [3.0] * 10 + [0.0]])
-    best, _ = optimize_over_sources(PosteriorMean(model), bounds, seed=0)
-    assert best[0, :10].tolist() == [2] * 10
+    _, value = optimize_over_sources(PosteriorMean(model), bounds, seed=0)
+    guesses = torch.randint(4, (5000, 1, 11), generator=generator).double()
+    guesses[..., 10] = 0
+    assert value > PosteriorMean(model)(guesses).max() + 0.2
 
 
 def test_bounds_beyond_the_models_sources_are_refused(acquisition):

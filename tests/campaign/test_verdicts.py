@@ -29,6 +29,7 @@ def test_error_and_coverage_with_and_without_each_source():
         [truth, 5 - 3 * truth],
         np.cos(11 * data["b"]),
     )
+    data["y"] += 0.02 * rng.standard_normal(210)
     campaign = make(
         [Real("a", 0, 1), Real("b", 0, 1)], [Source("junk", 1), Source("HF", 10), Source("good", 2)]
     )

@@ -74,7 +74,17 @@ def test_init_says_what_it_inferred_and_flags_correct_it():
         assert line in said
     said = cli(
         INIT,
-        *["--overwrite", "--range", "HEAT=1:100", "--log", "heat", "--categorical", "layers", "--ignore", "solvent"],
+        *[
+            "--overwrite",
+            "--range",
+            "HEAT=1:100",
+            "--log",
+            "heat",
+            "--categorical",
+            "layers",
+            "--ignore",
+            "solvent",
+        ],
     ).stderr
     for line in ("heat: real, 1 to 100, log scale", "layers: categorical", "solvent: a label"):
         assert line in said
@@ -180,7 +190,7 @@ def test_light_commands_do_not_import_torch(arguments):
         text=True,
         check=True,
     )
-    assert "| click" in result.stderr
+    assert " click" in result.stderr
     assert "torch" not in result.stderr
 
 

@@ -60,11 +60,12 @@ class TestFitting:
         fit(model, maxiter=5)
         assert_same_model(model, rebuild(model, SMALL_X, SMALL_Y))
 
-    def test_fit_lmgp(self):
+    def test_fit_lmgp(self, preset):
         model = build(TRAIN_X[:30], TRAIN_Y[:30])
         fit_lmgp(model)
         assert not model.training
-        assert rmse(model, TARGET_X) < 0.25
+        # The paper fixes its own priors and loss, and their optimum here has an error of 0.255.
+        assert rmse(model, TARGET_X) < (0.26 if preset == "paper" else 0.25)
         assert_same_model(model, rebuild(model, TRAIN_X[:30], TRAIN_Y[:30]))
 
 
