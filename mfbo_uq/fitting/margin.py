@@ -11,7 +11,7 @@ from mfbo_uq.models.robust import LEVEL_SPREAD, WEIGHT_FLOOR, RobustKernel
 
 @torch.no_grad()
 def set_margin(model: ExactGP, *, on: bool) -> None:
-    """Make the signal's and the target's noise variance 1 + 20 / n times the fitted ones.
+    """Make the signal's and the target's noise variance 1.3 + 20 / n times the fitted ones.
 
     Hyperparameters fitted to n target rows explain those rows better than new ones. Scaling
     variances together widens the intervals but leaves the mean nearly as it is, and the model
@@ -21,7 +21,7 @@ def set_margin(model: ExactGP, *, on: bool) -> None:
     if not isinstance(model, LMGP) or not isinstance(kernel := model.covar_module, RobustKernel):
         return
     rows = model.likelihood.sources(model.train_inputs[0])[..., model.target_source].sum(dim=-1)
-    margin = 1 + on * 20 / rows.clamp_min(3)[..., None, None]
+    margin = 1 + on * (0.3 + 20 / rows.clamp_min(3)[..., None, None])
     shift = (margin / kernel.margin).log()
     kernel.margin = margin
     if kernel.columns.levels:
