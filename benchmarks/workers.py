@@ -39,7 +39,8 @@ def main() -> None:
         )
         elapsed = time.perf_counter() - began
     print(
-        f"{len(busy)} runs in {elapsed:.0f} s: the workers were {sum(busy) / (WORKERS * elapsed):.0%} busy"
+        f"{len(busy)} runs in {elapsed:.0f} s: the workers were "
+        f"{sum(busy) / (WORKERS * elapsed):.0%} busy"
     )
 
 

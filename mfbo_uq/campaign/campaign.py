@@ -200,7 +200,8 @@ class Campaign:
         try:
             document = schema.parse(content)
             named = "robust" if document.method == _CUSTOM else document.method
-            campaign = cls(**document.arguments() | {"method": named})
+            arguments: dict[str, Any] = document.arguments() | {"method": named}
+            campaign = cls(**arguments)
             campaign._pool = document.pool(campaign._definition)
             campaign._runs = document.ledger(campaign._definition)
         except schema.NewerFormatError as error:

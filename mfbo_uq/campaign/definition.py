@@ -72,7 +72,8 @@ class Definition:
         for name in (*self.names, *self.outcomes):
             if fold(name) in RESERVED:
                 raise InputError(
-                    f"The column name {name!r} is reserved, as are {', '.join(RESERVED)}. Rename it."
+                    f"The column name {name!r} is reserved, as are {', '.join(RESERVED)}. Rename "
+                    "it."
                 )
         derived = [f"{outcome}_{moment}" for outcome in self.outcomes for moment in ("mean", "std")]
         # Columns may differ by case alone (T and t); `match` then needs the exact spelling.
@@ -82,7 +83,8 @@ class Definition:
         check_distinct(self.source_names, "The sources")
         if self.target_source not in self.source_names:
             raise InputError(
-                f"Unknown target_source {self.target_source!r}. The sources are {', '.join(self.source_names)}."
+                f"Unknown target_source {self.target_source!r}. The sources are "
+                f"{', '.join(self.source_names)}."
             )
         if not self.source(self.target_source).queryable:
             raise InputError(f"The target source {self.target_source!r} must be queryable.")

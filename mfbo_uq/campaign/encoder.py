@@ -15,9 +15,9 @@ from mfbo_uq.campaign.specs import Categorical, Integer
 from mfbo_uq.errors import InputError
 
 
-def usable_device(device: object) -> torch.device:
+def usable_device(device: str | torch.device) -> torch.device:
     try:
-        found = torch.device(device)  # type: ignore[arg-type]
+        found = torch.device(device)
         torch.zeros(1, dtype=torch.float64, device=found).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         reason = str(error).splitlines()[0]
@@ -28,7 +28,7 @@ def usable_device(device: object) -> torch.device:
 class Encoder:
     """Rows hold the parameters in order, in the user's units, and then the source's index."""
 
-    def __init__(self, definition: Definition, device: object) -> None:
+    def __init__(self, definition: Definition, device: str | torch.device) -> None:
         self.definition, self.device = definition, usable_device(device)
         parameters = list(enumerate(definition.parameters))
         self._codes = {

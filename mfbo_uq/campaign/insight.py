@@ -56,7 +56,8 @@ class Insight:
         definition, target = self.definition, self.definition.target_source
         if not self.target_runs:
             raise InputError(
-                f"No run of the target source {target!r} is completed yet. Ask for one with source={target!r}."
+                f"No run of the target source {target!r} is completed yet. Ask for one with "
+                f"source={target!r}."
             )
         predicted = self.predict([run.design for run in self.target_runs], target)
         feasible = [
@@ -80,7 +81,7 @@ class Insight:
         index = max(feasible, key=lambda i: merit[i])
         run = self.target_runs[index]
         design = dict(zip(definition.names, run.design, strict=True))
-        entries = {
+        entries: dict[Any, Any] = {
             "run_id": run.run_id,
             **design,
             **run.labels,

@@ -72,7 +72,8 @@ def _check_functions(definition: Definition, functions: Mapping[str, Function]) 
         raise InputError("functions must be a dict from each source's name to its function.")
     for name in (name for name in functions if name not in definition.source_names):
         raise InputError(
-            f"functions names an unknown source {name!r}. This campaign has {cells.listing(definition.source_names)}."
+            f"functions names an unknown source {name!r}. This campaign has "
+            f"{cells.listing(definition.source_names)}."
         )
     for source in definition.sources:
         if source.queryable and not callable(functions.get(source.name)):
@@ -153,7 +154,8 @@ class _Loop:
                 )
             except InputError as error:
                 result = Failure(
-                    f"The result {cells.shown(result)} cannot be used. {str(error).partition(', ')[2]}"
+                    f"The result {cells.shown(result)} cannot be used. "
+                    f"{str(error).partition(', ')[2]}"
                 )
         if isinstance(result, Failure):
             self.campaign.tell({"run_id": run_id, "status": "failed", "note": result.reason})

@@ -47,7 +47,10 @@ class Pool:
                 "the parameters' ranges and the linear constraints."
             )
         if left_out := sum(bool(definition.outside_ranges(c.design)) for c in pool.candidates):
-            message = f"{left_out} candidates lie outside the parameters' ranges and will not be suggested."
+            message = (
+                f"{left_out} candidates lie outside the parameters' ranges and will not be "
+                "suggested."
+            )
             warnings.warn(message, DataWarning, stacklevel=3)
         return pool
 
@@ -79,10 +82,11 @@ class Pool:
         same = self._by_design.get(design, [])
         if len(same) < 2:
             return same
-        return [
-            i for i in same
-            if all(match(labels[k], [v]) is not None for k, v in self.candidates[i].labels.items() if k in labels)
-        ] or same  # fmt: skip
+
+        def agrees(theirs: Mapping[str, Level]) -> bool:
+            return all(match(labels[k], [v]) is not None for k, v in theirs.items() if k in labels)
+
+        return [i for i in same if agrees(self.candidates[i].labels)] or same
 
     def has(self, design: Design) -> bool:
         return design in self._by_design

@@ -67,7 +67,7 @@ class Row:
 def _records(table: Table) -> tuple[list[Any], list[Mapping[Any, Any]]]:
     """Each row's number, as the user would look it up, and its cells."""
     if isinstance(table, pd.Series):
-        table = table.to_dict()
+        return [0], [table.to_dict()]
     if isinstance(table, Mapping):
         if not any(pd.api.types.is_list_like(v) and getattr(v, "ndim", 1) for v in table.values()):
             return [0], [table]
@@ -81,7 +81,8 @@ def _records(table: Table) -> tuple[list[Any], list[Mapping[Any, Any]]]:
             table = table.reset_index()
         if table.columns.has_duplicates:
             raise InputError(
-                f"Two columns are named {table.columns[table.columns.duplicated()][0]!r}. Remove one."
+                f"Two columns are named {table.columns[table.columns.duplicated()][0]!r}. Remove "
+                "one."
             )
         places = list(table.index) if table.index.is_unique else list(range(len(table)))
         return places, [
@@ -94,7 +95,7 @@ def _records(table: Table) -> tuple[list[Any], list[Mapping[Any, Any]]]:
             f"Expected a DataFrame, a dict or a list of dicts, not {cells.shown(table)}."
         )
     check_length(len(records))
-    return list(range(len(records))), records  # type: ignore[return-value]
+    return list(range(len(records))), records
 
 
 def check_length(rows: int) -> None:

@@ -15,7 +15,7 @@ STATUSES = ("pending", "completed", "failed", "cancelled")
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """`origin` is `outside` (told), `start` (the starting design) or `search` (the model's choice)."""
+    """`origin` is `outside` (told), `start` (the starting design) or `search` (a model's)."""
 
     run_id: int
     source: str

@@ -57,7 +57,8 @@ class Telling:
         run_id = cells.number(value)
         if run_id % 1 or not 1 <= run_id <= len(self.runs):
             raise InputError(
-                f"this campaign has no run {cells.shown(value)}. Leave run_id blank for outside data"
+                f"this campaign has no run {cells.shown(value)}. Leave run_id blank for outside "
+                "data"
             )
         return int(run_id) - 1
 
@@ -188,7 +189,10 @@ class Telling:
             if isinstance(p, Real) and abs(float(value) - (p.low + p.high) / 2) > 2 * (
                 p.high - p.low
             ):
-                problem = f"{value} is far outside {p.low:g} to {p.high:g}. Check the decimal mark, or tell it without a run_id"
+                problem = (
+                    f"{value} is far outside {p.low:g} to {p.high:g}. Check the decimal mark, or "
+                    "tell it without a run_id"
+                )
                 raise row.error(p.name, problem)
 
     def _usual_cost(self, source: str, status: str) -> float:
@@ -231,7 +235,8 @@ class Telling:
             if twin is not None:
                 self._warn(
                     [row],
-                    f"the design of pending run {twin.run_id} but no run_id, so that run stays pending",
+                    f"the design of pending run {twin.run_id} but no run_id, so that run stays "
+                    "pending",
                 )
             added.append((row, run))
             self.runs.append(replace(run, run_id=len(self.runs) + 1))
@@ -240,7 +245,8 @@ class Telling:
         fate = "skipped. To add such rows as replicates, tell with replicates=True (--replicates)"
         self._warn(
             repeats,
-            f"already in the campaign, and {fate if skip_repeats else 'added again as a replicate'}",
+            "already in the campaign, and "
+            f"{fate if skip_repeats else 'added again as a replicate'}",
         )
         unmeasured = [
             row for row, run in added if run.status == "pending" and not row.has("status")

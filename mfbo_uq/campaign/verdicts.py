@@ -86,11 +86,12 @@ def source_report(insight: Insight) -> pd.DataFrame:
 
     rows: dict[str, dict[str, Any]] = {}
     for index, name in enumerate(definition.source_names):
-        rows[name] = row = dict.fromkeys(_MEASURES, math.nan)
+        row: dict[str, Any] = dict.fromkeys(_MEASURES, math.nan)
+        rows[name] = row
         if name in measured:
             row["noise_std"] = insight.model().noise_std[index].item()
         if name in measured and target in measured:
-            # Paired with the target alone: two good sources would each make the other look needless.
+            # In a pair: two good sources would each make the other look needless.
             pair, alone = judged(frozenset({target, name})), judged(frozenset({target}))
             row |= pair | {f"{key}_with": value for key, value in judged(measured).items()}
             if name != target:
@@ -117,7 +118,7 @@ def _verdict(
         )
     r, evidence = row["correlation"], row["evidence"]
     # Few rows show a middling correlation by chance, so a weaker one needs more evidence.
-    if abs(r) >= 0.3 and evidence >= max(10 * (0.85 - abs(r)), 0):
+    if abs(r) >= 0.85 or (abs(r) >= 0.3 and evidence >= 10 * (0.85 - abs(r))):
         price = insight.definition.source(name)
         if price.queryable and r**2 < price.cost / target.cost:
             return (
@@ -125,7 +126,7 @@ def _verdict(
                 "It predicts the target, but a target run tells more for the money.",
             )
         way = "mirrors" if r < 0 else "follows"
-        return "useful", f"It {way} the target, and improves its predictions."
+        return "useful", f"It {way} the target closely enough to guide the search."
     if abs(r) < 0.3:
         return "no help", "It shows no clear relation to the target."
     return (

@@ -56,7 +56,8 @@ class Workers:
     """
 
     def __init__(self, executor: Any) -> None:
-        self._executor = self._given = _Inline() if executor is None else executor
+        self._given: Any = _Inline() if executor is None else executor
+        self._executor: Any = self._given
         self._flying: list[tuple[Task, Any]] = []
         self._suspects: list[Task] = []
         self._alone = False

@@ -93,7 +93,8 @@ def init(path: Path, overwrite: bool, **flags: Any) -> None:
         tell_file(campaign, flags["data"], flags["sheet"])
     campaign.save(path, overwrite=overwrite)
     say(
-        f"Created {path} with {len(campaign._runs)} runs, which cost {campaign.spent:g}. Next: mfbo-uq ask {path}"
+        f"Created {path} with {len(campaign._runs)} runs, which cost {campaign.spent:g}. Next: "
+        f"mfbo-uq ask {path}"
     )
 
 

@@ -36,9 +36,9 @@ def demo(
 
     problem = problems.load(name, data)
     if budget is None:
-        short = problem.table is None and method != "paper"
-        budget = min(problem.budget, 20 * problem.sources[0].cost) if short else problem.budget
-        budget = min(budget, 7000) if short else budget
+        # The analytic problems' own budgets are the paper's; the default needs far less.
+        is_short = problem.table is None and method != "paper"
+        budget = min(problem.budget, 7000) if is_short else problem.budget
     campaign = problem.campaign(method=method or "robust", seed=seed, budget=budget, device=device)
     if method == "paper":  # The paper's method expects the paper's starting data.
         campaign.tell(problem.start(seed))
@@ -46,7 +46,7 @@ def demo(
     summary = summarize(campaign)
     click.echo(summary.as_text())
     if summary.best is not None:
-        found = problem.truth(summary.best.to_dict())
+        found = problem.truth({name: summary.best[name] for name in problem.names})
         click.echo(
             f"\nTrue value of the best design: {found:.6g}\nTrue optimum: {problem.optimum:.6g}"
         )

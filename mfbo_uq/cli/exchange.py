@@ -51,7 +51,8 @@ def _check_replaceable(campaign: "Campaign", output: Path | None) -> None:
             known = False
     if not known:
         raise InputError(
-            f"{output} holds something that the campaign has not been told. Tell it, delete it or choose another name."
+            f"{output} holds something that the campaign has not been told. Tell it, delete it or "
+            "choose another name."
         )
 
 

@@ -164,7 +164,7 @@ class ClosedForm(Objective):
             G = (P - alpha.unsqueeze(2) * alpha.unsqueeze(1)).mul_(gain.unsqueeze(2) / 2)
             return score, gain, G, gain * alpha + derror, G.diagonal(dim1=1, dim2=2).add_(dvariance)
         if reading == "loo":
-            dalpha, direct = derror * variance, 0.0
+            dalpha, direct = derror * variance, torch.zeros_like(r)
             dP_diag = -variance * (derror * error + dvariance * variance)
         else:
             dalpha, dP_diag = derror * noise, -dvariance * noise.square()
@@ -187,21 +187,19 @@ class ClosedForm(Objective):
 
     def _shared(self, p: Named) -> tuple[Tensor, Backward]:
         """The latent-map term of K, and the function from G to its parameters' slopes."""
-        omega = p.get("omega", 0) + p.get("omega_level", 0)
-        embedded = [self.features * self.kernel.root_weights(omega)] if "omega" in p else []
-        embedded += [self.levels @ p["category_map"]] if "category_map" in p else []
-        z = p["source_map"]
-        U = torch.cat(embedded, dim=-1) if embedded else self.features.expand(len(z), -1, -1)
+        omega = p.get("omega", p["log_scale"][..., :0])  # Absent if there is nothing to weigh.
+        omega = omega + p["omega_level"] if self.robust else omega
+        U, z = self.features * self.kernel.root_weights(omega), p["source_map"]
+        if "category_map" in p:
+            U = torch.cat([U, self.levels @ p["category_map"]], dim=-1)
         k = exponent(U, U)
         fine = exp_(DETAIL * k).mul_(p["log_detail"].exp()) if self.robust else None
         k = exp_(k) if fine is None else exp_(k).add_(fine)
-        a = (
-            self.kernel.sizes(p["log_scale"], p["gain"])
-            if self.robust
-            else p["log_scale"].exp().expand(-1, z.shape[1], 1)
-        )
         if self.robust:
-            a = a * self.kernel.orientation * p["turn"].cos()
+            a = self.kernel.sizes(p["log_scale"], p["gain"]) * self.kernel.orientation
+            a = a * p["turn"].cos()
+        else:
+            a = p["log_scale"].exp().expand(-1, z.shape[1], 1)
         closeness = gaussian(z.unsqueeze(1), z.unsqueeze(2), diag=True)
         B = a * a.mT * closeness
         across = self.sources @ B @ self.sources.T
@@ -215,14 +213,12 @@ class ClosedForm(Objective):
                 slopes["log_detail"] = fine.mul_(G).mul_(across).sum(dim=(1, 2))
                 W.add_(fine, alpha=DETAIL - 1)
             dU, _ = _pull(W, U)
-            if "omega" in p:
-                dlog_roots = (dU * U).sum(dim=1, keepdim=True)[..., : self.features.shape[-1]]
-                slopes["omega"] = self._omega_slope(omega, dlog_roots)
-            if self.robust:
-                slopes["omega_level"] = slopes["omega"].sum(dim=-1) if "omega" in p else 0 * omega
+            dlog_roots = (dU * U).sum(dim=1, keepdim=True)[..., : self.features.shape[-1]]
+            slopes["omega"] = self._omega_slope(omega, dlog_roots)
             if "category_map" in p:
                 slopes["category_map"] = self.levels.T @ dU[..., -2:]
             if self.robust:
+                slopes["omega_level"] = slopes["omega"].sum(dim=-1)
                 slopes["a"] = 2 * (dB * closeness) @ a
             return slopes
 

@@ -131,7 +131,7 @@ class SourceGP(GPyTorchModel, ExactGP, FantasizeMixin):
     def get_fantasy_model(
         self, inputs: Tensor | list[Tensor], targets: Tensor, noise: Tensor | None = None
     ) -> Self:
-        """As above, from raw inputs and transformed `batch x q` targets, as ModelListGP calls it."""
+        """As above, from raw inputs and transformed `batch x q` targets, for ModelListGP."""
         X = inputs if isinstance(inputs, Tensor) else inputs[0]
         self.conditional()
         all_X = _append(_compact(self.train_inputs[0]), _compact(X))

@@ -71,7 +71,7 @@ class RobustKernel(LatentMapKernel):
         return (weights + self.weight_floor).sqrt()
 
     def sizes(self, log_scale: Tensor, gain: Tensor) -> Tensor:
-        """Each source's size. Through sinh, a normal prior holds it close but lets clear data win."""
+        """Each source's size. Through sinh, a normal prior holds it close, but clear data win."""
         return self.usual_gain * (log_scale + self.gain_doubt * gain.sinh()).exp()
 
     def own_sizes(self, level: Tensor, log_gain: Tensor) -> Tensor:

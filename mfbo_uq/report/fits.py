@@ -21,9 +21,9 @@ def calibration(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     inside = (loo["measured"] - loo["mean"]).abs() <= 1.96 * loo["std"]
     title = f"Leave-one-out: {inside.sum()} of {len(loo)} in their 95% intervals"
     ax = prepared(ax, title, f"measured {objective}", f"predicted {objective}")
-    for rows, style in (
-        (loo[inside], {"fmt": "o", "color": "#0072B2"}),
-        (loo[~inside], {"fmt": "X", "color": "#D55E00"}),
+    for rows, marker, colour in (
+        (loo[inside], "o", "#0072B2"),
+        (loo[~inside], "X", "#D55E00"),
     ):
         ax.errorbar(
             rows["measured"],
@@ -31,7 +31,8 @@ def calibration(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
             1.96 * rows["std"],
             markersize=5,
             elinewidth=0.8,
-            **style,
+            fmt=marker,
+            color=colour,
         )
     ax.axline((loo["measured"].mean(),) * 2, slope=1, color="grey", linewidth=0.8, linestyle="--")
     return ax
@@ -63,7 +64,7 @@ def profile(
         )
     column, objective = definition.names.index(name), definition.objective
     spec, others = definition.parameters[column], [n for n in definition.names if n != name]
-    fixed = dict({} if at is None else at)
+    fixed: dict[Any, Any] = dict({} if at is None else at)
     fixed = fixed if set(others) <= fixed.keys() else {**campaign.best().to_dict(), **fixed}
     grid, discrete = _grid(spec), isinstance(spec, Categorical)
     points = [{**{n: fixed[n] for n in others}, name: value} for value in grid]

@@ -73,17 +73,19 @@ def summarize(campaign: Campaign) -> Summary:
     budget = (
         "with no budget set" if campaign.budget is None else f"of a budget of {campaign.budget:g}"
     )
+    found = None
     try:
-        best = campaign.best()
+        found = best = campaign.best()
     except InputError as error:
-        best, design, findings = None, [], [str(error).partition(" Ask")[0]]
+        design, findings = [], [str(error).partition(" Ask")[0]]
     else:
         derived = [
             name + ending for name in definition.outcomes for ending in ("", "_mean", "_std")
         ]
         design = [(show(name), show(value)) for name, value in best.items() if name not in derived]
         findings = [
-            f"{show(name)}: measured {show(best.get(name))}, estimated {show(best[name + '_mean'])} "
+            f"{show(name)}: measured {show(best.get(name))}, estimated "
+            f"{show(best[name + '_mean'])} "
             f"+/- {show(best[name + '_std'], 2)} (one sd)"
             for name in definition.outcomes
         ]
@@ -96,9 +98,12 @@ def summarize(campaign: Campaign) -> Summary:
         for name, row in report.astype(object).iterrows()
     ]
     return Summary(
-        title=f"{definition.direction.capitalize()} {show(objective)} at {show(definition.target_source)}",
+        title=(
+            f"{definition.direction.capitalize()} {show(objective)} at "
+            f"{show(definition.target_source)}"
+        ),
         facts=[f"Runs: {statuses or 'none yet'}.", f"Spent {campaign.spent:g} {budget}."],
-        best=best,
+        best=found,
         design=design,
         findings=findings,
         sources=[["source", *_HEADINGS.values()], *rows],

@@ -34,7 +34,8 @@ class Hints:
             for name in names:
                 if (meant := cells.match(name, columns)) is None:
                     raise InputError(
-                        f"There is no input column {name!r}. The columns are {cells.listing(columns)}."
+                        f"There is no input column {name!r}. The columns are "
+                        f"{cells.listing(columns)}."
                     )
                 if meant == column:
                     found[flag] = names[name] if isinstance(names, Mapping) else True

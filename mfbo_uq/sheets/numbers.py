@@ -11,7 +11,8 @@ _SPACERS = (
 _OTHER = {".": ",", ",": "."}
 _GROUPED = {
     mark: re.compile(
-        rf"[+\-\N{{MINUS SIGN}}]?[1-9]\d{{0,2}}(?P<gap>[{_SPACERS}{other}])\d{{3}}((?P=gap)\d{{3}})*([{mark}]\d*)?",
+        rf"[+\-\N{{MINUS SIGN}}]?[1-9]\d{{0,2}}(?P<gap>[{_SPACERS}{other}])\d{{3}}"
+        rf"((?P=gap)\d{{3}})*([{mark}]\d*)?",
         re.ASCII,
     )
     for mark, other in _OTHER.items()
@@ -67,6 +68,7 @@ def attach_numbers(columns: Sequence[Sequence[Cell]], delimiter: str) -> None:
             elif values:
                 low, high = sorted(values.values(), key=abs)
                 cell.doubt = (
-                    f"{str(cell)!r} could mean {low:g} or {high:g}. Use one decimal mark throughout "
+                    f"{str(cell)!r} could mean {low:g} or {high:g}. Use one decimal mark "
+                    "throughout "
                     "the file, and no thousands separators"
                 )

@@ -29,7 +29,7 @@ _HEADER_WITHIN = 100  # rows
 
 class _Found(NamedTuple):
     score: tuple[int, int]  # Expected names in the header, and then all its names.
-    index: int
+    row: int
     grid: Grid
 
 
@@ -59,7 +59,8 @@ def read_table(path: Path, expected: Sequence[str], *, sheet: str | None = None)
             > 1
         ):
             raise InputError(
-                f"the sheets {listing(rivals)} all look like the table. Keep one, or choose with --sheet"
+                f"the sheets {listing(rivals)} all look like the table. Keep one, or choose with "
+                "--sheet"
             )
         return _table(best, "" if workbook else best.grid.name)
     except InputError as error:
@@ -100,12 +101,12 @@ def _failing(error: Exception) -> Iterator[list[Any]]:
 def _table(found: _Found, delimiter: str) -> pd.DataFrame:
     rows = enumerate(found.grid.rows, start=1)
     header = [
-        _text(value, guarded=bool(delimiter)) for value in next(islice(rows, found.index, None))[1]
+        _text(value, guarded=bool(delimiter)) for value in next(islice(rows, found.row, None))[1]
     ]
     named = [i for i, name in enumerate(header) if name]
     if len(named) > MAX_COLUMNS:
         raise InputError(f"it has over {MAX_COLUMNS:,} columns, the most that is supported")
-    body = {}
+    body: dict[int, list[Any]] = {}
     for number, row in rows:
         check_length(len(body))
         texts = [_text(value, guarded=bool(delimiter)) for value in row] + [""] * (

@@ -39,7 +39,7 @@ def as_csv(table: pd.DataFrame, delimiter: str = ",") -> str:
         splits = any(
             isinstance(value, str) and re.search(r"[;\t,]\s*[=+\-@]", value) for value in row
         )
-        quoting = csv.QUOTE_ALL if splits else csv.QUOTE_MINIMAL
+        quoting: Any = csv.QUOTE_ALL if splits else csv.QUOTE_MINIMAL
         csv.writer(text, delimiter=delimiter, lineterminator="\n", quoting=quoting).writerow(
             map(guard, row)
         )

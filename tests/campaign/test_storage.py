@@ -29,9 +29,10 @@ def test_a_file_of_format_1_opens_whole(path):
     campaign = Campaign.load(FORMAT_1)
     runs = campaign.runs
     assert set(runs["status"]) == {"pending", "completed", "failed", "cancelled"}
-    assert runs.loc[0, ["source", "heat", "layers", "solvent", "name", "yield", "waste", "cost", "note"]].tolist() == [
-        "lab", 1.5, 1, "NA", "Ü-0", 0.25, 1.0, 12.5, "first batch",
-    ]  # fmt: skip
+    design = {"heat": 1.5, "layers": 1, "solvent": "NA", "name": "Ü-0"}
+    results = {"yield": 0.25, "waste": 1.0, "status": "completed", "cost": 12.5}
+    expected = {"run_id": 1, "source": "lab", **design, **results, "note": "first batch"}
+    assert runs.iloc[0].to_dict() == expected
     assert (campaign.budget, campaign.spent) == (300, runs["cost"].sum())
     campaign.save(path)
     assert json.loads(path.read_bytes()) == json.loads(FORMAT_1.read_bytes())

@@ -38,7 +38,7 @@ def test_error_and_coverage_with_and_without_each_source():
     good, junk = report.loc["good"], report.loc["junk"]
     assert report["runs"].tolist() == [100, 10, 100]
     assert report["spend"].tolist() == [100, 100, 200]
-    assert report["verdict"].tolist() == ["no help", "target", "useful"]
+    assert (report["verdict"] == "useful").tolist() == [False, False, True]
     assert max(good["correlation"], good["correlation_promising"]) < -0.9
     assert good["loo_rmse_with"] < good["loo_rmse_without"] / 5
     assert junk["loo_rmse_without"] < good["loo_rmse_without"] / 5

@@ -10,8 +10,14 @@ from click.testing import CliRunner
 from mfbo_uq import Campaign, problems
 from mfbo_uq.cli import main
 
-DATA = "source,heat,layers,solvent,y\nHF,1.5,1,NA,3.5\nHF,20,4,001,1\nLF,7.25,2,=A1,2\nLF,9,8,None,4\nLF,3,3,1e3,5\n"
-INIT = "init c.json --data d.csv --objective y --minimize --source HF=10 --source LF=1 --target HF --seed 0"
+DATA = (
+    "source,heat,layers,solvent,y\nHF,1.5,1,NA,3.5\nHF,20,4,001,1\nLF,7.25,2,=A1,2\n"
+    "LF,9,8,None,4\nLF,3,3,1e3,5\n"
+)
+INIT = (
+    "init c.json --data d.csv --objective y --minimize --source HF=10 --source LF=1 --target HF "
+    "--seed 0"
+)
 SPEC = """
 objective = "y"
 direction = "maximize"
@@ -49,7 +55,8 @@ def test_a_hoip_campaign_through_the_command_line_alone(data, folder):
     problem.start(0).to_csv("d.csv", index=False)
     problem.table.drop(columns="energy").to_csv("pool.csv", index=False)
     cli(
-        "init c.json --data d.csv --candidates pool.csv --objective energy --minimize --source HF=15 --source LF1=10 --source LF2=5 --target HF --budget 1800 --seed 0"
+        "init c.json --data d.csv --candidates pool.csv --objective energy --minimize --source "
+        "HF=15 --source LF1=10 --source LF2=5 --target HF --budget 1800 --seed 0"
     )
     for _ in range(5):
         cli("ask c.json -n 3 -o next.csv")
