@@ -195,6 +195,7 @@ def paper_figure() -> Figure:
                 until=g["spent"].max(),
             )
         ax.set(title=name, xlabel="total cost", ylabel="true value at the best reading")
+        ax.locator_params(axis="x", nbins=5)
         ax.spines[["top", "right"]].set_visible(False)
     figure.legend(
         *ax.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
