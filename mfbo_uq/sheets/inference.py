@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -52,6 +52,7 @@ def infer(
                 f"{name}: two columns are named {table.columns[table.columns.duplicated()][0]!r}."
             )
     known = [*RESERVED, objective]
+    hints = replace(hints, ignore=[name for name in hints.ignore if fold(name) not in RESERVED])
     inputs = [
         [c for c in table.columns if column_named(c, known) is None] for table in tables.values()
     ]

@@ -91,6 +91,8 @@ def test_init_says_what_it_inferred_and_flags_correct_it():
             "layers",
             "--ignore",
             "solvent",
+            "--ignore",
+            "note",
         ],
     ).stderr
     for line in ("heat: real, 1 to 100, log scale", "layers: categorical", "solvent: a label"):
