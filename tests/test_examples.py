@@ -48,7 +48,7 @@ def test_shell_examples(page, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=named)
 def test_links_resolve_and_tables_match_the_results(page):
-    for target in re.findall(r"\]\(([^)#]+)", text(page)):
+    for target in re.findall(r"\]\(([^)#]+)", re.sub("(?s)```.*?```", "", text(page))):
         assert (page.parent / target).exists(), target
     assert refreshed(text(page)) == text(page)
 

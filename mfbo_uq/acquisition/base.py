@@ -31,6 +31,15 @@ class Limit(NamedTuple):
     lower: float = -math.inf
     upper: float = math.inf
     at_target: bool = True
+    veto: bool = False
+
+    def log_weight(self, X: Tensor) -> Tensor:
+        """The log probability. A veto rules out what is below 0.75, while anything is above.
+
+        Where runs fail the objective stays unknown, so their promise would outbid any odds.
+        """
+        log_p = self.log_probability(X)
+        return log_p + 1e6 * (log_p - math.log(0.75)).clamp_max(0) if self.veto else log_p
 
     def log_probability(self, X: Tensor) -> Tensor:
         model = self.model
@@ -148,7 +157,7 @@ class SourceAcquisition(AcquisitionFunction):
         return at_source(X, self.model.source_feature, self.model.target_source)
 
     def _log_feasible(self, X: Tensor) -> Tensor:
-        return sum((limit.log_probability(X) for limit in self.limits), X.new_zeros(X.shape[:-1]))
+        return sum((limit.log_weight(X) for limit in self.limits), X.new_zeros(X.shape[:-1]))
 
     def _likely_feasible(self, X: Tensor) -> Tensor:
         return self._log_feasible(X) >= math.log(0.5) * max(len(self.limits), 1)

@@ -24,6 +24,8 @@ _SUCCESS = "status"  # A reserved column, so no outcome has this name.
 _FRESH_GROWTH = 1.2  # Fresh starts join the warm one each time the rows have grown by this much.
 _WARM = {"warm_start": True, "num_starts": 1, "max_steps": 0, "finish_steps": 15}
 _FRESH = {"warm_start": True, "num_starts": 4, "max_steps": 40, "finish_steps": 40}
+# A first fit to much data has sharp optima, one for each view of which sources are related.
+_THOROUGH_ROWS, _THOROUGH = 150, {"num_starts": 24}
 
 
 @dataclass
@@ -82,7 +84,7 @@ class Surrogates:
             model = self._fit(
                 _SUCCESS, self.encoder.runs(ended), Y, remember, outcome_transform=None
             )
-            limits += [Limit(model, lower=0.0), Limit(model, lower=0.0, at_target=False)]
+            limits += [Limit(model, lower=0.0, at_target=at, veto=True) for at in (True, False)]
         return limits
 
     def build(self, X: Tensor, Y: Tensor, *, stock: bool = False, **options: Any) -> LMGP:
@@ -112,6 +114,8 @@ class Surrogates:
     def _refit(self, name: str, data: str, model: LMGP) -> _Fitted:
         rows, last = len(model.train_targets), self.memory.get(name)
         fresh_at, schedule = rows, dict[str, Any]()
+        if rows >= _THOROUGH_ROWS and model.num_sources > 2:
+            schedule = _THOROUGH
         if last is not None and import_state(model, last.values):
             if last.data == data:
                 return _Fitted(model.eval(), last)
