@@ -86,7 +86,7 @@ class Planner:
         )
 
     def _in_turn(self, sources: Sequence[str], runs: Sequence[Run]) -> list[str]:
-        """The sources by what has been spent on them, for filling in while no result is back."""
+        """Whose turn it is while no result is back: cheaper sources get more runs."""
         counts = Counter(run.source for run in runs)
         return sorted(
             sources, key=lambda s: (counts[s] + 1) * self.definition.source(s).cost ** 0.5
@@ -157,10 +157,11 @@ class Planner:
         if guarded and isinstance(acquisition, ValueOfInformation):
             with torch.no_grad():
                 values = values.masked_fill(cheap & (acquisition.share(X) < _MIN_SHARE), -math.inf)
-            # What the last target run leaves of the budget is otherwise lost.
-            if not policy.fits(2 * target.cost, remaining) and values[cheap].isfinite().any():
-                values = values.masked_fill(~cheap, -math.inf)
-            elif policy.fits(2 * target.cost, remaining) and self._is_stuck(X, values, runs):
+            if not policy.fits(2 * target.cost, remaining):
+                # What the last target run leaves of the budget is otherwise lost.
+                if values[cheap].isfinite().any():
+                    values = values.masked_fill(~cheap, -math.inf)
+            elif self._is_stuck(X, values, runs):
                 acquisition.caution = _BOLD
                 X, values, places = self.best_runs(search, [target.name], runs)
         best = int(values.argmax())

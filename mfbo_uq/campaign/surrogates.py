@@ -87,7 +87,7 @@ class Surrogates:
             limits += [Limit(model, lower=0.0, at_target=at, veto=True) for at in (True, False)]
         return limits
 
-    def build(self, X: Tensor, Y: Tensor, *, stock: bool = False, **options: Any) -> LMGP:
+    def _build(self, X: Tensor, Y: Tensor, *, stock: bool = False, **options: Any) -> LMGP:
         definition = self.encoder.definition
         return (LMGP if stock else self.method.model)(
             X,
@@ -105,7 +105,7 @@ class Surrogates:
         if name not in self._fitted or self._fitted[name].warm.data != data:
             self._fitted.pop(name, None)  # Frees the old factorisation first.
             self._fitted[name] = self._refit(
-                name, data, self.build(X, Y, stock=name == _SUCCESS, **options)
+                name, data, self._build(X, Y, stock=name == _SUCCESS, **options)
             )
         if remember:
             self.memory[name] = self._fitted[name].warm

@@ -29,7 +29,7 @@ _MEASURES = [
 
 
 @torch.no_grad()
-def correlation(model: LMGP, designs: Tensor, source: int) -> float:
+def _correlation(model: LMGP, designs: Tensor, source: int) -> float:
     """The correlation of a source with the target over designs, from posterior expectations.
 
     Doubt about either counts, so a source with little data does not look better than it is.
@@ -60,8 +60,8 @@ def _relation(insight: Insight, model: LMGP, source: int) -> dict[str, float]:
     mean, _ = model.conditional().marginals(model.transform_inputs(designs))
     promising = mean.argsort(descending=True)[: max(math.ceil(_PROMISING * len(designs)), 3)]
     return {
-        "correlation": correlation(model, designs, source),
-        "correlation_promising": correlation(model, designs[promising], source),
+        "correlation": _correlation(model, designs, source),
+        "correlation_promising": _correlation(model, designs[promising], source),
     }
 
 
