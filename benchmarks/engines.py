@@ -14,8 +14,8 @@ from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from mfbo_uq.campaign.specs import Categorical, Parameter
 from mfbo_uq.problems import Problem
+from mfbo_uq.study.specs import Categorical, Parameter
 
 Run = dict[str, Any]
 

@@ -6,18 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from mfbo_uq.acquisition.composite import CompositeAcquisition
     from mfbo_uq.acquisition.information import ValueOfInformation
-    from mfbo_uq.acquisition.search import optimize_over_sources
-    from mfbo_uq.campaign.campaign import Campaign
-    from mfbo_uq.campaign.loop import optimize
-    from mfbo_uq.campaign.method import Method
-    from mfbo_uq.campaign.specs import (
-        Categorical,
-        Integer,
-        LinearConstraint,
-        OutcomeConstraint,
-        Real,
-        Source,
-    )
+    from mfbo_uq.campaign import Campaign
     from mfbo_uq.errors import DataWarning, InputError, StaleFileError
     from mfbo_uq.fitting.fit import fit_lmgp
     from mfbo_uq.fitting.loss import interval_score, lmgp_loss
@@ -26,6 +15,17 @@ if TYPE_CHECKING:
     from mfbo_uq.models.lmgp import LMGP
     from mfbo_uq.models.priors import LogHalfHorseshoePrior
     from mfbo_uq.models.robust import RobustKernel
+    from mfbo_uq.planning.method import Method
+    from mfbo_uq.running.loop import optimize
+    from mfbo_uq.search.batches import optimize_over_sources
+    from mfbo_uq.study.specs import (
+        Categorical,
+        Integer,
+        LinearConstraint,
+        OutcomeConstraint,
+        Real,
+        Source,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -58,11 +58,11 @@ __all__ = [
 _HOMES = {
     "acquisition.composite": "CompositeAcquisition",
     "acquisition.information": "ValueOfInformation",
-    "acquisition.search": "optimize_over_sources",
-    "campaign.campaign": "Campaign",
-    "campaign.loop": "optimize",
-    "campaign.method": "Method",
-    "campaign.specs": "Categorical Integer LinearConstraint OutcomeConstraint Real Source",
+    "search.batches": "optimize_over_sources",
+    "campaign": "Campaign",
+    "running.loop": "optimize",
+    "planning.method": "Method",
+    "study.specs": "Categorical Integer LinearConstraint OutcomeConstraint Real Source",
     "errors": "DataWarning InputError StaleFileError",
     "fitting.fit": "fit_lmgp",
     "fitting.loss": "interval_score lmgp_loss",

@@ -1,1 +1,1 @@
-"""The two acquisition functions, and the search over designs and sources."""
+"""What a run is worth."""

@@ -1,22 +1,33 @@
 """The command line. Data go to standard output, and messages to standard error."""
 
+import pkgutil
 import sys
 import warnings
+from importlib import import_module
 from typing import Any
 
 import click
 
 from mfbo_uq import __version__
-from mfbo_uq.cli.create import init
-from mfbo_uq.cli.demo import demo
-from mfbo_uq.cli.exchange import ask, runs, tell
-from mfbo_uq.cli.review import report, status
 from mfbo_uq.errors import DataWarning, InputError
+
+_IN_ORDER_OF_USE = (
+    "demo",
+    "init",
+    "ask",
+    "tell",
+    "run",
+    "runs",
+    "status",
+    "predict",
+    "report",
+    "edit",
+)
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)  # In the order of use.
+        return sorted(self.commands, key=_IN_ORDER_OF_USE.index)
 
     def invoke(self, ctx: click.Context) -> Any:
         if hasattr(sys.stdout, "reconfigure"):
@@ -48,5 +59,7 @@ def main() -> None:
     """
 
 
-for command in (demo, init, ask, tell, runs, status, report):
-    main.add_command(command)
+for module in pkgutil.iter_modules(__path__):
+    for member in vars(import_module(f"{__name__}.{module.name}")).values():
+        if isinstance(member, click.Command):
+            main.add_command(member)

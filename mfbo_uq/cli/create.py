@@ -12,7 +12,7 @@ from mfbo_uq.cli.options import say
 from mfbo_uq.errors import InputError
 
 if TYPE_CHECKING:
-    from mfbo_uq.campaign.campaign import Campaign
+    from mfbo_uq.campaign import Campaign
 
 Flags = dict[str, Any]
 
@@ -80,20 +80,20 @@ def init(path: Path, overwrite: bool, **flags: Any) -> None:
         --source HF=15 --source LF=5 --target HF
     mfbo-uq init c.json --spec spec.toml
     """
-    from mfbo_uq.campaign.campaign import Campaign
+    from mfbo_uq.campaign import Campaign
 
     arguments = _from_spec(flags) if flags["spec"] else _from_tables(flags)
     arguments |= {
         name: flags[name] for name in ("budget", "method", "seed") if flags[name] is not None
     }
     campaign = _with_pool(Campaign, arguments, flags)
-    if campaign._definition.linear and campaign._pool is None:
-        _ = campaign._planner.encoder.domain  # Constraints that nothing meets fail now.
+    if campaign.definition.linear and campaign.pool is None:
+        _ = campaign.planner.encoder.domain  # Constraints that nothing meets fail now.
     if flags["data"]:
         tell_file(campaign, flags["data"], flags["sheet"])
     campaign.save(path, overwrite=overwrite)
     say(
-        f"Created {path} with {len(campaign._runs)} runs, which cost {campaign.spent:g}. Next: "
+        f"Created {path} with {len(campaign.ledger)} runs, which cost {campaign.spent:g}. Next: "
         f"mfbo-uq ask {path}"
     )
 
@@ -104,7 +104,7 @@ def _with_pool(cls: type["Campaign"], arguments: Flags, flags: Flags) -> "Campai
     campaign = cls(**arguments)  # First without the pool, so that its errors name its file.
     if not flags["candidates"]:
         return campaign
-    pool = read_table(flags["candidates"], ["source", *campaign._definition.names])
+    pool = read_table(flags["candidates"], ["source", *campaign.definition.names])
     try:
         return cls(**arguments, candidates=pool)
     except InputError as error:
@@ -112,9 +112,9 @@ def _with_pool(cls: type["Campaign"], arguments: Flags, flags: Flags) -> "Campai
 
 
 def _from_spec(flags: Flags) -> Flags:
-    from mfbo_uq.campaign.schema import Specification, validated
-    from mfbo_uq.campaign.storage import read_bytes
     from mfbo_uq.sheets.grids import decode
+    from mfbo_uq.store.schema import Specification, validated
+    from mfbo_uq.store.storage import read_bytes
 
     compatible = ("spec", "data", "candidates", "budget", "method", "seed", "sheet")
     if any(value for name, value in flags.items() if name not in compatible):
@@ -134,10 +134,10 @@ def _from_spec(flags: Flags) -> Flags:
 
 
 def _from_tables(flags: Flags) -> Flags:
-    from mfbo_uq.campaign.cells import choice
-    from mfbo_uq.campaign.specs import Source
     from mfbo_uq.sheets.inference import Hints, infer
     from mfbo_uq.sheets.reading import read_table
+    from mfbo_uq.study.cells import choice
+    from mfbo_uq.study.specs import Source
 
     needs = {
         "--data, --candidates or --spec": flags["data"] or flags["candidates"],

@@ -31,8 +31,8 @@ def demo(
     branin_flipped and styblinski. With --data: hoip, hoip_coded, cofs and nta.
     """
     from mfbo_uq import problems
-    from mfbo_uq.campaign.loop import optimize
     from mfbo_uq.report.summary import summarize
+    from mfbo_uq.running.loop import optimize
 
     problem = problems.load(name, data)
     if budget is None:

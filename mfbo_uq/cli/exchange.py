@@ -13,7 +13,7 @@ from mfbo_uq.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mfbo_uq.campaign.campaign import Campaign
+    from mfbo_uq.campaign import Campaign
 
 _output = click.option(
     "-o", "--output", type=options.FILE, help="Write this .csv, .tsv or .xlsx file instead."
@@ -21,10 +21,10 @@ _output = click.option(
 
 
 def tell_file(campaign: "Campaign", file: Path, sheet: str | None = None, **flags: bool) -> None:
-    from mfbo_uq.campaign.definition import RESERVED
     from mfbo_uq.sheets.reading import read_table
+    from mfbo_uq.study.definition import RESERVED
 
-    definition = campaign._definition
+    definition = campaign.definition
     table = read_table(file, [*RESERVED, *definition.names, *definition.outcomes], sheet=sheet)
     try:
         if table.empty:
@@ -46,7 +46,7 @@ def _check_replaceable(campaign: "Campaign", output: Path | None) -> None:
         warnings.simplefilter("ignore")
         try:
             tell_file(trial, output)
-            known = trial._runs == campaign._runs
+            known = trial.ledger == campaign.ledger
         except InputError:
             known = False
     if not known:
@@ -86,14 +86,14 @@ def ask(
 
     They count as pending, and against the budget, until you tell how they ended.
     """
-    from mfbo_uq.campaign.campaign import Campaign
+    from mfbo_uq.campaign import Campaign
 
     with Campaign.edit(path, device=device) as campaign:
         _check_replaceable(campaign, output)
         if budget is not None:
             campaign.budget = budget
         asked = campaign.ask(count, source=source)
-        _emit(asked.reindex(columns=[*asked.columns, *campaign._definition.outcomes]), output)
+        _emit(asked.reindex(columns=[*asked.columns, *campaign.definition.outcomes]), output)
     say(f"Runs suggested: {len(asked)}. Cost so far, with pending runs: {campaign.spent:g}.")
     if len(asked) < count:
         say("The budget or the pool allows no more. --budget raises the budget.")
@@ -111,15 +111,15 @@ def tell(path: Path, results: Path, overwrite: bool, replicates: bool, sheet: st
     A blank result leaves its run pending, and rows with no run_id are outside data. Optional
     columns: status (failed or cancelled), cost (what the run really cost) and note.
     """
-    from mfbo_uq.campaign.campaign import Campaign
+    from mfbo_uq.campaign import Campaign
 
     with Campaign.edit(path) as campaign:
-        before = list(campaign._runs)
+        before = list(campaign.ledger)
         tell_file(campaign, results, sheet, overwrite=overwrite, replicates=replicates)
     changed = Counter(
-        run.status for i, run in enumerate(campaign._runs) if before[i : i + 1] != [run]
+        run.status for i, run in enumerate(campaign.ledger) if before[i : i + 1] != [run]
     )
-    pending = sum(run.status == "pending" for run in campaign._runs)
+    pending = sum(run.status == "pending" for run in campaign.ledger)
     summary = ", ".join(f"{n} {status}" for status, n in changed.items())
     say(f"Recorded: {summary or 'nothing new'}. Still pending: {pending}.")
 
@@ -130,7 +130,7 @@ def tell(path: Path, results: Path, overwrite: bool, replicates: bool, sheet: st
 @_output
 def runs(path: Path, pending: bool, output: Path | None) -> None:
     """Print every run as CSV. The table can be edited and told back."""
-    from mfbo_uq.campaign.campaign import Campaign
+    from mfbo_uq.campaign import Campaign
 
     campaign = Campaign.load(path)
     _check_replaceable(campaign, output)

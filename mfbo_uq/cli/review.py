@@ -13,7 +13,7 @@ from mfbo_uq.errors import InputError
 @options.device
 def status(path: Path, device: str) -> None:
     """Show the best design, how much more is to be gained, and what each source is worth."""
-    from mfbo_uq.campaign.campaign import Campaign
+    from mfbo_uq.campaign import Campaign
     from mfbo_uq.report.summary import summarize
 
     click.echo(summarize(Campaign.load(path, device=device)).as_text())
@@ -32,9 +32,9 @@ def status(path: Path, device: str) -> None:
 @options.device
 def report(path: Path, output: Path, device: str) -> None:
     """Write the status and all plots as one self-contained HTML page."""
-    from mfbo_uq.campaign.campaign import Campaign
-    from mfbo_uq.campaign.storage import read_bytes, replace_file
+    from mfbo_uq.campaign import Campaign
     from mfbo_uq.report.page import render
+    from mfbo_uq.store.storage import read_bytes, replace_file
 
     campaign = Campaign.load(path, device=device)
     if (

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from mfbo_uq.campaign.specs import Real, Source
 from mfbo_uq.problems.problem import Array, Problem
+from mfbo_uq.study.specs import Real, Source
 
 
 def _sources(*costs: float) -> list[Source]:

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mfbo_uq.campaign.specs import Categorical, Parameter, Source
+from mfbo_uq.study.specs import Categorical, Parameter, Source
 
 if TYPE_CHECKING:
-    from mfbo_uq.campaign.campaign import Campaign
+    from mfbo_uq.campaign import Campaign
 
 Array = NDArray[np.float64]
 
@@ -50,7 +50,7 @@ class Problem:
 
     def campaign(self, **options: Any) -> "Campaign":
         """An empty campaign for this problem; `options` go to `Campaign`."""
-        from mfbo_uq.campaign.campaign import Campaign
+        from mfbo_uq.campaign import Campaign
 
         pool = None if self.table is None else self.table.drop(columns=self.objective)
         return Campaign(

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfbo_uq.campaign.specs import Categorical, Parameter, Real, Source
 from mfbo_uq.errors import InputError
 from mfbo_uq.problems.problem import Problem
+from mfbo_uq.study.specs import Categorical, Parameter, Real, Source
 
 PUBLISHED = {
     "hoip": "github.com/Bostanabad-Research-Group/GP-Plus, under datasets/",

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from mfbo_uq.campaign import cells
-from mfbo_uq.campaign.campaign import Campaign
-from mfbo_uq.campaign.specs import Categorical, Integer, Parameter
+from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
 from mfbo_uq.report.style import literal, prepared, source_looks
+from mfbo_uq.study import cells
+from mfbo_uq.study.specs import Categorical, Integer, Parameter
 
 
 def calibration(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     """Each target reading against its leave-one-out prediction, with 95% intervals."""
-    if len(campaign._insight.target_runs) < 2:
+    if len(campaign.insight.target_runs) < 2:
         raise InputError("Leave-one-out predictions need two completed target runs.")
-    loo, objective = campaign._insight.leave_one_out(campaign.model), campaign._definition.objective
+    loo, objective = campaign.insight.leave_one_out(campaign.model), campaign.definition.objective
     inside = (loo["measured"] - loo["mean"]).abs() <= 1.96 * loo["std"]
     title = f"Leave-one-out: {inside.sum()} of {len(loo)} in their 95% intervals"
     ax = prepared(ax, title, f"measured {objective}", f"predicted {objective}")
@@ -56,7 +56,7 @@ def profile(
 
     The other inputs are those of the best design, or of `at`. With one input, this is the fit.
     """
-    insight, definition = campaign._insight, campaign._definition
+    insight, definition = campaign.insight, campaign.definition
     name = definition.names[0] if parameter is None else parameter
     if name not in definition.names:
         raise InputError(

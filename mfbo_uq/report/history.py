@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from mfbo_uq.campaign.campaign import Campaign
-from mfbo_uq.campaign.display import tally
-from mfbo_uq.campaign.runs import meets_limits
+from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
 from mfbo_uq.report.style import literal, look, prepared, source_looks
+from mfbo_uq.study.runs import meets_limits
+from mfbo_uq.tables.frames import tally
 
 _LINES = ["-", "--", "-.", ":"]
 
@@ -34,9 +34,9 @@ def step_band(
 
 
 def _best_so_far(campaign: Campaign) -> list[tuple[float, float]]:
-    definition, curve = campaign._definition, list[tuple[float, float]]()
+    definition, curve = campaign.definition, list[tuple[float, float]]()
     for run, cost in zip(
-        campaign._runs, accumulate(run.cost for run in campaign._runs), strict=True
+        campaign.ledger, accumulate(run.cost for run in campaign.ledger), strict=True
     ):
         if (
             run.status == "completed"
@@ -70,7 +70,7 @@ def progress(
     curves = {
         label: [_best_so_far(campaign) for campaign in group] for label, group in groups.items()
     }
-    objective = next(iter(groups.values()))[0]._definition.objective
+    objective = next(iter(groups.values()))[0].definition.objective
     ax = prepared(ax, "Best reading at the target", "total cost", objective)
     for index, (label, group) in enumerate(groups.items()):
         until = max(
@@ -86,7 +86,7 @@ def progress(
 
 def spend(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     """The cost of each source's runs."""
-    counts, looks = tally(campaign._definition, campaign._runs), source_looks(campaign)
+    counts, looks = tally(campaign.definition, campaign.ledger), source_looks(campaign)
     ax = prepared(ax, "Spend by source", "cost", "")
     bars = ax.barh(
         range(len(looks)), counts["spend"][list(looks)], color=[v["color"] for v in looks.values()]

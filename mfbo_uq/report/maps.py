@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from mfbo_uq.campaign.campaign import Campaign
+from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
 from mfbo_uq.report.style import literal, prepared, source_looks
 
@@ -18,7 +18,7 @@ def source_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     """
     positions = dict(
         zip(
-            campaign._definition.source_names,
+            campaign.definition.source_names,
             campaign.model.latent_positions.cpu().numpy(),
             strict=True,
         )
@@ -43,7 +43,7 @@ def source_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
 
 def category_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     """Combinations of levels on the categorical map, coloured by the target's predicted value."""
-    insight, definition = campaign._insight, campaign._definition
+    insight, definition = campaign.insight, campaign.definition
     encoder, columns = insight.encoder, insight.encoder.categorical
     if not columns:
         raise InputError("This campaign has no categorical parameter to map.")

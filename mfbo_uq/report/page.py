@@ -8,7 +8,7 @@ from functools import partial
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from mfbo_uq.campaign.campaign import Campaign
+from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
 from mfbo_uq.report.fits import calibration, profile
 from mfbo_uq.report.history import progress, spend
@@ -34,7 +34,7 @@ def _pictures(campaign: Campaign, plots: list[Callable[..., object]]) -> Iterato
 
 
 def render(campaign: Campaign) -> str:
-    names, runs = campaign._definition.names, campaign.runs
+    names, runs = campaign.definition.names, campaign.runs
     profiles: list[Callable[..., object]] = [
         partial(profile, parameter=name) for name in names[:_MOST_PROFILES]
     ]

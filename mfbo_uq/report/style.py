@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from mfbo_uq.campaign.campaign import Campaign
+from mfbo_uq.campaign import Campaign
 
 # Okabe and Ito's palette, black first for the target. Markers repeat what the colours say.
 _COLOURS = ["#000000", "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"]
@@ -17,7 +17,7 @@ def look(index: int) -> dict[str, Any]:
 
 def source_looks(campaign: Campaign) -> dict[str, dict[str, Any]]:
     """Each source's colour and marker, the target first."""
-    definition = campaign._definition
+    definition = campaign.definition
     names = sorted(definition.source_names, key=lambda name: name != definition.target_source)
     return {name: look(index) for index, name in enumerate(names)}
 

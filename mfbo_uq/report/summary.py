@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from mfbo_uq.campaign.campaign import Campaign
-from mfbo_uq.campaign.cells import is_blank
+from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
+from mfbo_uq.study.cells import is_blank
 
 _HEADINGS = {
     "cost": "cost",
@@ -65,7 +65,7 @@ class Summary:
 
 
 def summarize(campaign: Campaign) -> Summary:
-    definition, report = campaign._definition, campaign.source_report()
+    definition, report = campaign.definition, campaign.source_report()
     objective = definition.objective
     statuses = ", ".join(
         f"{n} {status}" for status, n in campaign.runs["status"].value_counts().items()
@@ -89,7 +89,7 @@ def summarize(campaign: Campaign) -> Summary:
             f"+/- {show(best[name + '_std'], 2)} (one sd)"
             for name in definition.outcomes
         ]
-        gain = show(campaign._insight.expected_improvement(), 2)
+        gain = show(campaign.insight.expected_improvement(), 2)
         findings.append(
             f"Expected improvement in {show(objective)} from the best next target run: {gain}"
         )

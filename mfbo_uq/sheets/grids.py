@@ -9,8 +9,8 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from mfbo_uq.campaign.rows import check_length
 from mfbo_uq.errors import InputError
+from mfbo_uq.tables.rows import check_length
 
 MAX_BYTES = 100_000_000
 MAX_COLUMNS = 2000

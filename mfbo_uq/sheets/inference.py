@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from mfbo_uq.campaign import cells
-from mfbo_uq.campaign.definition import RESERVED
-from mfbo_uq.campaign.rows import column_named
-from mfbo_uq.campaign.specs import Categorical, Integer, Parameter, Real, fold
 from mfbo_uq.errors import InputError
+from mfbo_uq.study import cells
+from mfbo_uq.study.definition import RESERVED
+from mfbo_uq.study.specs import Categorical, Integer, Parameter, Real, fold
+from mfbo_uq.tables.rows import column_named
 
 _NAMES_FROM = 8  # From this many rows, text that never repeats names things, not levels.
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from mfbo_uq.campaign.cells import Cell, plain_number
+from mfbo_uq.study.cells import Cell, plain_number
 
 _SPACERS = (
     " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"

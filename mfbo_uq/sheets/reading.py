@@ -8,10 +8,6 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from mfbo_uq.campaign.cells import Cell, is_blank, listing, plain_number
-from mfbo_uq.campaign.rows import check_length
-from mfbo_uq.campaign.specs import fold
-from mfbo_uq.campaign.storage import read_bytes
 from mfbo_uq.errors import InputError
 from mfbo_uq.sheets.grids import (
     MAX_BYTES,
@@ -23,6 +19,10 @@ from mfbo_uq.sheets.grids import (
 )
 from mfbo_uq.sheets.numbers import attach_numbers
 from mfbo_uq.sheets.writing import unguard
+from mfbo_uq.store.storage import read_bytes
+from mfbo_uq.study.cells import Cell, is_blank, listing, plain_number
+from mfbo_uq.study.specs import fold
+from mfbo_uq.tables.rows import check_length
 
 _HEADER_WITHIN = 100  # rows
 

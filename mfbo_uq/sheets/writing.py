@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from mfbo_uq.campaign.cells import is_blank, plain_number
-from mfbo_uq.campaign.storage import replace_file
+from mfbo_uq.store.storage import replace_file
+from mfbo_uq.study.cells import is_blank, plain_number
 
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 

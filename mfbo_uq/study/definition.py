@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
-from mfbo_uq.campaign.specs import (
+from mfbo_uq.errors import InputError
+from mfbo_uq.study.specs import (
     Categorical,
     Constraint,
     Integer,
@@ -18,7 +19,6 @@ from mfbo_uq.campaign.specs import (
     check_name,
     fold,
 )
-from mfbo_uq.errors import InputError
 
 RESERVED = ("run_id", "source", "status", "cost", "note")
 MAX_PARAMETERS = 500

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from mfbo_uq.acquisition.base import Limit
-from mfbo_uq.campaign.encoder import Encoder
-from mfbo_uq.campaign.method import Method
-from mfbo_uq.campaign.runs import Run
-from mfbo_uq.campaign.schema import Memory, WarmStart
 from mfbo_uq.errors import InputError
 from mfbo_uq.fitting.fit import fit_lmgp
 from mfbo_uq.fitting.warm import export_state, import_state
 from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.planning.encoder import Encoder
+from mfbo_uq.planning.method import Method
+from mfbo_uq.store.schema import Memory, WarmStart
+from mfbo_uq.study.runs import Run
 
 _SUCCESS = "status"  # A reserved column, so no outcome has this name.
 _FRESH_GROWTH = 1.2  # Fresh starts join the warm one each time the rows have grown by this much.

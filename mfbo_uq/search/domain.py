@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from mfbo_uq.acquisition.polytope import Polytope
 from mfbo_uq.errors import InputError
+from mfbo_uq.search.polytope import Polytope
 
 Rows = Sequence[tuple[Sequence[float], float, float]]
 _MAX_REPAIRS = 48  # Each costs a small integer programme.

@@ -8,10 +8,9 @@ from decimal import Decimal
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
-from mfbo_uq.campaign.specs import Categorical, Integer, Level, Parameter, fold
 from mfbo_uq.errors import InputError
+from mfbo_uq.study.specs import Categorical, Integer, Level, Parameter, fold
 
 T = TypeVar("T")
 MAX_MAGNITUDE = 1e100  # Squares and sums of squares must stay finite.
@@ -28,7 +27,9 @@ class Cell(str):
 def is_blank(value: Any) -> bool:
     if isinstance(value, str):
         return not value.strip()
-    return value is None or (pd.api.types.is_scalar(value) and bool(pd.isna(value)))
+    if isinstance(value, numbers.Number | np.datetime64 | np.timedelta64):
+        return bool(value != value)
+    return value is None or type(value).__name__ in ("NAType", "NaTType")  # pandas' two blanks
 
 
 def is_missing(value: Any) -> bool:

@@ -7,13 +7,14 @@ from typing import Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from mfbo_uq.campaign import cells
-from mfbo_uq.campaign.definition import Definition
-from mfbo_uq.campaign.pool import Candidate, Pool
-from mfbo_uq.campaign.rows import Design
-from mfbo_uq.campaign.runs import Run
-from mfbo_uq.campaign.specs import (
+from mfbo_uq.errors import InputError
+from mfbo_uq.study import cells
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.pool import Candidate, Pool
+from mfbo_uq.study.runs import Run
+from mfbo_uq.study.specs import (
     Categorical,
+    Design,
     Integer,
     Level,
     LinearConstraint,
@@ -21,7 +22,6 @@ from mfbo_uq.campaign.specs import (
     Real,
     Source,
 )
-from mfbo_uq.errors import InputError
 
 FORMAT = 1
 _PARAMETERS = {"real": Real, "integer": Integer, "categorical": Categorical}

@@ -8,12 +8,12 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from mfbo_uq.campaign import cells
-from mfbo_uq.campaign.campaign import Campaign, PathLike, whole
-from mfbo_uq.campaign.definition import Definition
-from mfbo_uq.campaign.runs import Run, meets_limits
-from mfbo_uq.campaign.workers import Arguments, Failure, Function, Task, Workers
+from mfbo_uq.campaign import Campaign, PathLike, whole
 from mfbo_uq.errors import DataWarning, InputError
+from mfbo_uq.running.workers import Arguments, Failure, Function, Task, Workers
+from mfbo_uq.study import cells
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.runs import Run, meets_limits
 
 _UNBOUNDED_PATIENCE = 50  # With no budget and no pool, something has to end the loop.
 
@@ -46,11 +46,11 @@ def optimize(
         checkpoint: A file that is saved after every change, and on Ctrl-C.
         progress: Show a progress bar.
     """
-    _check_functions(campaign._definition, functions)
+    _check_functions(campaign.definition, functions)
     max_pending = whole(max_pending, 1, "max_pending")
     if patience is None:
-        endless = campaign.budget is None and campaign._pool is None
-        patience = campaign._planner.surrogates.method.patience or (
+        endless = campaign.budget is None and campaign.pool is None
+        patience = campaign.planner.surrogates.method.patience or (
             _UNBOUNDED_PATIENCE if endless else None
         )
     limit = math.inf if patience is None else whole(patience, 1, "patience")
@@ -58,9 +58,9 @@ def optimize(
         total=campaign.budget, initial=campaign.spent, unit=" cost", disable=not progress
     ) as bar:
         _Loop(campaign, functions, Workers(executor), checkpoint, bar).run(max_pending, limit)
-    failed = [run for run in campaign._runs if run.status == "failed"]
+    failed = [run for run in campaign.ledger if run.status == "failed"]
     if failed and not any(
-        run.status == "completed" for run in campaign._runs if run.source == failed[-1].source
+        run.status == "completed" for run in campaign.ledger if run.source == failed[-1].source
     ):
         message = f"Every run of {failed[-1].source!r} failed; the last with {failed[-1].note}"
         warnings.warn(message, DataWarning, stacklevel=2)
@@ -91,10 +91,10 @@ class _Loop:
         checkpoint: PathLike | None,
         bar: Any,
     ) -> None:
-        self.campaign, self.definition, self.functions = campaign, campaign._definition, functions
+        self.campaign, self.definition, self.functions = campaign, campaign.definition, functions
         self.workers, self.checkpoint, self.bar = workers, checkpoint, bar
-        self.queue = [r for r in campaign._runs if r.status == "pending" and r.source in functions]
-        self.best = max(map(self._merit, campaign._runs), default=-math.inf)
+        self.queue = [r for r in campaign.ledger if r.status == "pending" and r.source in functions]
+        self.best = max(map(self._merit, campaign.ledger), default=-math.inf)
         self.stale_steps = 0
 
     def run(self, max_pending: int, patience: float) -> None:
@@ -103,7 +103,7 @@ class _Loop:
             while self._refill(max_pending, may_ask=self.stale_steps < patience):
                 self._collect()
             target = self.definition.target_source
-            if self.stale_steps >= patience and self.campaign._runs[-1].source != target:
+            if self.stale_steps >= patience and self.campaign.ledger[-1].source != target:
                 self._ask(target)
                 while self._refill(1, may_ask=False):
                     self._collect()
@@ -134,7 +134,7 @@ class _Loop:
     def _ask(self, source: str | None) -> bool:
         if self.campaign.ask(source=source).empty:
             return False
-        self.queue.append(self.campaign._runs[-1])
+        self.queue.append(self.campaign.ledger[-1])
         self._save()
         return True
 
@@ -143,7 +143,7 @@ class _Loop:
         self.workers.collect(self._record)
         self._save()
         best = {"best": self.definition.sign * self.best} if self.best > -math.inf else {}
-        self.bar.set_postfix(best, runs=len(self.campaign._runs), refresh=False)
+        self.bar.set_postfix(best, runs=len(self.campaign.ledger), refresh=False)
         self.bar.update(min(self.campaign.spent, self.bar.total or math.inf) - self.bar.n)
 
     def _record(self, run_id: int, result: Any) -> None:
@@ -159,7 +159,7 @@ class _Loop:
                 )
         if isinstance(result, Failure):
             self.campaign.tell({"run_id": run_id, "status": "failed", "note": result.reason})
-        run = self.campaign._runs[run_id - 1]
+        run = self.campaign.ledger[run_id - 1]
         if self._merit(run) > self.best:
             self.best, self.stale_steps = self._merit(run), 0
         elif run.origin == "search" or run.status == "failed":

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from mfbo_uq.acquisition.base import at_source
 from mfbo_uq.acquisition.information import ValueOfInformation, log_improvement
-from mfbo_uq.acquisition.search import Search
-from mfbo_uq.campaign.planner import Planner
-from mfbo_uq.campaign.rows import Design
-from mfbo_uq.campaign.runs import Run, meets_limits
 from mfbo_uq.errors import InputError
 from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.planning.planner import Planner
+from mfbo_uq.search.search import Search
+from mfbo_uq.study.runs import Run, meets_limits
+from mfbo_uq.study.specs import Design
 
 
 def _in_units(model: LMGP, X: Tensor, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import takewhile
 
-from mfbo_uq.campaign.definition import Definition
-from mfbo_uq.campaign.runs import Run
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.runs import Run
 
 # Between two target runs, cheap ones may cost this many target runs, and be this many.
 _CHEAP_SPEND, _CHEAP_RUNS = 2.0, 25

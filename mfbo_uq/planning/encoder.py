@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_uq.acquisition.domain import Domain
-from mfbo_uq.campaign.definition import Definition
-from mfbo_uq.campaign.rows import Design
-from mfbo_uq.campaign.runs import Run
-from mfbo_uq.campaign.specs import Categorical, Integer
 from mfbo_uq.errors import InputError
+from mfbo_uq.search.domain import Domain
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.runs import Run
+from mfbo_uq.study.specs import Categorical, Design, Integer
 
 
 def usable_device(device: str | torch.device) -> torch.device:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_uq.acquisition.domain import Domain
+from mfbo_uq.search.domain import Domain
 
 
 def spread_out(domain: Domain, options: Tensor, taken: Tensor, rng: np.random.Generator) -> int:

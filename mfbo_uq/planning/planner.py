@@ -11,12 +11,12 @@ from torch import Tensor
 
 from mfbo_uq.acquisition.base import at_source
 from mfbo_uq.acquisition.information import ValueOfInformation
-from mfbo_uq.acquisition.search import MAX_ENUMERATED, Search, is_new
-from mfbo_uq.campaign import policy
-from mfbo_uq.campaign.pool import Pool
-from mfbo_uq.campaign.runs import Run
-from mfbo_uq.campaign.starting import extremes, spread_out
-from mfbo_uq.campaign.surrogates import Surrogates
+from mfbo_uq.planning import policy
+from mfbo_uq.planning.starting import extremes, spread_out
+from mfbo_uq.planning.surrogates import Surrogates
+from mfbo_uq.search.search import MAX_ENUMERATED, Search, is_new
+from mfbo_uq.study.pool import Pool
+from mfbo_uq.study.runs import Run
 
 _MIN_SHARE = 0.01  # A cheap run that would reveal less than this share of the doubt is skipped.
 _SCREENING = 1.7  # The `optimism` in a pool, where there is no leader to refine, only more to try.

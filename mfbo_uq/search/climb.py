@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import LinearConstraint, minimize
 from torch import Tensor
 
-from mfbo_uq.acquisition.domain import Domain
+from mfbo_uq.search.domain import Domain
 
 Score = Callable[[Tensor], Tensor]
 _STEPS = 18

@@ -5,13 +5,13 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from mfbo_uq.campaign import cells
-from mfbo_uq.campaign.definition import Definition
-from mfbo_uq.campaign.pool import Pool
-from mfbo_uq.campaign.rows import Design, Row
-from mfbo_uq.campaign.runs import STATUSES, Run
-from mfbo_uq.campaign.specs import Level, Real, fold
 from mfbo_uq.errors import InputError
+from mfbo_uq.study import cells
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.pool import Pool
+from mfbo_uq.study.runs import STATUSES, Run
+from mfbo_uq.study.specs import Design, Level, Real, fold
+from mfbo_uq.tables.rows import Row
 
 MAX_RUNS = 20_000
 

@@ -1,6 +1,5 @@
 """A finite pool of candidates."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -8,12 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfbo_uq.campaign.cells import is_rounding, match
-from mfbo_uq.campaign.definition import Definition
-from mfbo_uq.campaign.rows import Design, Table, read_rows
-from mfbo_uq.campaign.runs import Run
-from mfbo_uq.campaign.specs import Level, Real
-from mfbo_uq.errors import DataWarning, InputError
+from mfbo_uq.study.cells import is_rounding, match
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.runs import Run
+from mfbo_uq.study.specs import Design, Level, Real
 
 
 class Candidate(NamedTuple):
@@ -32,30 +29,8 @@ class Pool:
         for index, candidate in enumerate(candidates):
             self._by_design[candidate.design].append(index)
 
-    @classmethod
-    def from_table(cls, table: Table, definition: Definition) -> "Pool":
-        """Outcome columns, and reserved ones but `source`, say nothing of a candidate."""
-        unique = {}
-        for row in read_rows(table, definition):
-            source = row.source(definition) if row.has("source") else None
-            candidate = Candidate(source, row.design(definition), row.labels)
-            unique[source, candidate.design, tuple(row.labels.items())] = candidate
-        pool = cls(definition, list(unique.values()))
-        if not pool._offered[definition.target].any():
-            raise InputError(
-                f"No candidate is open to the target source {definition.target_source!r} within "
-                "the parameters' ranges and the linear constraints."
-            )
-        if left_out := sum(bool(definition.outside_ranges(c.design)) for c in pool.candidates):
-            message = (
-                f"{left_out} candidates lie outside the parameters' ranges and will not be "
-                "suggested."
-            )
-            warnings.warn(message, DataWarning, stacklevel=3)
-        return pool
-
     @cached_property
-    def _offered(self) -> np.ndarray:
+    def offered(self) -> np.ndarray:
         definition = self.definition
         allowed = np.array(
             [
@@ -71,7 +46,7 @@ class Pool:
 
     def available(self, runs: Sequence[Run]) -> np.ndarray:
         """`sources x candidates`: the pairs that are on offer and have not been taken."""
-        available = self._offered.copy()
+        available = self.offered.copy()
         for run in runs:
             if run.status != "cancelled":
                 taken = self._agreeing(run.design, run.labels)

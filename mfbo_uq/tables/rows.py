@@ -7,13 +7,12 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from mfbo_uq.campaign import cells
-from mfbo_uq.campaign.definition import RESERVED, Definition
-from mfbo_uq.campaign.specs import Level, fold
 from mfbo_uq.errors import InputError
+from mfbo_uq.study import cells
+from mfbo_uq.study.definition import RESERVED, Definition
+from mfbo_uq.study.specs import Design, Level, fold
 
 Table = pd.DataFrame | pd.Series | Mapping[str, Any] | Iterable[Mapping[str, Any]]
-Design = tuple[Level, ...]
 MAX_TABLE_ROWS = 1_000_000
 T = TypeVar("T")
 

@@ -10,6 +10,7 @@ from typing import Any
 from mfbo_uq.errors import InputError
 
 Level = str | int | float | bool
+Design = tuple[Level, ...]
 MAX_LEVELS = 1000
 
 

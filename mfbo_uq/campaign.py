@@ -12,22 +12,25 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from mfbo_uq.campaign import cells, schema, storage
-from mfbo_uq.campaign.definition import Definition
-from mfbo_uq.campaign.pool import Pool
-from mfbo_uq.campaign.rows import Table, read_rows
-from mfbo_uq.campaign.runs import Run, table
-from mfbo_uq.campaign.specs import Constraint, Parameter, Source, finite
-from mfbo_uq.campaign.telling import MAX_RUNS, Telling
 from mfbo_uq.errors import DataWarning, InputError
+from mfbo_uq.store import schema, storage
+from mfbo_uq.study import cells
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.pool import Pool
+from mfbo_uq.study.runs import Run
+from mfbo_uq.study.specs import Constraint, Parameter, Source, finite
+from mfbo_uq.tables.candidates import read_pool
+from mfbo_uq.tables.frames import table
+from mfbo_uq.tables.rows import Table, read_rows
+from mfbo_uq.tables.telling import MAX_RUNS, Telling
 
 if TYPE_CHECKING:
     import torch
 
-    from mfbo_uq.campaign.insight import Insight
-    from mfbo_uq.campaign.method import Method
-    from mfbo_uq.campaign.planner import Planner
+    from mfbo_uq.analysis.insight import Insight
     from mfbo_uq.models.lmgp import LMGP
+    from mfbo_uq.planning.method import Method
+    from mfbo_uq.planning.planner import Planner
 
 PathLike = str | os.PathLike[str]
 _CUSTOM = "custom"  # How a file names a method that was an object.
@@ -85,13 +88,13 @@ class Campaign:
         self.budget = budget
         self._method, self._device = method, device
         self._seed = secrets.randbits(32) if seed is None else whole(seed, 0, "seed")
-        self._pool = None if candidates is None else Pool.from_table(candidates, self._definition)
+        self._pool = None if candidates is None else read_pool(candidates, self._definition)
         self._runs: list[Run] = []
         self._memory: schema.Memory = {}
         self._seen: dict[Path, str] = {}
         self._engine: Planner | None = None
         if str(device) != "cpu":
-            _ = self._planner  # Fails now, not at the first ask, if the device is missing.
+            _ = self.planner  # Fails now, not at the first ask, if the device is missing.
 
     @property
     def budget(self) -> float | None:
@@ -124,7 +127,7 @@ class Campaign:
             raise InputError(f"The source {source!r} is not queryable: it only supplies old data.")
         runs = list(self._runs)
         while len(runs) < len(self._runs) + n and (
-            run := self._planner.next_run(runs, self.budget, source)
+            run := self.planner.next_run(runs, self.budget, source)
         ):
             runs.append(run)
         new, self._runs = runs[len(self._runs) :], runs
@@ -150,12 +153,12 @@ class Campaign:
         """`<outcome>_mean` and `<outcome>_std`, noise excluded, at the target or another source."""
         name = self._definition.target_source if source is None else self._source(source)
         rows = read_rows(points, self._definition, keep_empty=True)
-        predicted = self._insight.predict([row.design(self._definition) for row in rows], name)
+        predicted = self.insight.predict([row.design(self._definition) for row in rows], name)
         return predicted.set_index(points.index) if isinstance(points, pd.DataFrame) else predicted
 
     def best(self) -> "pd.Series[Any]":
         """The completed, feasible target run with the best posterior mean."""
-        return self._insight.best()
+        return self.insight.best()
 
     @property
     def model(self) -> "LMGP":
@@ -164,13 +167,13 @@ class Campaign:
         Its columns are the parameters in order, levels coded from 0, and then the source's
         index. As BoTorch maximises, an objective to minimise is negated in it.
         """
-        return self._planner.surrogates.model(self._runs, self._definition.objective)
+        return self.planner.surrogates.model(self._runs, self._definition.objective)
 
     def source_report(self) -> pd.DataFrame:
         """Is each source worth its cost? One row a source; docs/campaigns.md has the columns."""
-        from mfbo_uq.campaign.verdicts import source_report
+        from mfbo_uq.analysis.verdicts import source_report
 
-        return source_report(self._insight)
+        return source_report(self.insight)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one JSON file, atomically.
@@ -229,6 +232,44 @@ class Campaign:
             yield campaign
             campaign.save(path)
 
+    # Read-only views for the package's upper layers. They are not part of the promised interface.
+    @property
+    def definition(self) -> Definition:
+        return self._definition
+
+    @property
+    def ledger(self) -> tuple[Run, ...]:
+        return tuple(self._runs)
+
+    @property
+    def pool(self) -> Pool | None:
+        return self._pool
+
+    @property
+    def planner(self) -> "Planner":
+        if self._engine is None:
+            from mfbo_uq.planning.encoder import Encoder
+            from mfbo_uq.planning.method import Method
+            from mfbo_uq.planning.planner import Planner
+            from mfbo_uq.planning.surrogates import Surrogates
+
+            if self._method == _CUSTOM:
+                raise InputError(
+                    "This campaign used its own Method. Pass it to Campaign.load as method=."
+                )
+            method = Method.named(self._method) if isinstance(self._method, str) else self._method
+            encoder = Encoder(self._definition, self._device)
+            self._engine = Planner(
+                Surrogates(encoder, method, self._seed, self._memory), self._pool
+            )
+        return self._engine
+
+    @property
+    def insight(self) -> "Insight":
+        from mfbo_uq.analysis.insight import Insight
+
+        return Insight(self.planner, self._runs)
+
     def __repr__(self) -> str:
         definition = self._definition
         of_budget = "" if self.budget is None else f" of {self.budget:g}"
@@ -238,7 +279,7 @@ class Campaign:
         )
 
     def _repr_html_(self) -> str:
-        from mfbo_uq.campaign.display import as_html
+        from mfbo_uq.analysis.display import as_html
 
         return as_html(self._definition, self._runs, repr(self)[1:-1])
 
@@ -255,28 +296,3 @@ class Campaign:
     def _labels(self) -> list[str]:
         told = (name for run in self._runs for name in run.labels)
         return list(dict.fromkeys([*(self._pool.labels if self._pool else []), *told]))
-
-    @property
-    def _planner(self) -> "Planner":
-        if self._engine is None:
-            from mfbo_uq.campaign.encoder import Encoder
-            from mfbo_uq.campaign.method import Method
-            from mfbo_uq.campaign.planner import Planner
-            from mfbo_uq.campaign.surrogates import Surrogates
-
-            if self._method == _CUSTOM:
-                raise InputError(
-                    "This campaign used its own Method. Pass it to Campaign.load as method=."
-                )
-            method = Method.named(self._method) if isinstance(self._method, str) else self._method
-            encoder = Encoder(self._definition, self._device)
-            self._engine = Planner(
-                Surrogates(encoder, method, self._seed, self._memory), self._pool
-            )
-        return self._engine
-
-    @property
-    def _insight(self) -> "Insight":
-        from mfbo_uq.campaign.insight import Insight
-
-        return Insight(self._planner, self._runs)

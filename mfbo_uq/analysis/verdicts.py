@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from mfbo_uq.acquisition.base import at_source
-from mfbo_uq.campaign.display import tally
-from mfbo_uq.campaign.insight import Insight
+from mfbo_uq.analysis.insight import Insight
 from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.tables.frames import tally
 
 MIN_ROWS = 5
 _PROMISING = 0.2  # The share of designs that count as promising.

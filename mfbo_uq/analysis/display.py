@@ -3,24 +3,9 @@
 from collections.abc import Sequence
 from html import escape
 
-import pandas as pd
-
-from mfbo_uq.campaign.definition import Definition
-from mfbo_uq.campaign.runs import STATUSES, Run, meets_limits, table
-
-
-def tally(definition: Definition, runs: Sequence[Run]) -> pd.DataFrame:
-    """By source: the cost of a run, the runs of each status, and the spend."""
-    rows = {}
-    for source in definition.sources:
-        mine = [run for run in runs if run.source == source.name]
-        counts = {status: sum(run.status == status for run in mine) for status in STATUSES}
-        rows[source.name] = {
-            "cost": source.cost,
-            **counts,
-            "spend": float(sum(run.cost for run in mine)),
-        }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("source")
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.runs import Run, meets_limits
+from mfbo_uq.tables.frames import table, tally
 
 
 def as_html(definition: Definition, runs: Sequence[Run], title: str) -> str:

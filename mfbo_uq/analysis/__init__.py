@@ -1,0 +1,1 @@
+"""What a campaign's data say, in the user's names and units."""

@@ -1,0 +1,1 @@
+"""Maximising over boxes, levels, constraints and pools."""

@@ -1,0 +1,1 @@
+"""What a campaign is about and what was run, as plain values."""

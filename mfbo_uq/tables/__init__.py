@@ -1,0 +1,1 @@
+"""Users' tables into runs and candidates, and back."""
