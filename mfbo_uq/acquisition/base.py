@@ -12,6 +12,7 @@ from torch import Tensor
 from mfbo_uq.errors import InputError
 from mfbo_uq.models.conditional import Conditional
 from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.threads import threads_for
 
 Costs = Sequence[float] | Mapping[int, float] | Tensor
 MIN_VARIANCE = 1e-12  # In standardised units.
@@ -103,9 +104,9 @@ class SourceAcquisition(AcquisitionFunction):
             )
         self.register_buffer("costs", prices)
         self.limits = [Limit(*limit) for limit in constraints]
-        with torch.no_grad():
+        with torch.no_grad(), threads_for(len(X)):
             self._prepare()
-        self.set_X_pending(X_pending)
+            self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         self.X_pending = None if X_pending is None else X_pending.detach().clone()

@@ -15,6 +15,7 @@ from mfbo_uq.fitting.margin import set_margin
 from mfbo_uq.fitting.objective import Objective
 from mfbo_uq.fitting.optimizers import Descent
 from mfbo_uq.fitting.starts import draw_starts, subset
+from mfbo_uq.threads import threads_for
 
 _RACE_ROWS = 250  # Enough to tell good starts from poor ones.
 
@@ -38,6 +39,7 @@ def seeded(seed: int | None) -> torch.Generator:
     return torch.Generator(device="cpu").manual_seed(seed)
 
 
+@threads_for(0)  # Each stage of the descent then asks for what it can use.
 def fit_lmgp(
     model: ExactGP,
     *,
@@ -93,9 +95,11 @@ def fit_lmgp(
     descent = Descent(
         race, draw_starts(model, objective.layout, num_starts, generator, warm=warm_start)
     )
-    converged = descent.adam(max_steps, lr)
+    with threads_for(race.size):
+        converged = descent.adam(max_steps, lr)
     if finish_steps:
-        converged = descent.finish(objective, finish_steps)
+        with threads_for(objective.size):
+            converged = descent.finish(objective, finish_steps)
     descent.keep(1)
     loss, map_loss, score = descent.best_parts[0].tolist()
     if not math.isfinite(loss) and warm_start:
@@ -110,6 +114,6 @@ def fit_lmgp(
     objective.layout.write(descent.best[0] if math.isfinite(loss) else before)
     set_margin(model, on=margin)
     model.eval()
-    used = model.train_targets.shape[-1] if rows is None else len(rows)
     history = Loss(*descent.history[0].cpu().unbind(dim=-1))
-    return FitResult(loss, map_loss, score, history, converged and math.isfinite(loss), used)
+    converged = converged and math.isfinite(loss)
+    return FitResult(loss, map_loss, score, history, converged, objective.size)

@@ -35,6 +35,7 @@ class Objective:
 
     def __post_init__(self) -> None:
         self.layout = Layout(self.model)
+        self.size = self.model.train_targets.shape[-1] if self.rows is None else len(self.rows)
 
     def __call__(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """From `starts x p`: the `starts x 3` parts of `Loss`, and the `starts x p` gradient."""

@@ -23,6 +23,7 @@ from mfbo_uq.models.likelihood import SourceLikelihood
 from mfbo_uq.models.priors import LogHalfHorseshoePrior, add_parameter
 from mfbo_uq.models.robust import RobustKernel
 from mfbo_uq.models.transforms import KeepCodes, SourceStandardize
+from mfbo_uq.threads import threads_for
 
 _KERNELS = {"robust": RobustKernel, "paper": LatentMapKernel}
 
@@ -140,7 +141,7 @@ class LMGP(SourceGP):
         self._bind_rows(train_Yvar)
         # Fresh starts scatter about these, however far a fit has moved the parameters since.
         self.initial_values = {name: p.tolist() for name, p in self.named_parameters()}
-        with torch.no_grad():
+        with torch.no_grad(), threads_for(0):  # The guesses look at few rows.
             rows = self.covar_module.encode(self.transform_inputs(train_X))
             if preset == "robust":
                 set_guesses(self.covar_module, rows, self.train_targets, target_source)

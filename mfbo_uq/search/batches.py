@@ -13,6 +13,7 @@ from mfbo_uq.errors import InputError
 from mfbo_uq.models.lmgp import LMGP
 from mfbo_uq.search.domain import Domain
 from mfbo_uq.search.search import Search, is_new
+from mfbo_uq.threads import threads_for
 
 BoTorchConstraints = Sequence[tuple[Tensor, Tensor, float]] | None
 
@@ -91,7 +92,8 @@ def optimize_over_sources(
             candidates[:, model.source_feature].round(), bounds.new_tensor(list(sources))
         )
         candidates = candidates[offered & domain.contains(candidates)]
-    return _greedy(search, sources, candidates, q)
+    with threads_for(model.train_targets.shape[-1]):
+        return _greedy(search, sources, candidates, q)
 
 
 def _greedy(
