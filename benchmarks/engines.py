@@ -1,4 +1,4 @@
-"""The entrants of the race. Each has `tell(run)` and `ask()`, on dicts in the problem's units."""
+"""BoTorch's stock models on the package's problems, for comparison."""
 
 from typing import Any
 
@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 import torch
 from botorch.acquisition import AcquisitionFunction, qLogNoisyExpectedImprovement
-from botorch.acquisition.cost_aware import InverseCostWeightedUtility
-from botorch.acquisition.max_value_entropy_search import qMultiFidelityLowerBoundMaxValueEntropy
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import GenericDeterministicModel, MultiTaskGP, SingleTaskGP
+from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
@@ -103,48 +101,3 @@ class SingleFidelity(_Baseline):
         model = fit_stock(SingleTaskGP(X[:, :-1], Y))
         acquisition = qLogNoisyExpectedImprovement(model, X[:, :-1])
         return self.search(acquisition, self.problem.target, X.shape[1] - 1)[1]
-
-
-class MultiTask(_Baseline):
-    """BoTorch's `MultiTaskGP` and cost-weighted multi-fidelity GIBBON.
-
-    The default fit takes minutes a step on noise-free sources, so this one is warm-started
-    and capped: 500 iterations at first, then 40 a step.
-    """
-
-    state: dict[str, Tensor] | None = None
-
-    def ask(self) -> Run | None:
-        X, Y = self.tensors()
-        model = MultiTaskGP(X, Y, task_feature=-1, output_tasks=[0])
-        if self.state:
-            model.load_state_dict(self.state, strict=False)
-        fit_stock(model, options={"maxiter": 40 if self.state else 500})
-        self.state = {name: value.detach() for name, value in model.named_parameters()}
-        costs = X.new_tensor([source.cost for source in self.problem.sources])
-        keep = X.new_tensor([1] * (X.shape[1] - 1) + [0])
-        table = self.problem.table
-        designs = torch.rand(1000, X.shape[1]).to(X) if table is None else self.encode(table)
-        price = GenericDeterministicModel(lambda Z: costs[Z[..., -1:].round().long()])
-        acquisition = qMultiFidelityLowerBoundMaxValueEntropy(
-            model,
-            (designs * keep).unique(dim=0),
-            cost_aware_utility=InverseCostWeightedUtility(price),
-            project=lambda Z: Z * keep,
-        )
-        found = [self.search(acquisition, source, X.shape[1]) for source in self.sources]
-        return max(found, key=lambda pair: pair[0])[1]
-
-
-class Screening(_Baseline):
-    """Run the cheapest source on its whole pool, then the target in that ranking's order."""
-
-    def ask(self) -> Run | None:
-        cheapest = min(self.problem.sources, key=lambda source: source.cost).name
-        if len(pool := self.untried(cheapest)):
-            return pool.iloc[0].to_dict()
-        screened = pd.DataFrame(self.runs).query("source == @cheapest")
-        scores = screened[[*self.problem.names, self.problem.objective]]
-        ranked = self.untried(self.problem.target).merge(scores, how="left")
-        ranked = ranked.sort_values(self.problem.objective, ascending=self.sign < 0, kind="stable")
-        return ranked.iloc[0].to_dict() if len(ranked) else None

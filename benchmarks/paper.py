@@ -69,15 +69,18 @@ def applies(problem: str, method: str) -> bool:
 def main() -> None:
     parser = common.parser(__doc__, "paper.jsonl", seeds=20)
     parser.add_argument("--problems", nargs="+", default=PROBLEMS, choices=PROBLEMS)
+    parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
     options = parser.parse_args()
     jobs = (
         {"problem": problem, "method": method, "seed": seed}
         for seed in common.seeds_of(options)
         for problem in options.problems
-        for method in METHODS
+        for method in options.methods
         if applies(problem, method)
     )
-    common.run_missing(options.out, jobs, partial(reproduce, data=options.data))
+    common.run_missing(
+        options.out, jobs, partial(reproduce, data=options.data), again=options.again
+    )
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""From no data, what does it cost to get as good a result as single-fidelity BoTorch gets?"""

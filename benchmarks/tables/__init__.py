@@ -1,0 +1,1 @@
+"""From the result files to the Markdown tables and figures of the docs."""
