@@ -1,11 +1,14 @@
 """Files: bounded reads, and writes that are atomic, locked and never stale."""
 
+import errno
 import hashlib
 import json
 import os
-import shutil
+import stat
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,7 @@ from mfbo_uq.errors import InputError, StaleFileError
 
 MAX_FILE_BYTES = 500_000_000
 _LOCK_SECONDS = 600
+_REPLACE_PAUSES = [0.01 * 2**i for i in range(10)]  # Ten seconds in all.
 
 
 def digest(content: bytes) -> str:
@@ -50,22 +54,56 @@ def locked(path: Path) -> Iterator[None]:
 def replace_file(path: Path, content: bytes) -> None:
     """After a crash at any moment, the file is either the old one or the new one, whole."""
     draft = path.with_name(f".{path.name}.tmp")
+    old = path.stat() if path.exists() else None
+    mode = 0o666 if old is None else stat.S_IMODE(old.st_mode)
     try:
-        with draft.open("wb") as file:
+        draft.unlink(missing_ok=True)  # One that a crash left may be another user's.
+        with open(draft, "xb", opener=partial(os.open, mode=mode)) as file:
+            if old is not None:
+                _copy_access(old, draft)
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)
+            _flush(file.fileno())
+        _move(draft, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
-    if os.name == "posix":
+        with suppress(OSError):
+            draft.unlink()
+    with suppress(OSError):  # The file is saved by now, and many systems cannot flush a folder.
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _copy_access(old: os.stat_result, draft: Path) -> None:
+    """Keep the group, the owner and the mode, each as far as the folder allows."""
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(draft, owner, group)
+    with suppress(OSError):
+        os.chmod(draft, stat.S_IMODE(old.st_mode))
+
+
+def _flush(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+            raise
+
+
+def _move(draft: Path, path: Path) -> None:
+    """Windows refuses to replace a file while a reader or a virus scanner has it open."""
+    for pause in _REPLACE_PAUSES:
+        with suppress(PermissionError):
+            os.replace(draft, path)
+            return
+        time.sleep(pause)
+    os.replace(draft, path)
 
 
 def write(path: Path, content: bytes, expected: str | None, *, overwrite: bool) -> None:
