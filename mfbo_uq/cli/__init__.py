@@ -1,5 +1,6 @@
 """The command line. Data go to standard output, and messages to standard error."""
 
+import errno
 import pkgutil
 import sys
 import warnings
@@ -23,6 +24,11 @@ _IN_ORDER_OF_USE = (
     "report",
     "edit",
 )
+_OUT_OF_MEMORY = (
+    "Out of memory. The campaign's file is as it was last saved. Memory grows with the square of "
+    "the number of runs: thin out the cheap sources' rows, ask for fewer runs at once, or use a "
+    "larger machine."
+)
 
 
 class _Commands(click.Group):
@@ -44,10 +50,24 @@ class _Commands(click.Group):
                 raise click.ClickException(str(error)) from None
             except BrokenPipeError:
                 raise
-            except OSError as error:
+            except (MemoryError, RuntimeError, OSError) as error:
+                if _is_out_of_memory(error):
+                    raise click.ClickException(_OUT_OF_MEMORY) from None
+                if not isinstance(error, OSError):
+                    raise
                 raise click.ClickException(
                     f"{error.filename or 'A file'}: {error.strerror or error}."
                 ) from None
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    if isinstance(error, OSError):
+        return error.errno == errno.ENOMEM
+    if isinstance(error, getattr(sys.modules.get("torch"), "OutOfMemoryError", ())):
+        return True
+    # On a CPU, torch gives this error no type of its own.
+    signs = ("DefaultCPUAllocator", "bad_alloc")
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
