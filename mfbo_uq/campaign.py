@@ -1,7 +1,6 @@
 """`Campaign`: ask what to run, tell what came out."""
 
 import math
-import numbers
 import os
 import secrets
 import warnings
@@ -12,17 +11,19 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from mfbo_uq.errors import DataWarning, InputError
+from mfbo_uq.errors import DataWarning, InputError, StaleFileError
 from mfbo_uq.store import schema, storage
-from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.objectives import Direction, read_objectives
 from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Constraint, Parameter, Source, finite
+from mfbo_uq.study.specs import Constraint, Parameter, Source, finite, whole
+from mfbo_uq.tables.asking import read_batch, read_fixed, read_source
 from mfbo_uq.tables.candidates import read_pool
-from mfbo_uq.tables.frames import table
-from mfbo_uq.tables.rows import Table, read_rows
-from mfbo_uq.tables.telling import MAX_RUNS, Telling
+from mfbo_uq.tables.frames import label_names, table
+from mfbo_uq.tables.placing import read_designs
+from mfbo_uq.tables.rows import Table
+from mfbo_uq.tables.telling import Telling
 
 if TYPE_CHECKING:
     import torch
@@ -36,29 +37,28 @@ PathLike = str | os.PathLike[str]
 _CUSTOM = "custom"  # How a file names a method that was an object.
 
 
-def whole(value: Any, least: int, what: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
 class Campaign:
     """A search for the best design at the target source, at the least total cost.
 
     Args:
-        parameters: The inputs: `Real`, `Integer` and `Categorical`.
+        parameters: The inputs: `Real`, `Integer`, `Discrete`, `Categorical` and `Descriptors`, and
+            any `Fidelity` knobs.
         sources: Every `Source`, in any order.
         target_source: The name of the source of truth.
-        objective: The name of the measured column to optimise.
-        direction: `"minimize"` or `"maximize"`.
+        objective: The name of the measured column to optimise, or a list of up to four.
+        direction: `"minimize"`, `"maximize"` or `Match(value)`; a list for several objectives.
+        thresholds: By objective, the worst value that is of any interest.
         budget: The total cost allowed, with pending, failed and outside runs.
         constraints: Any `LinearConstraint` and `OutcomeConstraint`.
-        candidates: A finite pool. With a `source` column each source has its own; other columns
-            are carried through as labels.
+        candidates: A finite pool. With a `source` column each source has its own, and a `cost`
+            column gives known costs. Other columns are carried through as labels.
+        id: The pool's column that names a candidate, by which it is asked and told.
         method: `"robust"`, `"paper"` or a `Method`.
         seed: Makes the suggestions repeatable. Without one, a random seed is drawn and saved.
         device: Where the models compute, such as `"cuda"`. It is not saved.
     """
+
+    ending: Any = None  # Why `optimize` last returned. It is not saved.
 
     def __init__(
         self,
@@ -66,11 +66,13 @@ class Campaign:
         sources: Sequence[Source],
         *,
         target_source: str,
-        objective: str,
-        direction: str,
+        objective: str | Sequence[str],
+        direction: Direction | Sequence[Direction],
+        thresholds: Mapping[str, float] | None = None,
         budget: float | None = None,
         constraints: Sequence[Constraint] = (),
-        candidates: Table | None = None,
+        candidates: Table | Pool | None = None,
+        id: str | None = None,
         method: "str | Method" = "robust",
         seed: int | None = None,
         device: "str | torch.device" = "cpu",
@@ -79,19 +81,21 @@ class Campaign:
             parameters=parameters,
             sources=sources,
             target_source=target_source,
-            objective=objective,
-            direction=direction,
+            objectives=read_objectives(objective, direction, thresholds),
             constraints=constraints,
+            id=id,
         )
         if method not in ("robust", "paper") and not hasattr(method, "acquisition"):
             raise InputError(f"Unknown method {method!r}. Choose 'robust', 'paper' or a Method.")
         self.budget = budget
         self._method, self._device = method, device
         self._seed = secrets.randbits(32) if seed is None else whole(seed, 0, "seed")
-        self._pool = None if candidates is None else read_pool(candidates, self._definition)
+        self._pool = (
+            candidates if isinstance(candidates, Pool) else read_pool(candidates, self._definition)
+        )
         self._runs: list[Run] = []
         self._memory: schema.Memory = {}
-        self._seen: dict[Path, str] = {}
+        self._seen: dict[Path, tuple[str, object]] = {}  # A file's digest, and the facts it held.
         self._engine: Planner | None = None
         if str(device) != "cpu":
             _ = self.planner  # Fails now, not at the first ask, if the device is missing.
@@ -115,23 +119,44 @@ class Campaign:
     @property
     def runs(self) -> pd.DataFrame:
         """A copy of every run: id, source, parameters, labels, outcomes, status, cost and note."""
-        return table(self._definition, self._runs, self._labels, results=True)
+        labels = label_names(self._pool, self._runs)
+        return table(self._definition, self._runs, labels, results=True, pool=self._pool)
 
-    def ask(self, n: int = 1, *, source: str | None = None) -> pd.DataFrame:
-        """Up to `n` runs to do next, recorded as pending; fewer if the budget or the pool ends."""
-        n = min(whole(n, 0, "n"), MAX_RUNS - len(self._runs))
-        if (
-            source is not None
-            and not self._definition.source(source := self._source(source)).queryable
-        ):
-            raise InputError(f"The source {source!r} is not queryable: it only supplies old data.")
+    def ask(
+        self,
+        n: int | Mapping[str, int] = 1,
+        *,
+        source: str | None = None,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """Up to `n` runs to do next, recorded as pending; fewer if the budget or the pool ends.
+
+        Args:
+            n: A number of runs, or a number for each source, such as `{"flask": 2, "plate": 6}`.
+            source: The source of every run; otherwise each is chosen.
+            fixed: Values that every run of this batch must have, by parameter.
+        """
+        new, labels = self.suggest(n, source=source, fixed=fixed), label_names(self._pool, [])
+        return table(self._definition, new, labels, results=False, pool=self._pool)
+
+    def suggest(
+        self,
+        n: int | Mapping[str, int] = 1,
+        *,
+        source: str | None = None,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> list[Run]:
+        """`ask` without the table, for the package's upper layers."""
+        held = read_fixed(fixed, self._definition)
+        options: dict[str, Any] = {"fixed": held} if held else {}
         runs = list(self._runs)
-        while len(runs) < len(self._runs) + n and (
-            run := self.planner.next_run(runs, self.budget, source)
-        ):
-            runs.append(run)
+        for name, count in read_batch(n, source, self._definition, self._pool, runs, self.budget):
+            for _ in range(count):
+                if (run := self.planner.next_run(runs, self.budget, name, **options)) is None:
+                    break
+                runs.append(run)
         new, self._runs = runs[len(self._runs) :], runs
-        return table(self._definition, new, self._pool.labels if self._pool else [], results=False)
+        return new
 
     def tell(self, results: Table, /, *, overwrite: bool = False, replicates: bool = False) -> None:
         """Record results, all or nothing. Rows without a `run_id` are outside data.
@@ -142,18 +167,16 @@ class Campaign:
             replicates: Add a table's outside rows even if identical ones are on record.
         """
         telling = Telling(self._definition, self._pool, list(self._runs), overwrite)
-        rows = read_rows(results, self._definition, self._labels)
-        one_run = isinstance(results, Mapping) and len(rows) == 1
-        telling.tell(rows, skip_repeats=not (replicates or one_run))
+        telling.tell(results, replicates=replicates)
         for message in telling.warnings:
             warnings.warn(message, DataWarning, stacklevel=2)
         self._runs = telling.runs
 
     def predict(self, points: Table, /, *, source: str | None = None) -> pd.DataFrame:
         """`<outcome>_mean` and `<outcome>_std`, noise excluded, at the target or another source."""
-        name = self._definition.target_source if source is None else self._source(source)
-        rows = read_rows(points, self._definition, keep_empty=True)
-        predicted = self.insight.predict([row.design(self._definition) for row in rows], name)
+        name = read_source(source, self._definition) or self._definition.target_source
+        designs = read_designs(points, self._definition, self._pool, name)
+        predicted = self.insight.predict(designs, name)
         return predicted.set_index(points.index) if isinstance(points, pd.DataFrame) else predicted
 
     def best(self) -> "pd.Series[Any]":
@@ -187,8 +210,9 @@ class Campaign:
         content = storage.dumps(
             schema.document(self._definition, self._pool, self._runs, self._memory, **settings)
         )
-        storage.write(file, content, self._seen.get(file), overwrite=overwrite)
-        self._seen[file] = storage.digest(content)
+        expected, _ = self._seen.get(file, (None, None))
+        storage.write(file, content, expected, overwrite=overwrite)
+        self._seen[file] = storage.digest(content), self._facts
 
     @classmethod
     def load(
@@ -203,10 +227,9 @@ class Campaign:
         try:
             document = schema.parse(content)
             named = "robust" if document.method == _CUSTOM else document.method
-            arguments: dict[str, Any] = document.arguments() | {"method": named}
-            campaign = cls(**arguments)
-            campaign._pool = document.pool(campaign._definition)
-            campaign._runs = document.ledger(campaign._definition)
+            definition, pool, runs = document.contents()
+            campaign = cls(**document.arguments() | {"method": named, "candidates": pool})
+            campaign._definition, campaign._runs = definition, runs
         except schema.NewerFormatError as error:
             raise InputError(f"{path} is from a newer release: {error}. Upgrade mfbo_uq.") from None
         except InputError as error:
@@ -216,7 +239,7 @@ class Campaign:
             ) from None
         campaign._method, campaign._device = method or document.method, device
         campaign._memory = document.warm_starts
-        campaign._seen[Path(path).resolve()] = storage.digest(content)
+        campaign._seen[Path(path).resolve()] = storage.digest(content), campaign._facts
         return campaign
 
     @classmethod
@@ -231,6 +254,44 @@ class Campaign:
             campaign = cls.load(path, **options)
             yield campaign
             campaign.save(path)
+
+    @contextmanager
+    def shared(self, path: PathLike) -> Iterator[None]:
+        """Under the file's lock: take in what others saved there, let the block work, and save.
+
+        This is for the package's upper layers. If the block raises, nothing is saved.
+        """
+        file = Path(path).resolve()
+        with storage.locked(file):
+            content = storage.read_bytes(file) if file.exists() else b""
+            digest, facts = self._seen.get(file, (None, None))
+            if content and digest is not None and storage.digest(content) != digest:
+                if facts != self._facts:
+                    raise StaleFileError(
+                        f"{path} and this campaign have both changed since it was read. Load it "
+                        "again and repeat your changes, or save under another name."
+                    )
+                self._adopt(self.load(file), file)
+            elif content and digest is None:
+                self.save(file)  # Refuses another campaign's file before any work is done.
+            yield
+            self.save(file)
+
+    def _adopt(self, other: "Campaign", file: Path) -> None:
+        if (self._definition, self._pool, self._seed) != (
+            other._definition,
+            other._pool,
+            other._seed,
+        ):
+            self._definition, self._pool, self._seed = other._definition, other._pool, other._seed
+            self._memory, self._engine = other._memory, None
+        self._runs, self._budget = other._runs, other._budget
+        self._seen[file] = other._seen[file][0], self._facts
+
+    @property
+    def _facts(self) -> object:
+        """What a merge must not lose. The list of runs is only ever replaced, never changed."""
+        return self._definition, self._pool, self._runs, self._budget
 
     # Read-only views for the package's upper layers. They are not part of the promised interface.
     @property
@@ -274,7 +335,7 @@ class Campaign:
         definition = self._definition
         of_budget = "" if self.budget is None else f" of {self.budget:g}"
         return (
-            f"<Campaign to {definition.direction} {definition.objective} at "
+            f"<Campaign to {' and '.join(map(str, definition.objectives))} at "
             f"{definition.target_source}: {len(self._runs)} runs, {self.spent:g}{of_budget} spent>"
         )
 
@@ -285,14 +346,3 @@ class Campaign:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_engine": None}
-
-    def _source(self, name: str) -> str:
-        try:
-            return cells.choice(name, self._definition.source_names, "source")
-        except InputError as error:
-            raise InputError(f"The source argument: {error}.") from None
-
-    @property
-    def _labels(self) -> list[str]:
-        told = (name for run in self._runs for name in run.labels)
-        return list(dict.fromkeys([*(self._pool.labels if self._pool else []), *told]))

@@ -1,38 +1,31 @@
-"""A campaign as a document of plain values: format 1 of the file, and the TOML specification."""
+"""A campaign as a document of plain values: the file's formats, and the TOML specification."""
 
 import json
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+import numpy as np
+from pydantic import BaseModel, Discriminator, Field, Tag, ValidationError
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.study import cells
+from mfbo_uq.store import entries, packing
+from mfbo_uq.store.packing import Strict
 from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.objectives import read_objectives
 from mfbo_uq.study.pool import Candidate, Pool
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import (
-    Categorical,
-    Design,
-    Integer,
-    Level,
-    LinearConstraint,
-    OutcomeConstraint,
-    Real,
-    Source,
-)
+from mfbo_uq.study.specs import Design, Level
 
-FORMAT = 1
-_PARAMETERS = {"real": Real, "integer": Integer, "categorical": Categorical}
-_CONSTRAINTS = {"linear": LinearConstraint, "outcome": OutcomeConstraint}
+FORMAT = 2
+_ONE, _MANY = "(one)", "(many)"  # The two forms that runs and candidates come in.
 
 
-class _Strict(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+class NewerFormatError(InputError):
+    """The file was written by a later release."""
 
 
-class WarmStart(_Strict):
+class WarmStart(Strict):
     """A fit's result, with a digest of its data and the row count at the last fresh starts."""
 
     data: str
@@ -43,16 +36,16 @@ class WarmStart(_Strict):
 Memory = dict[str, WarmStart]
 
 
-class _Candidate(_Strict):
+class _Candidate(Strict):
     source: str | None = None
     design: dict[str, Level]
     labels: dict[str, Level] = {}
 
 
-class _Run(_Strict):
+class _Run(Strict):
     run_id: int
     source: str
-    status: Literal["pending", "completed", "failed", "cancelled"]
+    status: Literal["pending", "completed", "failed", "cancelled", "excluded"]
     origin: Literal["outside", "start", "search"]
     cost: float = Field(ge=0)
     design: dict[str, Level]
@@ -61,27 +54,37 @@ class _Run(_Strict):
     note: str = ""
 
 
-class Settings(_Strict):
+_Runs = Annotated[
+    Annotated[_Run, Tag(_ONE)] | Annotated[packing.Block, Tag(_MANY)],
+    Discriminator(lambda item: _MANY if isinstance(item, dict) and "candidates" in item else _ONE),
+]
+_Candidates = Annotated[
+    Annotated[list[_Candidate] | None, Tag(_ONE)] | Annotated[packing.Columns, Tag(_MANY)],
+    Discriminator(lambda item: _MANY if isinstance(item, dict) else _ONE),
+]
+
+
+class Settings(Strict):
     parameters: list[dict[str, Any]]
     sources: list[dict[str, Any]]
     target_source: str
-    objective: str
-    direction: str
+    objective: Any
+    direction: Any
+    thresholds: dict[str, float] | None = None
     constraints: list[dict[str, Any]] = []
+    id: str | None = None
     budget: float | None = None
     method: str = "robust"
     seed: int | None = None
 
     def arguments(self) -> dict[str, Any]:
         """What `Campaign` takes, but for the candidates."""
-        return {name: getattr(self, name) for name in Settings.model_fields} | {
-            "parameters": [_build(item, _PARAMETERS, "parameter") for item in self.parameters],
-            "sources": [
-                _build({**item, "type": "source"}, {"source": Source}, "source")
-                for item in self.sources
-            ],
-            "constraints": [_build(item, _CONSTRAINTS, "constraint") for item in self.constraints],
+        built = {
+            f"{what}s": [entries.build(item, what) for item in getattr(self, f"{what}s")]
+            for what in entries.KINDS
         }
+        given = {name: getattr(self, name) for name in Settings.model_fields}
+        return given | built | {"direction": entries.build_direction(self.direction)}
 
 
 class Specification(Settings):
@@ -93,53 +96,60 @@ class Specification(Settings):
 
 class Document(Settings):
     format: int
-    runs: list[_Run]
-    candidates: list[_Candidate] | None
+    retired: dict[str, list[Level]] = {}
+    priced_from: dict[str, int] = {}
+    runs: list[_Runs]
+    candidates: _Candidates
     warm_starts: Memory = {}
 
-    def pool(self, definition: Definition) -> Pool | None:
+    def contents(self) -> tuple[Definition, Pool | None, list[Run]]:
+        given = self.arguments()
+        shared = ("parameters", "sources", "target_source", "constraints", "id")
+        definition = Definition(
+            **{name: given[name] for name in shared},
+            objectives=read_objectives(self.objective, given["direction"], self.thresholds),
+            retired={name: tuple(levels) for name, levels in self.retired.items()},
+            priced_from=self.priced_from,
+        )
+        pool = self._pool(definition)
+        return definition, pool, self._ledger(definition, pool)
+
+    def _pool(self, definition: Definition) -> Pool | None:
+        if isinstance(self.candidates, packing.Columns):
+            return self.candidates.pool(definition)
         if self.candidates is None:
             return None
         return Pool(
             definition,
-            [Candidate(c.source, _design(c, definition), c.labels) for c in self.candidates],
+            [Candidate(c.source, _design(c, definition, None), c.labels) for c in self.candidates],
         )
 
-    def ledger(self, definition: Definition) -> list[Run]:
-        for number, run in enumerate(self.runs, start=1):
-            if run.run_id != number:
-                raise InputError(f"run {number} is missing or out of order")
-            if run.status == "completed" and definition.objective not in run.outcomes:
-                raise InputError(f"run {number} is completed but has no {definition.objective}")
-        return [Run(**{**dict(run), "design": _design(run, definition)}) for run in self.runs]
+    def _ledger(self, definition: Definition, pool: Pool | None) -> list[Run]:
+        runs: list[Run] = []
+        for entry in self.runs:
+            if entry.run_id != len(runs) + 1:
+                raise InputError(f"run {len(runs) + 1} is missing or out of order")
+            if isinstance(entry, packing.Block):
+                runs += entry.runs(pool)
+                continue
+            runs.append(Run(**{**dict(entry), "design": _design(entry, definition, pool)}))
+            if self.format == 1 and _lacks_objective(runs[-1], definition):
+                raise InputError(f"run {len(runs)} is completed but has no {definition.objective}")
+        return runs
 
 
-def _design(entry: _Run | _Candidate, definition: Definition) -> Design:
-    if entry.design.keys() != set(definition.names) or entry.source not in (
-        None,
-        *definition.source_names,
-    ):
+def _lacks_objective(run: Run, definition: Definition) -> bool:
+    return run.status == "completed" and definition.objective not in run.outcomes
+
+
+def _design(entry: _Run | _Candidate, definition: Definition, pool: Pool | None) -> Design:
+    sources = (None, *definition.source_names)
+    if entry.design.keys() != set(definition.names) or entry.source not in sources:
         raise InputError(
             f"{entry.design} at {entry.source!r} does not fit the parameters and sources"
         )
-    return tuple(cells.parameter_value(p, entry.design[p.name]) for p in definition.parameters)
-
-
-def _build(entry: dict[str, Any], kinds: dict[str, Any], what: str) -> Any:
-    fields = dict(entry)
-    implied = (
-        "categorical" if "levels" in fields else "linear" if "coefficients" in fields else None
-    )
-    kind = fields.pop("type", implied or ("real" if what == "parameter" else "outcome"))
-    if not isinstance(kind, str) or kind not in kinds:
-        raise InputError(f"Unknown type of {what} {kind!r}. Choose from {', '.join(kinds)}.")
-    try:
-        return kinds[kind](**fields)
-    except TypeError as error:
-        problem = (
-            str(error).partition("() ")[2].replace("positional ", "").replace("argument", "field")
-        )
-        raise InputError(f"The {what} {fields.get('name', fields)!r}: {problem}.") from None
+    matrices = {} if pool is None else pool.descriptors
+    return tuple(packing.read_value(p, entry.design[p.name], matrices) for p in definition.parameters)
 
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -150,7 +160,8 @@ def validated(kind: type[Model], content: object) -> Model:
         return kind.model_validate(content)
     except ValidationError as error:
         first = error.errors()[0]
-        raise InputError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+        path = [str(step) for step in first["loc"] if step not in (_ONE, _MANY)]
+        raise InputError(f"{'.'.join(path)}: {first['msg']}") from None
 
 
 def parse(content: bytes) -> Document:
@@ -166,32 +177,57 @@ def parse(content: bytes) -> Document:
     return validated(Document, document)
 
 
-class NewerFormatError(InputError):
-    """The file was written by a later release."""
-
-
 def document(
     definition: Definition, pool: Pool | None, runs: Sequence[Run], memory: Memory, **settings: Any
 ) -> dict[str, Any]:
-    types = {cls: kind for kind, cls in (_PARAMETERS | _CONSTRAINTS).items()}
+    """Format 1 for as long as that can hold the campaign, so that older releases can open it."""
 
     def named(design: Design) -> dict[str, Level]:
         return dict(zip(definition.names, design, strict=True))
 
-    def filled(entry: dict[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in entry.items() if value not in (None, "", {})}
+    def line(run: Run) -> dict[str, Any]:
+        values = {name: getattr(run, name) for name in Run.__dataclass_fields__}
+        return _filled(values | {"design": named(run.design)})
 
+    goals = definition.objectives
+    directions = [entries.direction_entry(goal.direction) for goal in goals]
+    parameters = [entries.entry(p) for p in definition.parameters]
+    additions = _filled(
+        {
+            "thresholds": {g.name: g.threshold for g in goals if g.threshold is not None},
+            "id": definition.id,
+            "retired": definition.retired,
+            "priced_from": definition.priced_from,
+        }
+    )
+    is_new = (
+        bool(additions)
+        or directions not in (["minimize"], ["maximize"])
+        or any("step" in p or p["type"] not in ("real", "integer", "categorical") for p in parameters)
+        or any(run.status == "excluded" or _lacks_objective(run, definition) for run in runs)
+        or (pool is not None and not np.isnan(pool.costs).all())
+    )
+    candidates: Any = None
+    listed: Any = runs
+    if pool is not None and is_new:
+        candidates, listed = packing.columns_of(pool), packing.in_blocks(runs, pool)
+    elif pool is not None:
+        candidates = [_filled({**c._asdict(), "design": named(c.design)}) for c in pool.candidates]
     return {
-        "format": FORMAT,
-        "objective": definition.objective,
-        "direction": definition.direction,
+        "format": FORMAT if is_new else 1,
+        "objective": definition.objective_names if len(goals) > 1 else goals[0].name,
+        "direction": directions if len(goals) > 1 else directions[0],
         "target_source": definition.target_source,
         **settings,
-        "parameters": [{"type": types[type(p)], **asdict(p)} for p in definition.parameters],
+        **additions,
+        "parameters": parameters,
         "sources": [asdict(source) for source in definition.sources],
-        "constraints": [{"type": types[type(c)], **asdict(c)} for c in definition.constraints],
-        "runs": [filled({**vars(run), "design": named(run.design)}) for run in runs],
-        "candidates": pool
-        and [filled({**c._asdict(), "design": named(c.design)}) for c in pool.candidates],
+        "constraints": [entries.entry(c) for c in definition.constraints],
+        "runs": [line(item) if isinstance(item, Run) else item for item in listed],
+        "candidates": candidates,
         "warm_starts": {name: warm.model_dump() for name, warm in memory.items()},
     }
+
+
+def _filled(entry: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in entry.items() if value not in (None, "", {})}

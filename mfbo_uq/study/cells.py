@@ -10,11 +10,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.study.specs import Categorical, Integer, Level, Parameter, fold
+from mfbo_uq.study.specs import Categorical, Discrete, Fidelity, Integer, Level, Numeric, fold
 
 T = TypeVar("T")
 MAX_MAGNITUDE = 1e100  # Squares and sums of squares must stay finite.
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+_NO_NUMBER = {"na", "nan", "n/a", "#n/a", "n.a.", "n.d.", "<na>", "null", "none", "pending", "tbd"}
+_DASHES = "-\N{EN DASH}\N{EM DASH}\N{MINUS SIGN}"
 
 
 class Cell(str):
@@ -27,14 +30,18 @@ class Cell(str):
 def is_blank(value: Any) -> bool:
     if isinstance(value, str):
         return not value.strip()
+    if value is None or type(value) is float:  # The commonest cells, without the slow checks.
+        return value is None or value != value
     if isinstance(value, numbers.Number | np.datetime64 | np.timedelta64):
         return bool(value != value)
-    return value is None or type(value).__name__ in ("NAType", "NaTType")  # pandas' two blanks
+    return type(value).__name__ in ("NAType", "NaTType")  # pandas' two blanks
 
 
 def is_missing(value: Any) -> bool:
-    """Blank, or what R and NumPy write for a number that is missing."""
-    return is_blank(value) or (isinstance(value, str) and value.strip() in ("NA", "NaN", "nan"))
+    """Blank, or what people and programs write where there is no number, such as n/a or -."""
+    if isinstance(value, str):
+        return not value.strip().strip(_DASHES) or value.strip().lower() in _NO_NUMBER
+    return is_blank(value)
 
 
 def plain_number(text: str) -> float | None:
@@ -43,6 +50,8 @@ def plain_number(text: str) -> float | None:
 
 
 def as_number(value: Any) -> float | None:
+    if type(value) is float:
+        return value
     if isinstance(value, Cell):
         return value.number
     if isinstance(value, str):
@@ -126,24 +135,33 @@ def listing(names: Iterable[object], most: int = 20) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-def parameter_value(parameter: Parameter, value: Any) -> Level:
+def parameter_value(parameter: Numeric | Categorical, value: Any) -> Level:
     if isinstance(parameter, Categorical):
         return choice(value, parameter.levels, "level")
     result = number(value)
     if parameter.log and result <= 0:
         raise InputError(f"{result:g} has no logarithm, and this parameter is on a log scale")
-    if isinstance(parameter, Integer):
+    if isinstance(parameter, Discrete):
+        listed = parameter.snap(result)
+        return listed if same_number(result, listed) else result
+    if isinstance(parameter, Fidelity) and same_number(result, parameter.target):
+        return parameter.target
+    if isinstance(parameter, Integer) or (isinstance(parameter, Fidelity) and parameter.integer):
         if abs(result - round(result)) > 1e-9:
             raise InputError(f"{result!r} is not a whole number")
         return round(result)
     return result
 
 
+def last_place(value: float) -> float:
+    """The unit of the last digit that a number shows: 0.01 for 0.33."""
+    _, digits, exponent = Decimal(repr(float(value))).normalize().as_tuple()
+    return float(10.0 ** (int(exponent) if len(digits) >= 3 else min(int(exponent), 0)))
+
+
 def is_rounding(told: float, exact: float) -> bool:
     """Whether `exact`, cut to the digits that `told` shows, gives `told`."""
-    _, digits, exponent = Decimal(repr(float(told))).normalize().as_tuple()
-    place = int(exponent) if len(digits) >= 3 else min(int(exponent), 0)
-    return abs(told - exact) <= 0.5000001 * 10.0**place
+    return abs(told - exact) <= 0.5000001 * last_place(told)
 
 
 def same_number(told: float, exact: float) -> bool:

@@ -1,16 +1,23 @@
-"""What a campaign is about. It never changes while the campaign runs."""
+"""What a campaign is about. It is immutable: a revision makes a new one."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 from mfbo_uq.errors import InputError
+from mfbo_uq.study import cells
+from mfbo_uq.study.objectives import Direction, Objective
 from mfbo_uq.study.specs import (
     Categorical,
     Constraint,
-    Integer,
+    Descriptors,
+    Design,
+    Fidelity,
+    Level,
     LinearConstraint,
+    Numeric,
     OutcomeConstraint,
     Parameter,
     Real,
@@ -23,71 +30,90 @@ from mfbo_uq.study.specs import (
 RESERVED = ("run_id", "source", "status", "cost", "note")
 MAX_PARAMETERS = 500
 MAX_SOURCES = 50
+_ROUND_OFF = 1e-8
+_TWO_DIGITS = 0.005  # The most that rounding to two digits moves a part, as a share of the whole.
 T = TypeVar("T")
 
 
-def _listed(items: Iterable[T], kinds: tuple[type, ...], what: str) -> tuple[T, ...]:
-    names = " or ".join(kind.__name__ for kind in kinds)
+def listed(items: Iterable[T], kind: Any, what: str) -> tuple[T, ...]:
+    names = " or ".join(option.__name__ for option in get_args(kind) or [kind])
     if isinstance(items, str) or not isinstance(items, Iterable):
         raise InputError(f"{what} must be a list of {names}, not {items!r}.")
     items = tuple(items)
     for item in items:
-        if not isinstance(item, kinds):
+        if not isinstance(item, kind):
             raise InputError(f"{what} must be a list of {names}, but holds {item!r}.")
     return items
 
 
 @dataclass(frozen=True, kw_only=True)
 class Definition:
+    """The parameters, sources, objectives and constraints, checked against each other.
+
+    Attributes:
+        id: The pool's column that names a candidate. Runs and candidates hold it as a label.
+        retired: By parameter, the levels that stay in its `levels` for the sake of past runs,
+            but are no longer offered.
+        priced_from: By source, the first `run_id` at its present price, if that was revised.
+    """
+
     parameters: Sequence[Parameter]
     sources: Sequence[Source]
     target_source: str
-    objective: str
-    direction: str
+    objectives: Sequence[Objective]
     constraints: Sequence[Constraint] = ()
+    id: str | None = None
+    retired: Mapping[str, Sequence[Level]] = field(default_factory=dict)
+    priced_from: Mapping[str, int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        kinds: dict[str, tuple[type, ...]] = {
-            "parameters": (Real, Integer, Categorical),
-            "sources": (Source,),
-            "constraints": (LinearConstraint, OutcomeConstraint),
-        }
-        for field, allowed in kinds.items():
-            object.__setattr__(self, field, _listed(getattr(self, field), allowed, field))
-        for field, most in (("parameters", MAX_PARAMETERS), ("sources", MAX_SOURCES)):
-            if not 1 <= (count := len(getattr(self, field))) <= most:
-                raise InputError(f"A campaign needs 1 to {most} {field}, not {count}.")
-        check_name(self.objective, "the objective (one column)")
-        if self.direction not in ("minimize", "maximize"):
-            raise InputError(f"direction must be 'minimize' or 'maximize', not {self.direction!r}.")
-        self._check_names()
-        numeric = [p.name for p in self.parameters if not isinstance(p, Categorical)]
+        kinds = {"parameters": Parameter, "sources": Source, "constraints": Constraint}
+        for name, kind in kinds.items():
+            object.__setattr__(self, name, listed(getattr(self, name), kind, name))
+        for name, most in (("parameters", MAX_PARAMETERS), ("sources", MAX_SOURCES)):
+            if not 1 <= (count := len(getattr(self, name))) <= most:
+                raise InputError(f"A campaign needs 1 to {most} {name}, not {count}.")
+        self._check_columns()
+        self._check_sources()
+        if len(self.knobs) == len(self.parameters):
+            raise InputError("A campaign needs a parameter to choose, besides its Fidelity knobs.")
+        numeric = [p.name for i, p in self.numeric.items() if i not in self.knobs]
         for name in (name for c in self.linear for name in c.coefficients if name not in numeric):
             raise InputError(
                 f"A linear constraint names {name!r}, which is not one of the numeric "
                 f"parameters: {', '.join(numeric) or 'there are none'}."
             )
+        for name in self.retired:
+            p = dict(zip(self.names, self.parameters, strict=True)).get(name)
+            if not isinstance(p, Categorical) or not self.offered(p):
+                raise InputError(f"{name!r} has no level left to offer.")
 
-    def _check_names(self) -> None:
-        for name in (*self.names, *self.outcomes):
-            if fold(name) in RESERVED:
-                raise InputError(
-                    f"The column name {name!r} is reserved, as are {', '.join(RESERVED)}. Rename "
-                    "it."
-                )
+    def _check_columns(self) -> None:
+        if self.id is not None:
+            check_name(self.id, "the id column")
+        limited = [name for name in self.outcomes if name not in self.objective_names]
+        own = [*self.names, *self.objective_names, *limited, *filter(None, [self.id])]
+        own += [column for p in self.descriptors.values() for column in p.columns]
+        for name in (name for name in own if fold(name) in RESERVED):
+            raise InputError(
+                f"The column name {name!r} is reserved, as are {', '.join(RESERVED)}. Rename it."
+            )
         derived = [f"{outcome}_{moment}" for outcome in self.outcomes for moment in ("mean", "std")]
         # Columns may differ by case alone (T and t); `match` then needs the exact spelling.
-        columns = [name.strip() for name in (*self.names, *self.outcomes, *derived)]
-        for name in (name for name in set(columns) if columns.count(name) > 1):
+        name, count = Counter(name.strip() for name in (*own, *derived)).most_common(1)[0]
+        if count > 1:
             raise InputError(f"Two columns are named {name!r}. Rename one.")
+
+    def _check_sources(self) -> None:
         check_distinct(self.source_names, "The sources")
+        known = f"The sources are {', '.join(self.source_names)}."
         if self.target_source not in self.source_names:
-            raise InputError(
-                f"Unknown target_source {self.target_source!r}. The sources are "
-                f"{', '.join(self.source_names)}."
-            )
+            raise InputError(f"Unknown target_source {self.target_source!r}. {known}")
         if not self.source(self.target_source).queryable:
             raise InputError(f"The target source {self.target_source!r} must be queryable.")
+        for knob in self.knobs.values():
+            for name in (name for name in knob.sources or () if name not in self.source_names):
+                raise InputError(f"The knob {knob.name!r} names an unknown source {name!r}. {known}")
 
     @cached_property
     def names(self) -> list[str]:
@@ -98,22 +124,52 @@ class Definition:
         return [source.name for source in self.sources]
 
     @cached_property
-    def outcomes(self) -> list[str]:
-        """The objective, then each constrained column."""
-        return list(dict.fromkeys([self.objective, *(c.name for c in self.limits)]))
+    def objective_names(self) -> list[str]:
+        return [objective.name for objective in self.objectives]
 
-    @property
+    @cached_property
+    def outcomes(self) -> list[str]:
+        """The objectives, then each limited column."""
+        return list(dict.fromkeys([*self.objective_names, *(c.name for c in self.limits)]))
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """The headers that mean something in a table of results, but for descriptors' columns."""
+        inputs = [p.name for p in self.parameters if not isinstance(p, Descriptors)]
+        return [*RESERVED, *filter(None, [self.id]), *inputs, *self.outcomes]
+
+    @cached_property
+    def numeric(self) -> dict[int, Numeric]:
+        return {i: p for i, p in enumerate(self.parameters) if isinstance(p, Numeric)}
+
+    @cached_property
+    def knobs(self) -> dict[int, Fidelity]:
+        return {i: p for i, p in enumerate(self.parameters) if isinstance(p, Fidelity)}
+
+    @cached_property
+    def descriptors(self) -> dict[int, Descriptors]:
+        return {i: p for i, p in enumerate(self.parameters) if isinstance(p, Descriptors)}
+
+    @cached_property
     def linear(self) -> list[LinearConstraint]:
         return [c for c in self.constraints if isinstance(c, LinearConstraint)]
 
-    @property
+    @cached_property
     def limits(self) -> list[OutcomeConstraint]:
         return [c for c in self.constraints if isinstance(c, OutcomeConstraint)]
 
     @property
+    def objective(self) -> str:
+        """The first objective's name."""
+        return self.objectives[0].name
+
+    @property
+    def direction(self) -> Direction:
+        return self.objectives[0].direction
+
+    @property
     def sign(self) -> int:
-        """What turns the objective into something to maximise."""
-        return 1 if self.direction == "maximize" else -1
+        return self.objectives[0].sign
 
     @property
     def target(self) -> int:
@@ -122,20 +178,53 @@ class Definition:
     def source(self, name: str) -> Source:
         return self.sources[self.source_names.index(name)]
 
+    def knobs_of(self, source: str) -> dict[int, Fidelity]:
+        return {i: p for i, p in self.knobs.items() if p.sources is None or source in p.sources}
+
+    def at_target(self, design: Design) -> Design:
+        """The design with every knob at its target."""
+        return self._with_targets(design, self.knobs)
+
+    def on_source(self, design: Design, source: str) -> Design:
+        """The design with the knobs that the source lacks at their targets."""
+        return self._with_targets(design, self.knobs.keys() - self.knobs_of(source).keys())
+
+    def _with_targets(self, design: Design, columns: Iterable[int]) -> Design:
+        for i in columns:
+            design = (*design[:i], self.knobs[i].target, *design[i + 1 :])
+        return design
+
+    def offered(self, parameter: Categorical) -> list[Level]:
+        """The levels that may be suggested."""
+        retired = self.retired.get(parameter.name, ())
+        return [level for level in parameter.levels if level not in retired]
+
     def outside_ranges(self, design: Sequence[Any]) -> list[str]:
-        """The numeric parameters whose value in a design lies beyond their range."""
-        return [
-            p.name
-            for p, value in zip(self.parameters, design, strict=True)
-            if not isinstance(p, Categorical) and not p.low <= value <= p.high
+        """The parameters whose value is beyond the range, not listed, or a retired level."""
+        beyond = [p.name for i, p in self.numeric.items() if not p.holds(design[i])]
+        return beyond + [
+            name for name, levels in self.retired.items() if design[self.names.index(name)] in levels
         ]
 
-    def meets_linear(self, design: Sequence[Any], *, tolerance: float = 1e-8) -> bool:
-        for constraint in self.linear:
-            terms = [
-                w * design[self.names.index(name)] for name, w in constraint.coefficients.items()
-            ]
-            (lower, upper), slack = constraint.limits, tolerance * sum(map(abs, terms))
-            if not lower - slack <= sum(terms) <= upper + slack:
-                return False
-        return True
+    def meets_linear(self, design: Sequence[Any], *, rounded: bool = False) -> bool:
+        """`rounded` accepts a blend that was written with few digits, such as three times 0.33."""
+        return all(self.meets(constraint, design, rounded=rounded) for constraint in self.linear)
+
+    def meets(self, constraint: LinearConstraint, design: Sequence[Any], *, rounded: bool) -> bool:
+        weights = {self.names.index(name): w for name, w in constraint.coefficients.items()}
+        terms = [w * design[i] for i, w in weights.items()]
+        (lower, upper), size = constraint.limits, sum(map(abs, terms))
+        miss = max(lower - sum(terms), sum(terms) - upper)
+        if miss <= _ROUND_OFF * size:
+            return True
+        is_sum = len(set(weights.values())) == 1
+        if not (rounded and (lower == upper or (is_sum and len(weights) > 2))):
+            return False
+        # Whole, stepped and listed numbers are exact, and so is a part that is absent.
+        errors = [
+            min(abs(w) * cells.last_place(design[i]) / 2, _TWO_DIGITS * (size + miss))
+            for i, w in weights.items()
+            if isinstance(p := self.parameters[i], Real) and p.step is None and design[i] != 0
+        ]
+        weighing = _TWO_DIGITS * size if errors and is_sum and lower == upper else 0.0
+        return bool(miss <= max(sum(errors), weighing) + _ROUND_OFF * size)

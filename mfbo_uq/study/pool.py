@@ -1,15 +1,17 @@
 """A finite pool of candidates."""
 
+import hashlib
+import operator
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfbo_uq.study.cells import is_rounding, match
+from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.runs import Run
+from mfbo_uq.study.runs import Run, off_offer
 from mfbo_uq.study.specs import Design, Level, Real
 
 
@@ -19,63 +21,216 @@ class Candidate(NamedTuple):
     labels: Mapping[str, Level]
 
 
-class Pool:
-    """Candidates with equal designs but other labels are different candidates."""
+def id_text(value: Any) -> str:
+    """An id as it is compared. Letter case counts, as it does in a SMILES, but 7.0 is 7."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return str(value).strip()
 
-    def __init__(self, definition: Definition, candidates: Sequence[Candidate]) -> None:
+
+def row_key(values: np.ndarray) -> bytes:
+    """What tells rows of descriptors of one type apart, in a few bytes."""
+    return hashlib.sha1(values.tobytes(), usedforsecurity=False).digest()
+
+
+class Pool:
+    """Candidates with equal designs but another id, or other labels, are different candidates.
+
+    Attributes:
+        candidates: One for each row of the user's table, with any knobs at their targets.
+        costs: The known cost of each, or NaN. With no source, a cost is the target source's.
+        descriptors: A matrix for each `Descriptors` parameter, with no row twice. A design
+            holds the number of its row.
+    """
+
+    def __init__(
+        self,
+        definition: Definition,
+        candidates: Sequence[Candidate],
+        costs: Sequence[float] | np.ndarray | None = None,
+        descriptors: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
         self.definition, self.candidates = definition, list(candidates)
-        self.labels = list(dict.fromkeys(name for c in candidates for name in c.labels))
-        self._by_design: dict[Design, list[int]] = defaultdict(list)
+        self.costs = np.full(len(candidates), np.nan) if costs is None else np.array(costs, float)
+        self.descriptors = dict(descriptors or {})
+        names = (name for c in candidates for name in c.labels)
+        self.labels = list(dict.fromkeys([*filter(None, [definition.id]), *names]))
+        # The candidates that a told row could stand for: those of one id, or else one design.
+        self._groups: dict[Hashable, list[int]] = {}
         for index, candidate in enumerate(candidates):
-            self._by_design[candidate.design].append(index)
+            self._groups.setdefault(self._key(candidate.design, candidate.labels), []).append(index)
+        self.packed: dict[str, Any] = {}  # The descriptors as the file holds them, once known.
+        self._ledger: tuple[list[Run], np.ndarray] = ([], np.empty((0, 3), dtype=int))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Pool)
+            and (self.definition, self.candidates) == (other.definition, other.candidates)
+            and np.array_equal(self.costs, other.costs, equal_nan=True)
+            and all(np.array_equal(m, other.descriptors[k]) for k, m in self.descriptors.items())
+        )
+
+    def _key(self, design: Design, labels: Mapping[str, Level]) -> Hashable:
+        if self.definition.id is None:
+            return self.definition.at_target(design)
+        return id_text(labels.get(self.definition.id, ""))
+
+    @cached_property
+    def identities(self) -> np.ndarray:
+        """For each candidate, the index of the first that is the same thing on any source."""
+        identities = np.arange(len(self.candidates))
+        for group in (group for group in self._groups.values() if len(group) > 1):
+            sources = {self.candidates[i].source for i in group}
+            is_one = self.definition.id or (len(sources) == len(group) and None not in sources)
+            first: dict[Hashable, int] = {}
+            for i in group:
+                labels = () if is_one else self.candidates[i].labels.items()
+                identities[i] = first.setdefault(frozenset(labels), i)
+        return identities
+
+    @cached_property
+    def _sources(self) -> np.ndarray:
+        index = {None: -1, **{name: i for i, name in enumerate(self.definition.source_names)}}
+        return np.array([index[c.source] for c in self.candidates], dtype=int)
+
+    def off_offer(self, design: Design) -> str | None:
+        """Why a candidate will not be suggested; None if it may be."""
+        for i, p in self.definition.numeric.items():
+            value = float(design[i])
+            stepped = getattr(p, "step", None) and p.holds(value)
+            if stepped and not cells.same_number(value, p.snap(value)):
+                return f"{p.name} is {value:g}, which is between two steps"
+        return off_offer(self.definition, design)
+
+    @cached_property
+    def allowed(self) -> np.ndarray:
+        """For each candidate, whether it lies in the space that is searched."""
+        return np.array([not self.off_offer(c.design) for c in self.candidates], dtype=bool)
 
     @cached_property
     def offered(self) -> np.ndarray:
-        definition = self.definition
-        allowed = np.array(
-            [
-                not definition.outside_ranges(c.design) and definition.meets_linear(c.design)
-                for c in self.candidates
-            ],
-            dtype=bool,
-        )
-        mine = [
-            [c.source in (None, name) for c in self.candidates] for name in definition.source_names
-        ]
-        return np.array(mine, dtype=bool) & allowed
+        """`sources x candidates`: the pairs that could be suggested to an empty campaign."""
+        sources = np.arange(len(self.definition.sources))[:, None]
+        return ((self._sources == sources) | (self._sources < 0)) & self.allowed
+
+    def costs_at(self, source: str) -> np.ndarray:
+        """The known cost of each candidate on this source, or NaN."""
+        payers = np.where(self._sources < 0, self.definition.target, self._sources)
+        return np.where(payers == self.definition.source_names.index(source), self.costs, np.nan)
+
+    def cost(self, source: str, index: int) -> float | None:
+        payer = self.candidates[index].source or self.definition.target_source
+        cost = float(self.costs[index])
+        return cost if payer == source and cost == cost else None
 
     def available(self, runs: Sequence[Run]) -> np.ndarray:
-        """`sources x candidates`: the pairs that are on offer and have not been taken."""
-        available = self.offered.copy()
-        for run in runs:
-            if run.status != "cancelled":
-                taken = self._agreeing(run.design, run.labels)
-                available[self.definition.source_names.index(run.source), taken] = False
-        return available
+        """`sources x candidates`: the pairs that are on offer and have not been used up.
 
-    def _agreeing(self, design: Design, labels: Mapping[str, Level]) -> list[int]:
-        same = self._by_design.get(design, [])
-        if len(same) < 2:
-            return same
+        A run that was cancelled or excluded, or had a knob off its target, uses nothing up.
+        """
+        identities, sources, used = self._entries(runs).T
+        taken = np.zeros_like(self.offered)
+        taken[sources[used > 0], identities[used > 0]] = True
+        return self.offered & ~taken[:, self.identities]
 
-        def agrees(theirs: Mapping[str, Level]) -> bool:
-            return all(match(labels[k], [v]) is not None for k, v in theirs.items() if k in labels)
+    def identity(self, run: Run) -> int:
+        """The identity of the run's candidate; -1 if it is not in the pool."""
+        index = self.locate(run.source, run.design, run.labels)
+        return -1 if index is None else int(self.identities[index])
 
-        return [i for i in same if agrees(self.candidates[i].labels)] or same
+    def identities_of(self, runs: Sequence[Run]) -> np.ndarray:
+        return self._entries(runs)[:, 0]
+
+    def _entries(self, runs: Sequence[Run]) -> np.ndarray:
+        """`runs x (identity, source, uses it up)`. Only runs new since the last call are read."""
+        before, known = self._ledger
+        same = np.fromiter(map(operator.is_, before, runs), dtype=bool)
+        entries = np.empty((len(runs), 3), dtype=int)
+        entries[: len(same)] = known[: len(same)]
+        fresh = [*np.flatnonzero(~same).tolist(), *range(len(same), len(runs))]
+        if fresh:
+            entries[fresh] = [self._entry(runs[i]) for i in fresh]
+            self._ledger = (list(runs), entries.copy())
+        return entries
+
+    def _entry(self, run: Run) -> tuple[int, int, bool]:
+        identity = self.identity(run)
+        counts = run.status not in ("cancelled", "excluded") and identity >= 0
+        at_target = self.definition.at_target(run.design) == run.design
+        return identity, self.definition.source_names.index(run.source), counts and at_target
+
+    def locate(self, source: str | None, design: Design, labels: Mapping[str, Level]) -> int | None:
+        """The index of the candidate that a run stands for, by its id or else its design."""
+        group = self._groups.get(self._key(design, labels))
+        return None if group is None else self._best_fit(group, source, labels)
+
+    def _best_fit(self, group: list[int], source: str | None, labels: Mapping[str, Level]) -> int:
+        if len(group) == 1:
+            return group[0]
+
+        def fit(index: int) -> tuple[bool, bool, int, int]:
+            own, _, theirs = self.candidates[index]
+            same = [
+                labels[k] == v or cells.match(labels[k], [v]) is not None
+                for k, v in theirs.items()
+                if k in labels
+            ]
+            return all(same), own in (None, source), sum(same), -len(theirs)
+
+        return max(group, key=fit)
+
+    def named(self, value: Any, source: str | None) -> int | None:
+        """The index of the candidate with this id, even after a spreadsheet made 007 into 7."""
+        text = id_text(value)
+        if text not in self._groups:
+            numbered = self._numbered.get(cells.as_number(value), [])
+            text = numbered[0] if len(numbered) == 1 else text.removeprefix("'")
+        return self.locate(source, (), {str(self.definition.id): text})
+
+    @cached_property
+    def _numbered(self) -> dict[float | None, list[str]]:
+        numbered = defaultdict(list)
+        for text in map(str, self._groups):
+            if (number := cells.plain_number(text)) is not None:
+                numbered[number].append(text)
+        return dict(numbered.items())
+
+    def descriptor_row(self, name: str, values: Sequence[float]) -> int | None:
+        """The row of a descriptors' matrix that holds these values."""
+        told, matrix = np.array(values) + 0.0, self.descriptors[name]
+        with np.errstate(all="ignore"):
+            row = self._rows[name].get(row_key(told.astype(matrix.dtype)))
+        return row if row is not None and np.allclose(matrix[row], told) else None
+
+    @cached_property
+    def _rows(self) -> dict[str, dict[bytes, int]]:
+        return {
+            name: {row_key(row): i for i, row in enumerate(matrix)}
+            for name, matrix in self.descriptors.items()
+        }
 
     def has(self, design: Design) -> bool:
-        return design in self._by_design
+        return self.definition.at_target(design) in self._by_design
 
-    def find(self, source: str, design: Design, labels: Mapping[str, Level]) -> Candidate | None:
-        """The candidate that a told design stands for, even if its numbers were rounded."""
+    @cached_property
+    def _by_design(self) -> dict[Hashable, list[int]]:
+        if self.definition.id is None:
+            return self._groups
+        groups: dict[Hashable, list[int]] = {}
+        for index, candidate in enumerate(self.candidates):
+            groups.setdefault(candidate.design, []).append(index)
+        return groups
+
+    def find(self, source: str, design: Design, labels: Mapping[str, Level]) -> int | None:
+        """The candidate for a told design that has no id, and may have been rounded."""
+        design = self.definition.at_target(design)
         if design not in self._by_design:
             near = {self.candidates[i].design for i in self._near(design)}
             rounded = [exact for exact in near if all(map(_shows, design, exact))]
             if len(rounded) != 1:
                 return None
             design = rounded[0]
-        found = [self.candidates[i] for i in self._agreeing(design, labels)]
-        return next((c for c in found if c.source in (None, source)), found[0])
+        return self._best_fit(self._by_design[design], source, labels)
 
     @cached_property
     def _reals(self) -> tuple[list[int], np.ndarray, np.ndarray]:
@@ -89,6 +244,20 @@ class Pool:
         return np.flatnonzero((gap <= 0.01 * spans).all(axis=1)).tolist() if columns else []
 
 
+def inputs(definition: Definition, pool: Pool | None, run: Run) -> dict[str, Any]:
+    """What carrying out a run takes: the id, the parameters, and descriptors that have no id."""
+    named: dict[str, Any] = {}
+    if definition.id in run.labels:
+        named[definition.id] = run.labels[definition.id]
+    for i, (name, value) in enumerate(zip(definition.names, run.design, strict=True)):
+        if i not in definition.descriptors:
+            named[name] = value
+        elif pool is not None and definition.id is None:
+            values = pool.descriptors[name][int(value)].tolist()
+            named |= zip(definition.descriptors[i].columns, values, strict=True)
+    return named
+
+
 def _shows(told: Level, exact: Level) -> bool:
     both_real = isinstance(told, float) and isinstance(exact, float)
-    return told == exact or (both_real and is_rounding(float(told), float(exact)))
+    return told == exact or (both_real and cells.is_rounding(float(told), float(exact)))

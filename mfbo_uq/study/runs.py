@@ -1,17 +1,25 @@
-"""The record of one run."""
+"""The record of one run, and what makes a run a result."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
+
+import numpy as np
 
 from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.specs import Design, Level
+from mfbo_uq.study.specs import Categorical, Design, Discrete, Level, Numeric
 
-STATUSES = ("pending", "completed", "failed", "cancelled")
+STATUSES = ("pending", "completed", "failed", "cancelled", "excluded")
+_NONE: Mapping[str, float] = MappingProxyType({})
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Run:
-    """`origin` is `outside` (told), `start` (the starting design) or `search` (a model's)."""
+    """`origin` is `outside` (told), `start` (the starting design) or `search` (a model's).
+
+    A completed run need not hold every outcome: a source may report only some, and an
+    objective may be newer than the run.
+    """
 
     run_id: int
     source: str
@@ -24,7 +32,84 @@ class Run:
     note: str = ""
 
 
+def is_target_run(definition: Definition, run: Run) -> bool:
+    """Whether the run is at the target source with every knob at its target, in any status."""
+    return run.source == definition.target_source and definition.at_target(run.design) == run.design
+
+
 def meets_limits(definition: Definition, outcomes: Mapping[str, float]) -> bool:
     """Whether no outcome among these breaks an outcome constraint."""
     judged = [c for c in definition.limits if c.name in outcomes]
     return all(c.limits[0] <= outcomes[c.name] <= c.limits[1] for c in judged)
+
+
+def is_feasible(definition: Definition, run: Run, estimates: Mapping[str, float] = _NONE) -> bool:
+    """Whether nothing sets the run aside."""
+    return set_aside(definition, run, estimates) is None
+
+
+def set_aside(
+    definition: Definition, run: Run, estimates: Mapping[str, float] = _NONE
+) -> str | None:
+    """Why the run's design cannot be recommended, as a clause; None if it can.
+
+    A limit is judged by the run's measurement, or else by the estimate. With neither, it passes.
+    """
+    if problem := off_offer(definition, run.design):
+        return problem
+    for limit in definition.limits:
+        value = run.outcomes.get(limit.name, estimates.get(limit.name))
+        if value is not None and not limit.limits[0] <= value <= limit.limits[1]:
+            verb = "is" if limit.name in run.outcomes else "is expected to be"
+            return f"{limit.name} {verb} {_beyond(value, *limit.limits)}"
+    return None
+
+
+def off_offer(definition: Definition, design: Design) -> str | None:
+    """Why a design lies outside the space that is searched, as a clause; None if it is inside."""
+    for name in definition.outside_ranges(design):
+        i = definition.names.index(name)
+        p, value = definition.parameters[i], design[i]
+        if isinstance(p, Categorical):
+            return f"{name} is {value}, which is no longer offered"
+        if isinstance(p, Discrete):
+            return f"{name} is {value:g}, which is not one of its listed values"
+        if isinstance(p, Numeric):
+            return f"{name} is {value:g}, outside its range of {p.low:g} to {p.high:g}"
+    for constraint in definition.linear:
+        if not definition.meets(constraint, design, rounded=True):
+            weights = constraint.coefficients.items()
+            total = sum(w * float(design[definition.names.index(name)]) for name, w in weights)
+            terms = " + ".join(name if w == 1 else f"{w:g} {name}" for name, w in weights)
+            return f"{terms.replace('+ -', '- ')} is {_beyond(total, *constraint.limits)}"
+    return None
+
+
+def _beyond(value: float, lower: float, upper: float) -> str:
+    if lower == upper:
+        return f"{value:g}, not {lower:g}"
+    side, limit = ("below", lower) if value < lower else ("above", upper)
+    return f"{value:g}, {side} its limit of {limit:g}"
+
+
+def front(definition: Definition, runs: Iterable[Run]) -> list[Run]:
+    """The feasible, completed target runs that none dominates, by their measured values.
+
+    A run that lacks an objective cannot be compared, and is left out.
+    """
+    results = [
+        run
+        for run in runs
+        if run.status == "completed"
+        and is_target_run(definition, run)
+        and all(name in run.outcomes for name in definition.objective_names)
+        and is_feasible(definition, run)
+    ]
+    scores = np.array(
+        [[goal.score(run.outcomes[goal.name]) for goal in definition.objectives] for run in results]
+    )
+    kept = np.ones(len(results), dtype=bool)
+    for i, score in enumerate(scores):
+        if kept[i]:
+            kept &= ~((scores <= score).all(axis=1) & (scores < score).any(axis=1))
+    return [run for run, keep in zip(results, kept, strict=True) if keep]

@@ -5,6 +5,7 @@ import numbers
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from decimal import Decimal
 from typing import Any
 
 from mfbo_uq.errors import InputError
@@ -12,11 +13,13 @@ from mfbo_uq.errors import InputError
 Level = str | int | float | bool
 Design = tuple[Level, ...]
 MAX_LEVELS = 1000
+MAX_DESCRIPTORS = 4096
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # Full-width forms of ASCII.
 
 
 def fold(name: object) -> str:
     """A name as it is compared: without letter case, stray spaces or accents' encodings."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
+    return " ".join(unicodedata.normalize("NFC", str(name)).translate(_NARROW).split()).casefold()
 
 
 def finite(value: Any, what: str) -> float:
@@ -48,6 +51,19 @@ def check_distinct(names: Iterable[object], what: str) -> None:
         seen[fold(name)] = name
 
 
+def as_tuple(items: Any, what: str) -> tuple[Any, ...]:
+    """A list, an array or a column as a tuple of plain values."""
+    if isinstance(items, str | bytes) or not isinstance(items, Iterable):
+        raise InputError(f"{what} must be a list, not {items!r}.")
+    return tuple(item.item() if getattr(item, "ndim", None) == 0 else item for item in items)
+
+
+def whole(value: Any, least: int, what: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
 def _store(spec: object, **values: object) -> None:
     for key, value in values.items():
         object.__setattr__(spec, key, value)
@@ -71,21 +87,171 @@ class _Range:
             raise InputError(f"{self.name!r}: a log scale needs low above zero, not {low:g}.")
         _store(self, low=low, high=high, log=bool(self.log))
 
+    def holds(self, value: float) -> bool:
+        """Whether a run at this value lies within the range. It need not lie on a step."""
+        return self.low <= value <= self.high
+
+    def _check_step(self, step: Any) -> float:
+        if positive(step, f"The step of {self.name!r}") > (self.high - self.low) * (1 + 1e-9):
+            raise InputError(
+                f"{self.name!r}: a step of {step:g} is longer than the range from {self.low:g} "
+                f"to {self.high:g}."
+            )
+        return float(step)
+
+    def _nearest(self, value: float, step: float | None) -> float:
+        if step is None:
+            return float(min(max(value, self.low), self.high))
+        # Decimal arithmetic gives 7.2 where floats would give 7.199999999999999.
+        low, high, size = (Decimal(repr(number)) for number in (self.low, self.high, step))
+        last = math.floor((high - low) / size + Decimal("1e-9"))
+        steps = min(max(round((float(value) - self.low) / step), 0), last)
+        return min(float(low + steps * size), self.high)
+
 
 @dataclass(frozen=True)
 class Real(_Range):
-    """A continuous input from `low` to `high`; `log` models and searches its logarithm."""
+    """A continuous input from `low` to `high`.
+
+    `log` models and searches its logarithm. With a `step`, suggestions are `low`, `low + step`
+    and so on.
+    """
+
+    _: KW_ONLY
+    step: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.step is not None:
+            _store(self, step=self._check_step(self.step))
+
+    def snap(self, value: float) -> float:
+        """The nearest value that may be suggested."""
+        return self._nearest(value, self.step)
 
 
 @dataclass(frozen=True)
 class Integer(_Range):
-    """A whole-numbered input from `low` to `high`, both included."""
+    """A whole-numbered input from `low` to `high`, both included, in steps counted from `low`."""
+
+    _: KW_ONLY
+    step: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.low % 1 or self.high % 1:
             raise InputError(f"{self.name!r}: an Integer's ends must be whole numbers.")
-        _store(self, low=int(self.low), high=int(self.high))
+        if self._check_step(self.step) % 1:
+            raise InputError(f"{self.name!r}: an Integer's step must be a whole number.")
+        _store(self, low=int(self.low), high=int(self.high), step=int(self.step))
+
+    def snap(self, value: float) -> int:
+        """The nearest value that may be suggested."""
+        return round(self._nearest(value, self.step))
+
+
+@dataclass(frozen=True)
+class Discrete:
+    """An input that takes one of the listed numbers. The model knows their order and spacing."""
+
+    name: str
+    values: Sequence[float]
+    _: KW_ONLY
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        check_name(self.name, "a parameter")
+        values = as_tuple(self.values, f"The values of {self.name!r}")
+        for value in values:
+            finite(value, f"A value of {self.name!r}")
+        if not 2 <= len(values) <= MAX_LEVELS:
+            raise InputError(f"{self.name!r} needs 2 to {MAX_LEVELS:,} values, not {len(values)}.")
+        if len(set(values)) < len(values):
+            raise InputError(f"{self.name!r} lists a value twice. Remove the repeat.")
+        if self.log and min(values) <= 0:
+            raise InputError(f"{self.name!r}: a log scale needs values above zero.")
+        kind = int if all(isinstance(value, int) for value in values) else float
+        _store(self, values=tuple(sorted(map(kind, values))), log=bool(self.log))
+
+    @property
+    def low(self) -> float:
+        return self.values[0]
+
+    @property
+    def high(self) -> float:
+        return self.values[-1]
+
+    def holds(self, value: float) -> bool:
+        return value in self.values
+
+    def snap(self, value: float) -> float:
+        """The nearest listed value, on the parameter's own scale."""
+        if self.log and value > 0:
+            return min(self.values, key=lambda listed: abs(math.log(listed / value)))
+        return min(self.values, key=lambda listed: abs(listed - value))
+
+
+@dataclass(frozen=True)
+class Fidelity(_Range):
+    """A knob that trades accuracy for cost, such as a mesh size or a number of epochs.
+
+    Only a run with the knob at `target` is a result. `sources` names the sources that have the
+    knob; by default, all do.
+    """
+
+    _: KW_ONLY
+    target: float
+    integer: bool = False
+    sources: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        target = finite(self.target, f"The target of {self.name!r}")
+        if not self.holds(target):
+            raise InputError(
+                f"{self.name!r}: the target ({target:g}) must lie within the range from "
+                f"{self.low:g} to {self.high:g}."
+            )
+        _store(self, target=target, integer=bool(self.integer))
+        if self.integer:
+            if self.low % 1 or self.high % 1 or target % 1:
+                raise InputError(f"{self.name!r}: an integer knob's ends and target must be whole.")
+            _store(self, low=int(self.low), high=int(self.high), target=int(target))
+        if self.sources is not None:
+            _store(self, sources=as_tuple(self.sources, f"The sources of {self.name!r}"))
+            if not self.sources:
+                raise InputError(f"{self.name!r} needs a source. Leave sources out for all.")
+
+    @property
+    def step(self) -> int | None:
+        return 1 if self.integer else None
+
+    def snap(self, value: float) -> float:
+        """The nearest value that may be suggested. Round-off does not miss the target."""
+        if math.isclose(value, self.target, rel_tol=1e-9):
+            return self.target
+        nearest = self._nearest(value, self.step)
+        return round(nearest) if self.integer else nearest
+
+
+@dataclass(frozen=True)
+class Descriptors:
+    """Many numeric columns of a pool that together describe a candidate, such as a fingerprint."""
+
+    name: str
+    columns: Sequence[str]
+
+    def __post_init__(self) -> None:
+        check_name(self.name, "a parameter")
+        given = as_tuple(self.columns, f"The columns of {self.name!r}")
+        columns = tuple(str(column).strip() for column in given)
+        if not 1 <= len(columns) <= MAX_DESCRIPTORS:
+            raise InputError(
+                f"{self.name!r} has {len(columns):,} columns; it needs 1 to {MAX_DESCRIPTORS:,}."
+            )
+        if len(set(columns)) < len(columns):
+            raise InputError(f"{self.name!r} lists a column twice. Remove the repeat.")
+        _store(self, columns=columns)
 
 
 @dataclass(frozen=True)
@@ -115,7 +281,18 @@ class Categorical:
         _store(self, levels=levels)
 
 
-Parameter = Real | Integer | Categorical
+Numeric = Real | Integer | Discrete | Fidelity
+Parameter = Numeric | Categorical | Descriptors
+
+
+@dataclass(frozen=True)
+class Match:
+    """A direction: bring the outcome as close as possible to `value`."""
+
+    value: float
+
+    def __post_init__(self) -> None:
+        _store(self, value=finite(self.value, "The value to match"))
 
 
 @dataclass(frozen=True)

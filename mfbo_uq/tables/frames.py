@@ -1,23 +1,36 @@
 """Runs as the tables that users see."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import pandas as pd
 
 from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import STATUSES, Run
 
 
 def table(
-    definition: Definition, runs: Sequence[Run], labels: Sequence[str], *, results: bool
+    definition: Definition, runs: Sequence[Run], labels: Sequence[str], *, results: bool, pool: Pool | None = None
 ) -> pd.DataFrame:
-    """One row a run; without `results`, just what is needed to carry it out."""
+    """One row a run; without `results`, just what is needed to carry it out.
+
+    Descriptors are shown only if the pool is given, and no id stands for them.
+    """
     columns: dict[str, Any] = {
         "run_id": pd.Series([run.run_id for run in runs], dtype="int64"),
         "source": [run.source for run in runs],
     }
-    columns |= {name: [run.design[i] for run in runs] for i, name in enumerate(definition.names)}
+    if definition.id is not None:
+        columns[definition.id] = [run.labels.get(definition.id) for run in runs]
+    for i, name in enumerate(definition.names):
+        values: list[Any] = [run.design[i] for run in runs]
+        if i not in definition.descriptors:
+            columns[name] = values
+        elif pool is not None and definition.id is None:
+            described = pool.descriptors[name][values].T
+            columns |= dict(zip(definition.descriptors[i].columns, described, strict=True))
     columns |= {name: [run.labels.get(name) for run in runs] for name in labels}
     if results:
         for name in definition.outcomes:
@@ -26,6 +39,12 @@ def table(
         columns["cost"] = pd.Series([run.cost for run in runs], dtype=float)
         columns["note"] = [run.note for run in runs]
     return pd.DataFrame(columns)
+
+
+def label_names(pool: Pool | None, runs: Sequence[Run]) -> list[str]:
+    """The other columns seen so far, the pool's first."""
+    told = chain.from_iterable(run.labels for run in runs)
+    return list(dict.fromkeys(chain(pool.labels if pool else [], told)))
 
 
 def tally(definition: Definition, runs: Sequence[Run]) -> pd.DataFrame:

@@ -1,35 +1,40 @@
 """A user's table as rows whose columns have the campaign's names."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
 import pandas as pd
 
-from mfbo_uq.errors import InputError
+from mfbo_uq.errors import InputError, RowError
 from mfbo_uq.study import cells
-from mfbo_uq.study.definition import RESERVED, Definition
-from mfbo_uq.study.specs import Design, Level, fold
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.specs import Level, fold
 
 Table = pd.DataFrame | pd.Series | Mapping[str, Any] | Iterable[Mapping[str, Any]]
 MAX_TABLE_ROWS = 1_000_000
 T = TypeVar("T")
 
 
-@dataclass
+@dataclass(slots=True)
 class Row:
     """`values` holds the columns that the campaign knows, and `labels` any others."""
 
     place: str
     values: dict[str, Any]
     labels: dict[str, Level]
+    id_header: str | None = None  # The header that was taken for `run_id`, if it is another.
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.labels and not any(map(self.has, self.values))
 
     def has(self, column: str) -> bool:
         return not cells.is_blank(self.values.get(column))
 
-    def error(self, column: str, problem: object) -> InputError:
-        return InputError(f"{self.place}, column {column!r}: {problem}.")
+    def error(self, column: str, problem: object) -> RowError:
+        return RowError(self.place, column, str(problem))
 
     def read(self, column: str, convert: Callable[[Any], T]) -> T:
         if column not in self.values:
@@ -42,11 +47,6 @@ class Row:
         except InputError as error:
             raise self.error(column, error) from None
 
-    def optional_number(self, column: str) -> float | None:
-        return (
-            None if cells.is_missing(self.values.get(column)) else self.read(column, cells.number)
-        )
-
     def source(self, definition: Definition) -> str:
         if len(definition.sources) == 1 and not self.has("source"):
             return definition.target_source
@@ -54,17 +54,14 @@ class Row:
             "source", partial(cells.choice, known=definition.source_names, what="source")
         )
 
-    def design(self, definition: Definition, default: Design | None = None) -> Design:
-        return tuple(
-            default[i]
-            if default is not None and not self.has(p.name)
-            else self.read(p.name, partial(cells.parameter_value, p))
-            for i, p in enumerate(definition.parameters)
-        )
 
+def records(
+    table: Table, without: Collection[str] = ()
+) -> tuple[list[Any], list[Mapping[Any, Any]]]:
+    """Each row's number, as the user would look it up, and its cells.
 
-def _records(table: Table) -> tuple[list[Any], list[Mapping[Any, Any]]]:
-    """Each row's number, as the user would look it up, and its cells."""
+    A DataFrame's columns named in `without` are left out, so that thousands of them cost nothing.
+    """
     if isinstance(table, pd.Series):
         return [0], [table.to_dict()]
     if isinstance(table, Mapping):
@@ -83,18 +80,19 @@ def _records(table: Table) -> tuple[list[Any], list[Mapping[Any, Any]]]:
                 f"Two columns are named {table.columns[table.columns.duplicated()][0]!r}. Remove "
                 "one."
             )
+        if without:
+            table = table.loc[:, [str(header).strip() not in without for header in table.columns]]
         places = list(table.index) if table.index.is_unique else list(range(len(table)))
-        return places, [
-            dict(zip(table.columns, row, strict=True)) for row in table.to_numpy(dtype=object)
-        ]
+        headers, rows = list(table.columns), table.to_numpy(dtype=object).tolist()
+        return places, [dict(zip(headers, row, strict=True)) for row in rows]
     listed = list(table) if isinstance(table, Iterable) and not isinstance(table, str) else [None]
-    records = [row.to_dict() if isinstance(row, pd.Series) else row for row in listed]
-    if not all(isinstance(row, Mapping) for row in records):
+    found = [row.to_dict() if isinstance(row, pd.Series) else row for row in listed]
+    if not all(isinstance(row, Mapping) for row in found):
         raise InputError(
             f"Expected a DataFrame, a dict or a list of dicts, not {cells.shown(table)}."
         )
-    check_length(len(records))
-    return list(range(len(records))), records
+    check_length(len(found))
+    return list(range(len(found))), found
 
 
 def check_length(rows: int) -> None:
@@ -103,6 +101,8 @@ def check_length(rows: int) -> None:
 
 
 def column_named(header: object, known: Sequence[str]) -> str | None:
+    if type(header) is str and header in known:
+        return header
     try:
         found = cells.match(header, known)
     except InputError as error:
@@ -112,23 +112,40 @@ def column_named(header: object, known: Sequence[str]) -> str | None:
 
 
 def read_rows(
-    table: Table, definition: Definition, labels: Sequence[str] = (), *, keep_empty: bool = False
+    table: Table,
+    definition: Definition,
+    labels: Sequence[str] = (),
+    *,
+    keep_empty: bool = False,
+    descriptors: bool = True,
 ) -> list[Row]:
-    """The rows that are not empty. `labels` are the spellings of other columns seen before."""
-    known = [*RESERVED, *definition.names, *definition.outcomes]
+    """The rows that are not empty. `labels` are the spellings of other columns seen before.
+
+    The descriptors' columns are only read if they are wanted, and no id stands for them.
+    """
+    wide = {column for p in definition.descriptors.values() for column in p.columns}
+    unread = set() if descriptors and definition.id is None else wide
+    known, spellings = {*definition.columns, *wide}, [*definition.columns, *labels]
     rows, names = [], {}
-    for place, record in zip(*_records(table), strict=True):
+    for place, record in zip(*records(table, unread), strict=True):
         row = Row(f"Row {place}", {}, {})
         for header, value in record.items():
             if header not in names:
-                names[header] = column_named(header, [*known, *labels]) or str(header).strip()
+                text = str(header).strip()
+                name = text if text in wide else column_named(header, spellings) or text
+                is_second_id = name == "run_id" != fold(text) and "run_id" in record
+                names[header] = text if is_second_id else name
             name = names[header]
             if name in row.values:
                 raise row.error(name, "two columns have this name. Remove or rename one")
+            if name in unread:
+                continue
             if name in known:
                 row.values[name] = value
+                if name == "run_id" != fold(header):
+                    row.id_header = str(header).strip()
             elif not cells.is_blank(value):
                 row.labels[name] = cells.plain(value)
-        if keep_empty or row.labels or any(map(row.has, row.values)):
+        if keep_empty or not row.is_empty:
             rows.append(row)
     return rows

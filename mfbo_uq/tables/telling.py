@@ -1,29 +1,38 @@
 """Results into runs, all or nothing."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
-from mfbo_uq.study.runs import STATUSES, Run
-from mfbo_uq.study.specs import Design, Level, Real, fold
-from mfbo_uq.tables.rows import Row
+from mfbo_uq.study.runs import Run
+from mfbo_uq.study.specs import Real
+from mfbo_uq.tables import headers
+from mfbo_uq.tables.frames import label_names
+from mfbo_uq.tables.placing import Place, Placer
+from mfbo_uq.tables.results import deciding, read_cost, read_outcomes, read_status
+from mfbo_uq.tables.rows import Row, Table, read_rows
 
 MAX_RUNS = 20_000
 
 
-def _status(value: Any) -> str:
-    return "cancelled" if fold(value) == "canceled" else cells.choice(value, STATUSES, "status")
+def room(definition: Definition, pool: Pool | None, runs: Sequence[Run]) -> int:
+    """How many more runs fit. Known cheap values of a pool's candidates take no room."""
+    if pool is None:
+        return max(MAX_RUNS - len(runs), 0)
+    return max(MAX_RUNS - _counted(definition, pool, runs), 0)
 
 
-def _identity(run: Run) -> Hashable:
-    """What makes two outside rows one, to the digits that every spreadsheet keeps."""
-    values = (*run.design, *(value for _, value in sorted(run.outcomes.items())))
-    return run.source, run.status, *(f"{v:.6g}" if isinstance(v, float) else v for v in values)
+def _counted(definition: Definition, pool: Pool, runs: Sequence[Run]) -> int:
+    target = definition.target_source
+    told = np.array([run.origin == "outside" and run.source != target for run in runs], dtype=bool)
+    return len(runs) - int((told & (pool.identities_of(runs) >= 0)).sum())
 
 
 @dataclass
@@ -34,11 +43,29 @@ class Telling:
     pool: Pool | None
     runs: list[Run]
     overwrite: bool
-    warnings: list[str] = field(default_factory=list)
+    _doubts: dict[str, list[str]] = field(default_factory=dict)  # The rows of each warning.
 
-    def tell(self, rows: Sequence[Row], *, skip_repeats: bool) -> None:
+    def __post_init__(self) -> None:
+        self._placer = Placer(self.definition, self.pool)
+        self._labels = label_names(self.pool, self.runs)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [
+            f"{places[0]}{f' and {len(places) - 1} more' if len(places) > 1 else ''}: {problem}."
+            for problem, places in self._doubts.items()
+        ]
+
+    def _warn(self, row: Row, problem: str) -> None:
+        self._doubts.setdefault(problem, []).append(row.place)
+
+    def tell(self, results: Table, *, replicates: bool) -> None:
+        rows = read_rows(results, self.definition, self._labels)
+        headers.drop_explanations(rows, self.definition)
+        if own := headers.keep_own_ids(rows, self.definition, self.runs):
+            self._warn(rows[0], f"{own!r} does not name this campaign's runs, so it is a label")
         outside = [row for row in rows if not row.has("run_id")]
-        if len(outside) > MAX_RUNS:
+        if self.pool is None and len(outside) > MAX_RUNS:
             raise _too_many(len(outside))
         told: dict[int, Run] = {}
         for row in rows:
@@ -51,7 +78,9 @@ class Telling:
                     )
         for index, run in told.items():
             self.runs[index] = run
-        self._add([(row, self._outside(row)) for row in outside], skip_repeats)
+        if outside:
+            one_run = isinstance(results, Mapping) and len(rows) == 1
+            self._add(outside, skip_repeats=not (replicates or one_run))
 
     def _index(self, value: Any) -> int:
         run_id = cells.number(value)
@@ -62,150 +91,134 @@ class Telling:
             )
         return int(run_id) - 1
 
-    def _results(self, row: Row, source: str) -> tuple[str | None, dict[str, float]]:
+    def _results(
+        self, row: Row, source: str, old: Run | None = None
+    ) -> tuple[str | None, dict[str, float]]:
         """The status that a row states or implies, if any, and its outcomes."""
-        objective = self.definition.objective
-        status = row.read("status", _status) if row.has("status") else None
-        if objective not in row.values and status in (None, "completed"):
-            row.read(objective, cells.number)
-        read = {name: row.optional_number(name) for name in self.definition.outcomes}
-        outcomes = {name: value for name, value in read.items() if value is not None}
-        if status == "completed":
-            row.read(objective, cells.number)
-        if objective in outcomes and status in (None, "pending"):
+        definition, needed = self.definition, deciding(self.definition)
+        status = read_status(row, definition)
+        outcomes = read_outcomes(row, definition, status)
+        if status in (None, "pending") and any(name in outcomes for name in needed):
             status = "completed"
-        if status == "completed" and source == self.definition.target_source:
-            for name in (name for name in self.definition.outcomes if name not in row.values):
-                row.read(name, cells.number)
+        # What is on record need not be told again, but a row must say something.
+        on_record = old is not None and old.status in ("completed", "excluded") and old.outcomes
+        if on_record and (status or any(name in row.values for name in definition.outcomes)):
+            return status, outcomes
+        present = [name for name in needed if name in row.values]
+        unmeasured = status == "completed" and not any(name in outcomes for name in needed)
+        if unmeasured or (status is None and not present):
+            row.read((present or needed)[0], cells.number)
+        if status == "completed" and source == definition.target_source:
+            for name in (name for name in definition.outcomes if name not in row.values):
+                if len(definition.objectives) == 1:
+                    row.read(name, cells.number)
+                if strange := [label for label in row.labels if label not in self._labels]:
+                    self._warn(row, f"no column {name!r}; {strange[0]!r} was kept as a label")
         return status, outcomes
 
-    def _cost(self, row: Row) -> float | None:
-        if (cost := row.optional_number("cost")) is not None and cost < 0:
-            raise row.error("cost", f"{cost:g} is negative")
-        return cost
+    def _usual_cost(self, place: Place, status: str) -> float:
+        """The candidate's known cost, or else the source's."""
+        if status == "cancelled":
+            return 0.0
+        known = None
+        if self.pool is not None and place.candidate is not None:
+            known = self.pool.cost(place.source, place.candidate)
+        return self.definition.source(place.source).cost if known is None else known
 
-    def _placed(self, source: str, design: Design, labels: dict[str, Level]) -> dict[str, Any]:
-        found = self.pool and self.pool.find(source, design, labels)
-        if not found:
-            return {"source": source, "design": design, "labels": labels}
-        return {"source": source, "design": found.design, "labels": {**labels, **found.labels}}
-
-    def _outside(self, row: Row) -> Run:
-        source = row.source(self.definition)
-        placed = self._placed(source, row.design(self.definition), row.labels)
-        status, outcomes = self._results(row, source)
-        cost = self._cost(row)
-        return Run(
-            **placed,
-            run_id=0,
-            origin="outside",
-            status=status or "pending",
-            outcomes=outcomes,
-            cost=self._usual_cost(source, status or "pending") if cost is None else cost,
-            note=str(row.values["note"]).strip() if row.has("note") else "",
-        )
-
-    def _design(self, old: Run, row: Row) -> Design:
-        """The design that was run: the row's, unless that is just the old one rounded."""
-        told = row.design(self.definition, old.design)
-        pairs = [
-            (p, float(a), float(b))
-            for p, a, b in zip(self.definition.parameters, told, old.design, strict=True)
-            if isinstance(p, Real)
-        ]
-        kept = {
-            p.name
-            for p, a, b in pairs
-            if cells.same_number(a, b)
-            or (cells.is_rounding(a, b) and not p.log and abs(a - b) <= 1e-5 * (p.high - p.low))
-        }
-        shown = {p.name for p, a, b in pairs if cells.is_rounding(a, b)}
-        merged = tuple(
-            b if name in kept else a
-            for name, a, b in zip(self.definition.names, told, old.design, strict=True)
-        )
-        only_rounded = all(
-            a == b or name in shown
-            for name, a, b in zip(self.definition.names, merged, old.design, strict=True)
-        )
-        # Rounding by hand is a real change to a pending design in a box, and to nothing else.
-        is_fixed = self.pool is not None or (old.status != "pending" and not self.overwrite)
-        return (
-            old.design
-            if only_rounded and is_fixed and not (self.pool and self.pool.has(told))
-            else merged
-        )
+    def _place_of(self, run: Run) -> Place:
+        index = self.pool.locate(run.source, run.design, run.labels) if self.pool else None
+        return Place(run.source, run.design, run.labels, index)
 
     def _updated(self, old: Run, row: Row) -> Run:
         source = row.source(self.definition) if row.has("source") else old.source
-        design = self._design(old, row)
-        labels = {
-            **old.labels,
-            **{
-                k: v
-                for k, v in row.labels.items()
-                if k not in old.labels or cells.match(v, [old.labels[k]]) is None
-            },
-        }
-        if design != old.design and self.pool:
-            labels = {
-                k: v
-                for k, v in labels.items()
-                if k not in self.pool.labels or v != old.labels.get(k)
-            }
-        status, told = self._results(row, source)
-        if status is None or (status == "pending" and not self.overwrite):
-            status = old.status
-        outcomes = {} if status == "pending" != old.status else dict(old.outcomes)
-        outcomes |= {
+        settled = old.status != "pending" and not self.overwrite
+        place = self._placer.changed(row, source, old, settled=settled)
+        status, told = self._results(row, source, old)
+        outcomes = dict(old.outcomes) | {
             k: v
             for k, v in told.items()
-            if k not in outcomes or (self.overwrite or not cells.same_number(v, outcomes[k]))
+            if k not in old.outcomes or self.overwrite or not cells.same_number(v, old.outcomes[k])
         }
-        # A cost that is merely the one on record is not a statement: exported runs carry it.
-        cost = self._cost(row)
-        if cost is None or cells.same_number(cost, old.cost):
-            stated = old.cost != self._usual_cost(old.source, old.status)
-            cost = old.cost if stated else self._usual_cost(source, status)
-        note = str(row.values["note"]).strip() if row.has("note") else old.note
+        repeated = all(cells.same_number(v, old.outcomes[k]) for k, v in told.items() if k in old.outcomes)
+        stays_out = old.status == "excluded" and old.outcomes and repeated and not row.has("status")
+        if status is None or stays_out or (status == "pending" and not self.overwrite):
+            status = old.status
+        if status == "pending" != old.status:
+            outcomes = told
         new = replace(
             old,
-            **self._placed(source, design, labels),
+            source=source,
+            design=place.design,
+            labels=place.labels,
             status=status,
             outcomes=outcomes,
-            cost=cost,
-            note=note,
+            cost=self._cost(old, place, status, read_cost(row)),
+            note=str(row.values["note"]).strip() if row.has("note") else old.note,
         )
-        if old.status != "pending" and not self.overwrite:
+        if settled:
             self._refuse_conflict(old, new, row)
         if new.design != old.design:
-            self._refuse_mangled(new, row)
+            self._refuse_mangled(old, new, row)
             self._check_ranges([(row, new)])
+        own = self.pool.labels if self.pool else ()
+        if pair := headers.renamed_input(row, new, self.definition, own):
+            self._warn(
+                row,
+                f"there is no column {pair[0]!r}, so the run keeps its value, and {pair[1]!r} is "
+                f"only a label. If it is that input, rename it and tell again with "
+                "overwrite=True (--overwrite)",
+            )
+        if status == "pending" and not row.has("status") and self._says_none(row):
+            self._warn(row, "no result, so the run stays pending. If it failed, say so in status")
         return new
 
-    def _refuse_mangled(self, run: Run, row: Row) -> None:
+    def _says_none(self, row: Row) -> bool:
+        """Whether a mark such as n/a stands for the result, which may well mean a failure."""
+        words = (str(row.values.get(name)).strip().lower() for name in deciding(self.definition))
+        return any(word in ("n/a", "#n/a", "n.a.", "n.d.", "-") for word in words)
+
+    def _cost(self, old: Run, place: Place, status: str, told: float | None) -> float:
+        # A cost that is merely the one on record is not a statement: exported runs carry it.
+        if told is not None and not cells.same_number(told, old.cost):
+            return told
+        before = self._place_of(old)
+        if old.status == "pending" and old.origin != "outside":  # The planner's expectation.
+            same = (place.source, place.candidate) == (before.source, before.candidate) and all(
+                place.design[i] == old.design[i] for i in self.definition.knobs
+            )
+            stands = same and status != "cancelled"
+        else:
+            stands = self._is_stated(old) or (place == before and "cancelled" not in (status, old.status))
+        return old.cost if stands else self._usual_cost(place, status)
+
+    def _is_stated(self, run: Run) -> bool:
+        """Whether the run's cost was told. What a source cost before a new price is not known."""
+        if run.run_id < self.definition.priced_from.get(run.source, 0):
+            return False
+        return run.cost != self._usual_cost(self._place_of(run), run.status)
+
+    def _refuse_mangled(self, old: Run, new: Run, row: Row) -> None:
         """A spreadsheet in another locale can turn 12.345678 into 12345678."""
-        for p, value in zip(self.definition.parameters, run.design, strict=True):
-            if isinstance(p, Real) and abs(float(value) - (p.low + p.high) / 2) > 2 * (
-                p.high - p.low
-            ):
+        for i, p in self.definition.numeric.items():
+            value = new.design[i]
+            far = abs(float(value) - (p.low + p.high) / 2) > 2 * (p.high - p.low)
+            if isinstance(p, Real) and far and value != old.design[i]:
                 problem = (
                     f"{value} is far outside {p.low:g} to {p.high:g}. Check the decimal mark, or "
                     "tell it without a run_id"
                 )
                 raise row.error(p.name, problem)
 
-    def _usual_cost(self, source: str, status: str) -> float:
-        return 0.0 if status == "cancelled" else self.definition.source(source).cost
-
     def _refuse_conflict(self, old: Run, new: Run, row: Row) -> None:
         facts: list[tuple[str, object, object]] = [
             ("source", old.source, new.source),
             ("status", old.status, new.status),
         ]
+        if (name := self.definition.id) in old.labels:
+            facts.append((name, old.labels[name], new.labels.get(name)))
         facts += zip(self.definition.names, old.design, new.design, strict=True)
         facts += [(name, value, new.outcomes[name]) for name, value in old.outcomes.items()]
-        if old.cost != self._usual_cost(old.source, old.status):
+        if self._is_stated(old):
             facts.append(("cost", old.cost, new.cost))
         for column, before, after in facts:
             if before != after:
@@ -215,57 +228,109 @@ class Telling:
                     "tell with overwrite=True (--overwrite)",
                 )
 
-    def _add(self, told: Sequence[tuple[Row, Run]], skip_repeats: bool) -> None:
-        if not told:
-            return
-        earlier = Counter(_identity(run) for run in self.runs)
-        waiting = {(run.source, run.design): run for run in self.runs if run.status == "pending"}
-        added, repeats = [], []
-        for row, run in told:
-            if earlier[_identity(run)] > 0:
-                earlier[_identity(run)] -= 1
-                repeats.append(row)
+    def _outside(self, row: Row, asked: Mapping[Any, Sequence[Run]]) -> tuple[Run, Place]:
+        """The row as a new run. An id that is pending on one source needs no `source`."""
+        name, sources = self.definition.id, set()
+        if name is not None and self.pool is not None and asked and not row.has("source"):
+            index = self.pool.named(row.values.get(name), None)
+            waiting = () if index is None else asked.get(self.pool.candidates[index].labels[name], ())
+            sources = {run.source for run in waiting}
+        source = sources.pop() if len(sources) == 1 else row.source(self.definition)
+        place = self._placer.new(row, source)
+        status, outcomes = self._results(row, source)
+        cost = read_cost(row)
+        return Run(
+            run_id=len(self.runs) + 1,
+            source=source,
+            design=place.design,
+            labels=place.labels,
+            origin="outside",
+            status=status or "pending",
+            outcomes=outcomes,
+            cost=self._usual_cost(place, status or "pending") if cost is None else cost,
+            note=str(row.values["note"]).strip() if row.has("note") else "",
+        ), place
+
+    def _where(self, run: Run) -> Hashable:
+        return run.source, run.design, run.labels.get(self.definition.id or "")
+
+    def _signature(self, run: Run) -> Hashable:
+        """What makes two outside rows one, to the digits that every spreadsheet keeps."""
+        values = (*run.design, *(value for _, value in sorted(run.outcomes.items())))
+        return (
+            run.source,
+            "completed" if run.status == "excluded" else run.status,
+            run.labels.get(self.definition.id or ""),
+            *(f"{v:.6g}" if isinstance(v, float) else v for v in values),
+        )
+
+    def _add(self, rows: Sequence[Row], *, skip_repeats: bool) -> None:
+        pending = [run for run in self.runs if run.status == "pending"]
+        waiting = {self._where(run): run for run in pending}
+        asked: dict[Any, list[Run]] = {}
+        for run in pending:
+            asked.setdefault(run.labels.get(self.definition.id or ""), []).append(run)
+        told = [(row, *self._outside(row, asked)) for row in rows]
+        is_pool = self._lists_pool([place for _, _, place in told])
+        sources = {run.source for _, run, _ in told}
+        earlier = Counter(self._signature(run) for run in self.runs if run.source in sources)
+        added = []
+        for row, run, place in told:
+            is_open = run.status == "pending" and not row.has("status")
+            is_candidate = place.candidate is not None
+            if is_open and is_candidate and is_pool:
+                continue
+            twin = waiting.get(self._where(run)) if waiting else None
+            by_name = is_candidate and (is_pool or self.definition.id is not None)
+            if twin is not None and by_name:
+                self.runs[twin.run_id - 1] = new = self._updated(twin, row)
+                if new.status != "pending":
+                    del waiting[self._where(run)]
+                continue
+            if earlier and earlier[signature := self._signature(run)] > 0:
+                earlier[signature] -= 1
+                fate = _SKIPPED if skip_repeats else "added again as a replicate"
+                self._warn(row, f"already in the campaign, and {fate}")
                 if skip_repeats:
                     continue
-            # A sheet with no ids that is imported again, with a blank now filled in.
-            twin = waiting.pop((run.source, run.design), None)
-            if twin is not None and twin.origin == "outside" and run.status != "pending":
-                self.runs[twin.run_id - 1] = replace(run, run_id=twin.run_id)
-                continue
             if twin is not None:
+                del waiting[self._where(run)]
+                # A sheet with no ids that is imported again, with a blank now filled in.
+                if twin.origin == "outside" and run.status != "pending":
+                    self.runs[twin.run_id - 1] = replace(run, run_id=twin.run_id)
+                    continue
                 self._warn(
-                    [row],
+                    row,
                     f"the design of pending run {twin.run_id} but no run_id, so that run stays "
                     "pending",
                 )
+            if is_open:
+                self._warn(row, f"no {self.definition.objective}, so recorded as pending")
             added.append((row, run))
             self.runs.append(replace(run, run_id=len(self.runs) + 1))
-        if len(self.runs) > MAX_RUNS:
-            raise _too_many(len(self.runs))
-        fate = "skipped. To add such rows as replicates, tell with replicates=True (--replicates)"
-        self._warn(
-            repeats,
-            "already in the campaign, and "
-            f"{fate if skip_repeats else 'added again as a replicate'}",
-        )
-        unmeasured = [
-            row for row, run in added if run.status == "pending" and not row.has("status")
-        ]
-        self._warn(unmeasured, f"no {self.definition.objective}, so recorded as pending")
+        count = len(self.runs)
+        if count > MAX_RUNS and self.pool is not None:
+            count = _counted(self.definition, self.pool, self.runs)
+        if count > MAX_RUNS:
+            raise _too_many(count)
         self._check_ranges(added)
+
+    def _lists_pool(self, places: Sequence[Place]) -> bool:
+        """Whether the table is the pool's own sheet, whose blank rows are not runs but open."""
+        if self.pool is None or len(places) < 2:
+            return False
+        listed = [place.candidate for place in places if place.candidate is not None]
+        identities = self.pool.identities
+        return 2 * len(set(identities[listed].tolist())) > len(np.unique(identities))
 
     def _check_ranges(self, told: Sequence[tuple[Row, Run]]) -> None:
         beyond = [(row, self.definition.outside_ranges(run.design)) for row, run in told]
         names = cells.listing(dict.fromkeys(name for _, names in beyond for name in names))
-        self._warn(
-            [row for row, names in beyond if names],
-            f"outside the range of {names}; kept, as old data",
-        )
+        for row in (row for row, names in beyond if names):
+            self._warn(row, f"outside the range of {names}; kept, as old data")
 
-    def _warn(self, rows: Sequence[Row], problem: str) -> None:
-        if rows:
-            more = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
-            self.warnings.append(f"{rows[0].place}{more}: {problem}.")
+
+_SKIPPED = "skipped. To add such rows as replicates, tell with replicates=True (--replicates)"
 
 
 def _too_many(count: int) -> InputError:

@@ -84,7 +84,7 @@ def test_a_stale_or_unrelated_writer_is_refused(path):
         (lambda text: text[: len(text) // 2], "not valid JSON"),
         (lambda text: "", "not valid JSON"),
         (lambda text: "[1]", "no format number"),
-        (lambda text: text.replace('"format": 1', '"format": 2'), "newer release"),
+        (lambda text: text.replace('"format": 1', '"format": 99'), "newer release"),
         (lambda text: text.replace('"run_id": 2,', '"run_id": 1,'), "run 2 is missing"),
         (lambda text: text.replace('"source": "LF"', '"source": "XF"'), "XF"),
         (

@@ -70,7 +70,7 @@ def test_a_repeat_does_nothing_and_a_conflict_needs_overwrite(asked):
         ({"run_id": 1, "y": 2}, "run 1 is here twice"),
         ({"run_id": 2, "y": 1, "cost": -1}, "column 'cost'"),
         ({"run_id": 2, "y": 1, "x": 123456}, "column 'x'.*far outside"),
-        ({"run_id": 2, "status": "done"}, "unknown status"),
+        ({"run_id": 2, "status": "soon"}, "unknown status"),
         ({"run_id": 2, "status": "completed", "y": None}, "column 'y': it is blank"),
     ],
 )

@@ -1,0 +1,67 @@
+"""Parameters, sources, constraints and directions as plain entries of a file, and back."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, asdict, fields
+from typing import Any
+
+from mfbo_uq.errors import InputError
+from mfbo_uq.study import specs
+
+KINDS: dict[str, dict[str, Any]] = {
+    "parameter": {
+        "real": specs.Real,
+        "integer": specs.Integer,
+        "categorical": specs.Categorical,
+        "discrete": specs.Discrete,
+        "fidelity": specs.Fidelity,
+        "descriptors": specs.Descriptors,
+    },
+    "constraint": {"outcome": specs.OutcomeConstraint, "linear": specs.LinearConstraint},
+    "source": {"source": specs.Source},
+}
+_IMPLIED_BY = {
+    "levels": "categorical",
+    "values": "discrete",
+    "target": "fidelity",
+    "columns": "descriptors",
+    "coefficients": "linear",
+}
+_TYPES = {cls: kind for what in ("parameter", "constraint") for kind, cls in KINDS[what].items()}
+
+
+def entry(spec: Any) -> dict[str, Any]:
+    """A parameter or a constraint. A step is left out unless it was chosen, as format 1 has none."""
+    values = {"type": _TYPES[type(spec)], **asdict(spec)}
+    if "step" in values and values["step"] == type(spec).step:
+        del values["step"]
+    return values
+
+
+def build(given: Mapping[str, Any], what: str) -> Any:
+    """The parameter, source or constraint of an entry. Its fields may imply its `type`."""
+    values, kinds = dict(given), KINDS[what]
+    implied = [kind for key, kind in _IMPLIED_BY.items() if key in values and kind in kinds]
+    kind = values.pop("type", [*implied, *kinds][0])
+    if not isinstance(kind, str) or kind not in kinds:
+        raise InputError(f"Unknown type of {what} {kind!r}. Choose from {', '.join(kinds)}.")
+    known = {field.name: field.default is MISSING for field in fields(kinds[kind])}
+    subject = f"The {what} {values.get('name', values)!r}"
+    for name in (name for name in values if name not in known):
+        raise InputError(f"{subject} has an unknown field {name!r}. It takes {', '.join(known)}.")
+    for name in (name for name, needed in known.items() if needed and name not in values):
+        raise InputError(f"{subject} is missing the field {name!r}.")
+    return kinds[kind](**values)
+
+
+def direction_entry(direction: str | specs.Match) -> Any:
+    return {"match": direction.value} if isinstance(direction, specs.Match) else direction
+
+
+def build_direction(given: Any) -> Any:
+    if isinstance(given, list):
+        return [build_direction(item) for item in given]
+    if isinstance(given, dict):
+        if given.keys() != {"match"}:
+            raise InputError(f"A value to match is written {{match = 520}}, not {given!r}.")
+        return specs.Match(given["match"])
+    return given

@@ -1,0 +1,103 @@
+"""Columns of a table of results that are not what they seem."""
+
+import re
+from collections.abc import Collection, Sequence
+from difflib import SequenceMatcher
+
+from mfbo_uq.errors import InputError
+from mfbo_uq.study import cells
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.runs import Run
+from mfbo_uq.study.specs import Categorical, Descriptors, Level, Parameter, fold
+from mfbo_uq.tables.rows import Row
+
+_UNITS = re.compile(r"\s*([(\[].*[)\]]|[/,].*)$")
+
+
+def explain_columns(definition: Definition) -> list[str]:
+    """What `ask(explain=True)` adds to its table."""
+    kinds = ("mean", "std", "lower", "upper")
+    predicted = [f"{name}_{kind}" for name in definition.outcomes for kind in kinds]
+    return [*predicted, "chance_feasible", "why"]
+
+
+def drop_explanations(rows: Sequence[Row], definition: Definition) -> None:
+    """Forget what `ask` explained. A lone `why`, or a mean and its `_std`, is the user's own."""
+    names = set(explain_columns(definition))
+    for row in rows:
+        found = names.intersection(row.labels)
+        if len(found) > 1 and not all(name.endswith(("_mean", "_std")) for name in found):
+            for name in found:
+                del row.labels[name]
+
+
+def keep_own_ids(rows: Sequence[Row], definition: Definition, runs: Sequence[Run]) -> str | None:
+    """Make a label of a column like `Run ID` that counts the user's runs, and return its name.
+
+    That is so if every row spells out a design, some id is unknown, and no row is like its run.
+    """
+    numbered = [row for row in rows if row.has("run_id")]
+    header = numbered[0].id_header if numbered else None
+    if header is None:
+        return None
+    inputs = [i for i in range(len(definition.names)) if i not in definition.knobs]
+    known = 0
+    for row in numbered:
+        by_id = definition.id is not None and row.has(definition.id)
+        if not by_id and not all(row.has(definition.names[i]) for i in inputs):
+            return None
+        run_id = cells.as_number(row.values["run_id"])
+        if run_id is not None and run_id % 1 == 0 and 1 <= run_id <= len(runs):
+            known += 1
+            run = runs[int(run_id) - 1]
+            if definition.id is not None and by_id:
+                pairs = [(row.values[definition.id], run.labels.get(definition.id, ""))]
+            else:
+                pairs = [(row.values[definition.names[i]], run.design[i]) for i in inputs]
+            if all(_alike(told, recorded) for told, recorded in pairs):
+                return None
+    if known == len(numbered):
+        return None
+    for row in numbered:
+        row.labels[header] = cells.plain(row.values.pop("run_id"))
+    return header
+
+
+def _alike(told: object, recorded: Level) -> bool:
+    number = cells.as_number(told)
+    if number is not None and isinstance(recorded, float):
+        return abs(number) <= cells.MAX_MAGNITUDE and cells.is_rounding(number, recorded)
+    return cells.match(told, [recorded]) is not None
+
+
+def renamed_input(
+    row: Row, run: Run, definition: Definition, own: Collection[str]
+) -> tuple[str, str] | None:
+    """An input that the row lacks, and the label that seems to hold another value of it.
+
+    `own` are the labels that are known to be something else.
+    """
+    labels = {name: value for name, value in row.labels.items() if name not in own}
+    if not labels:
+        return None
+    lists_inputs = any(name in row.values for name in definition.names)
+    for p, recorded in zip(definition.parameters, run.design, strict=True):
+        for label, value in labels.items():
+            if p.name in row.values or _alike(value, recorded):
+                continue
+            ours, theirs = (_UNITS.sub("", fold(name)) for name in (p.name, label))
+            similar = theirs.startswith(ours) or ours.startswith(theirs)
+            similar = similar or SequenceMatcher(None, ours, theirs).ratio() > 0.75
+            if ours == theirs or ((similar or lists_inputs) and _could_be(p, value)):
+                return p.name, label
+    return None
+
+
+def _could_be(p: Parameter, value: Level) -> bool:
+    if isinstance(p, Descriptors):
+        return False
+    try:
+        read = cells.parameter_value(p, value)
+    except InputError:
+        return False
+    return isinstance(p, Categorical) or p.low <= float(read) <= p.high
