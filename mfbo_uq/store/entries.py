@@ -30,7 +30,7 @@ _TYPES = {cls: kind for what in ("parameter", "constraint") for kind, cls in KIN
 
 
 def entry(spec: Any) -> dict[str, Any]:
-    """A parameter or a constraint. A step is left out unless it was chosen, as format 1 has none."""
+    """A parameter or a constraint. A default step is left out, as format 1 has none."""
     values = {"type": _TYPES[type(spec)], **asdict(spec)}
     if "step" in values and values["step"] == type(spec).step:
         del values["step"]

@@ -78,13 +78,19 @@ class Columns(Strict):
             or any(cost is not None and cost < 0 for cost in costs)
         ):
             raise InputError("the candidates do not fit the parameters and sources")
-        matrices = {p.name: self.descriptors[p.name].array(p) for p in definition.descriptors.values()}
+        matrices = {
+            p.name: self.descriptors[p.name].array(p) for p in definition.descriptors.values()
+        }
         columns = [
             [read_value(p, value, matrices) for value in self.design[p.name]]
             for p in definition.parameters
         ]
         labels = (
-            {name: value for name, column in self.labels.items() if (value := column[i]) is not None}
+            {
+                name: value
+                for name, column in self.labels.items()
+                if (value := column[i]) is not None
+            }
             for i in range(count)
         )
         candidates = list(map(Candidate, sources, zip(*columns, strict=True), labels))

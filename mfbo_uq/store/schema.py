@@ -10,7 +10,6 @@ from pydantic import BaseModel, Discriminator, Field, Tag, ValidationError
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.store import entries, packing
-from mfbo_uq.store.packing import Strict
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import read_objectives
 from mfbo_uq.study.pool import Candidate, Pool
@@ -25,7 +24,11 @@ class NewerFormatError(InputError):
     """The file was written by a later release."""
 
 
-class WarmStart(Strict):
+class _Strict(BaseModel):
+    model_config = packing.Strict.model_config
+
+
+class WarmStart(_Strict):
     """A fit's result, with a digest of its data and the row count at the last fresh starts."""
 
     data: str
@@ -36,13 +39,13 @@ class WarmStart(Strict):
 Memory = dict[str, WarmStart]
 
 
-class _Candidate(Strict):
+class _Candidate(_Strict):
     source: str | None = None
     design: dict[str, Level]
     labels: dict[str, Level] = {}
 
 
-class _Run(Strict):
+class _Run(_Strict):
     run_id: int
     source: str
     status: Literal["pending", "completed", "failed", "cancelled", "excluded"]
@@ -64,7 +67,7 @@ _Candidates = Annotated[
 ]
 
 
-class Settings(Strict):
+class Settings(_Strict):
     parameters: list[dict[str, Any]]
     sources: list[dict[str, Any]]
     target_source: str
@@ -149,7 +152,9 @@ def _design(entry: _Run | _Candidate, definition: Definition, pool: Pool | None)
             f"{entry.design} at {entry.source!r} does not fit the parameters and sources"
         )
     matrices = {} if pool is None else pool.descriptors
-    return tuple(packing.read_value(p, entry.design[p.name], matrices) for p in definition.parameters)
+    return tuple(
+        packing.read_value(p, entry.design[p.name], matrices) for p in definition.parameters
+    )
 
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -203,7 +208,9 @@ def document(
     is_new = (
         bool(additions)
         or directions not in (["minimize"], ["maximize"])
-        or any("step" in p or p["type"] not in ("real", "integer", "categorical") for p in parameters)
+        or any(
+            "step" in p or p["type"] not in ("real", "integer", "categorical") for p in parameters
+        )
         or any(run.status == "excluded" or _lacks_objective(run, definition) for run in runs)
         or (pool is not None and not np.isnan(pool.costs).all())
     )

@@ -113,7 +113,9 @@ class Definition:
             raise InputError(f"The target source {self.target_source!r} must be queryable.")
         for knob in self.knobs.values():
             for name in (name for name in knob.sources or () if name not in self.source_names):
-                raise InputError(f"The knob {knob.name!r} names an unknown source {name!r}. {known}")
+                raise InputError(
+                    f"The knob {knob.name!r} names an unknown source {name!r}. {known}"
+                )
 
     @cached_property
     def names(self) -> list[str]:
@@ -203,14 +205,17 @@ class Definition:
         """The parameters whose value is beyond the range, not listed, or a retired level."""
         beyond = [p.name for i, p in self.numeric.items() if not p.holds(design[i])]
         return beyond + [
-            name for name, levels in self.retired.items() if design[self.names.index(name)] in levels
+            name
+            for name, levels in self.retired.items()
+            if design[self.names.index(name)] in levels
         ]
 
-    def meets_linear(self, design: Sequence[Any], *, rounded: bool = False) -> bool:
-        """`rounded` accepts a blend that was written with few digits, such as three times 0.33."""
-        return all(self.meets(constraint, design, rounded=rounded) for constraint in self.linear)
+    def meets_linear(self, design: Sequence[Any], *, tolerance: float = 0) -> bool:
+        """Exactly, but for round-off. With a `tolerance`, a rounded blend passes too."""
+        return all(self.meets(c, design, rounded=tolerance > 0) for c in self.linear)
 
     def meets(self, constraint: LinearConstraint, design: Sequence[Any], *, rounded: bool) -> bool:
+        """`rounded` accepts a blend that was written with few digits, such as three times 0.33."""
         weights = {self.names.index(name): w for name, w in constraint.coefficients.items()}
         terms = [w * design[i] for i, w in weights.items()]
         (lower, upper), size = constraint.limits, sum(map(abs, terms))

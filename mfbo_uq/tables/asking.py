@@ -108,5 +108,7 @@ def _allowed(definition: Definition, index: int, value: Any) -> Level:
     if not p.low <= number <= p.high:
         raise InputError(f"{number:g} is outside its range of {p.low:g} to {p.high:g}")
     if not cells.same_number(number, p.snap(number)):
-        raise InputError(f"it cannot be {number:g}. The nearest allowed value is {p.snap(number):g}")
+        raise InputError(
+            f"it cannot be {number:g}. The nearest allowed value is {p.snap(number):g}"
+        )
     return p.snap(number)

@@ -68,20 +68,22 @@ def gather(table: Table, definition: Definition, earlier: Mapping[str, np.ndarra
 
 def check_offer(pool: Pool) -> None:
     """Refuse a pool with nothing for the target, and say which candidates are left out."""
-    left_out = np.flatnonzero(~pool.allowed)
-    example = f"in the first, {pool.off_offer(pool.candidates[left_out[0]].design)}" if len(left_out) else ""
-    if not pool.offered[pool.definition.target].any():
+    definition = pool.definition
+    designs = [pool.candidates[i].design for i in np.flatnonzero(~pool.allowed)]
+    example = f" In the first, {pool.off_offer(designs[0])}." if designs else ""
+    if not pool.offered[definition.target].any():
         raise InputError(
-            f"No candidate is open to the target source {pool.definition.target_source!r} within "
-            f"the parameters' ranges and the linear constraints{example and f' ({example})'}."
+            f"No candidate is open to the target source {definition.target_source!r} within "
+            f"the parameters' ranges and the linear constraints.{example}"
         )
-    if len(left_out):
-        warnings.warn(
-            f"{len(left_out):,} of {len(pool.candidates):,} candidates lie outside the parameters' "
-            f"ranges or constraints and will not be suggested: {example}.",
-            DataWarning,
-            stacklevel=4,
-        )
+    beyond = sum(bool(definition.outside_ranges(design)) for design in designs)
+    counts = {
+        "lie outside the parameters' ranges": beyond,
+        "break a linear constraint or lie between steps": len(designs) - beyond,
+    }
+    if found := " and ".join(f"{n:,} candidates {what}" for what, n in counts.items() if n):
+        message = f"Of {len(pool.candidates):,}, {found}. They will not be suggested.{example}"
+        warnings.warn(message, DataWarning, stacklevel=4)
 
 
 def _known_cost(row: Row) -> float:
@@ -132,7 +134,9 @@ def _numbers(block: np.ndarray, p: Descriptors, rows: Sequence[Row]) -> np.ndarr
         block = np.array(read, dtype=float)[codes].reshape(block.shape)
     if block.dtype.kind == "f":
         for i, j in np.argwhere(~(np.abs(block, dtype=float) <= cells.MAX_MAGNITUDE))[:1]:
-            problem = f"{cells.shown(given[i, j])} is not a finite number. Every descriptor needs one"
+            problem = (
+                f"{cells.shown(given[i, j])} is not a finite number. Every descriptor needs one"
+            )
             raise RowError(rows[i].place, p.columns[j], problem)
         block = block + 0.0  # Minus zero would make an equal row look different.
     with np.errstate(all="ignore"):

@@ -12,7 +12,12 @@ from mfbo_uq.study.runs import STATUSES, Run
 
 
 def table(
-    definition: Definition, runs: Sequence[Run], labels: Sequence[str], *, results: bool, pool: Pool | None = None
+    definition: Definition,
+    runs: Sequence[Run],
+    labels: Sequence[str],
+    *,
+    results: bool,
+    pool: Pool | None = None,
 ) -> pd.DataFrame:
     """One row a run; without `results`, just what is needed to carry it out.
 

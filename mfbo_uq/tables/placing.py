@@ -34,7 +34,7 @@ def told_design(
     default: Design | None = None,
     given: Mapping[int, Level] | None = None,
 ) -> Design:
-    """The row's design. `given` values are not read; blanks take the default, or a knob's target."""
+    """The row's design. `given` values are not read; blanks take `default` or a knob's target."""
     design: list[Level] = []
     for i, p in enumerate(definition.parameters):
         if given and i in given:

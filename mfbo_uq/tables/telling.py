@@ -139,7 +139,9 @@ class Telling:
             for k, v in told.items()
             if k not in old.outcomes or self.overwrite or not cells.same_number(v, old.outcomes[k])
         }
-        repeated = all(cells.same_number(v, old.outcomes[k]) for k, v in told.items() if k in old.outcomes)
+        repeated = all(
+            cells.same_number(v, old.outcomes[k]) for k, v in told.items() if k in old.outcomes
+        )
         stays_out = old.status == "excluded" and old.outcomes and repeated and not row.has("status")
         if status is None or stays_out or (status == "pending" and not self.overwrite):
             status = old.status
@@ -188,7 +190,9 @@ class Telling:
             )
             stands = same and status != "cancelled"
         else:
-            stands = self._is_stated(old) or (place == before and "cancelled" not in (status, old.status))
+            stands = self._is_stated(old) or (
+                place == before and "cancelled" not in (status, old.status)
+            )
         return old.cost if stands else self._usual_cost(place, status)
 
     def _is_stated(self, run: Run) -> bool:
@@ -233,7 +237,9 @@ class Telling:
         name, sources = self.definition.id, set()
         if name is not None and self.pool is not None and asked and not row.has("source"):
             index = self.pool.named(row.values.get(name), None)
-            waiting = () if index is None else asked.get(self.pool.candidates[index].labels[name], ())
+            waiting = (
+                () if index is None else asked.get(self.pool.candidates[index].labels[name], ())
+            )
             sources = {run.source for run in waiting}
         source = sources.pop() if len(sources) == 1 else row.source(self.definition)
         place = self._placer.new(row, source)
