@@ -2,95 +2,151 @@
 
 import tomllib
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
 from mfbo_uq.cli import options
-from mfbo_uq.cli.exchange import tell_file
-from mfbo_uq.cli.options import say
-from mfbo_uq.errors import InputError
+from mfbo_uq.cli.exchange import tell_table
+from mfbo_uq.cli.options import many, number, say, texts
+from mfbo_uq.errors import InputError, RowError
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mfbo_uq.campaign import Campaign
+    from mfbo_uq.sheets.reading import Dialect
 
 Flags = dict[str, Any]
+_SETTINGS = ("budget", "method", "seed")
+_DIRECTIONS = {"min": "minimize", "max": "maximize"}
 
 
-def _pairs(_: click.Context, option: click.Parameter, values: tuple[str, ...]) -> dict[str, Any]:
-    pairs: dict[str, Any] = {}
-    for value in values:
-        name, _equals, text = (
-            value.partition("=") if option.name == "levels" else value.rpartition("=")
-        )
-        try:
-            if not name or name in pairs:
-                raise ValueError
-            if option.name == "levels":
-                pairs[name] = [level.strip() for level in text.split(",")]
-            elif option.name == "ranges":
-                low, high = text.split(":")
-                pairs[name] = (float(low), float(high))
-            else:
-                pairs[name] = float(text)
-        except ValueError:
-            raise click.BadParameter(
-                f"{value!r} is not of the form {option.metavar}, or repeats a name."
-            ) from None
-    return pairs
+class _Start(NamedTuple):
+    """`Campaign`'s arguments, and its tables by file."""
+
+    arguments: Flags
+    data: "tuple[Path, pd.DataFrame] | None"
+    pool: "tuple[Path, pd.DataFrame] | None"
 
 
-def _many(*names: str, metavar: str, help: str) -> Any:
-    callback = _pairs if "=" in metavar else None
-    return click.option(*names, multiple=True, metavar=metavar, help=help, callback=callback)
+def _total(text: str) -> tuple[float | None, float | None]:
+    return options.limits(text if ":" in text else f"{text}:{text}")
+
+
+def _numbers(text: str) -> list[float]:
+    return [number(part) for part in texts(text)]
 
 
 @click.command()
 @options.campaign
 @click.option("--spec", type=options.FILE, help="A TOML file with all that Campaign takes.")
-@click.option("--data", type=options.FILE, help="Results so far: inputs, source and the objective.")
+@click.option("--data", type=options.FILE, help="Results so far: inputs, source and outcomes.")
 @click.option("--candidates", type=options.FILE, help="A finite pool of designs to choose from.")
-@click.option("--objective", help="The column to optimise.")
-@click.option("--minimize", is_flag=True, help="Lower is better.")
-@click.option("--maximize", is_flag=True, help="Higher is better.")
-@_many(
-    "--source", "sources", metavar="NAME=COST", help="A source and the cost of one run; repeat it."
+@many(
+    *("--objective", "objectives"),
+    metavar="COLUMN=min|max|match:VALUE",
+    help="A column to optimise, and which way; repeat it for a trade-off.",
+)
+@click.option("--minimize", is_flag=True, help="Lower is better, for a bare --objective COLUMN.")
+@click.option("--maximize", is_flag=True, help="Higher is better, for a bare --objective COLUMN.")
+@many(
+    *("--threshold", "thresholds"),
+    metavar="OBJECTIVE=VALUE",
+    parse=number,
+    help="In a trade-off, worse than this is of no interest.",
+)
+@many(
+    *("--limit", "limits"),
+    metavar="COLUMN=LOW:HIGH",
+    parse=options.limits,
+    help="Limits on a measured column. Leave one out, as in heat=:80.",
+)
+@many(
+    *("--source", "sources"),
+    metavar="NAME=COST",
+    parse=float,
+    help="A source and the cost of one run; repeat it.",
 )
 @click.option("--target", help="The source of truth.")
 @click.option("--budget", type=float, help="The total cost allowed, the data's included.")
-@_many("--noise", metavar="SOURCE=SD", help="A source's known standard deviation.")
-@_many("--retired", metavar="SOURCE", help="A source that can no longer be run.")
-@_many(
-    "--range", "ranges", metavar="COLUMN=LOW:HIGH", help="An input's range, in place of the data's."
+@many("--noise", metavar="SOURCE=SD", parse=float, help="A source's known standard deviation.")
+@many("--retired", metavar="SOURCE", help="A source that can no longer be run.")
+@many(
+    *("--range", "ranges"),
+    metavar="COLUMN=LOW:HIGH",
+    parse=options.span,
+    help="An input's range, in place of the data's.",
 )
-@_many("--log", metavar="COLUMN", help="An input to treat on a log scale.")
-@_many("--real", metavar="COLUMN", help="Whole numbers that may take any value in between.")
-@_many("--categorical", metavar="COLUMN", help="Numbers or names that are categories, as spelt.")
-@_many("--levels", metavar="COLUMN=A,B,C", help="All of a category's levels, even unseen ones.")
-@_many("--ignore", metavar="COLUMN", help="A column that is not an input; it is kept as a label.")
+@many("--step", "steps", metavar="COLUMN=STEP", parse=number, help="The steps an input is set in.")
+@many("--log", metavar="COLUMN", help="An input to treat on a log scale.")
+@many("--real", metavar="COLUMN", help="Whole numbers that may take any value in between.")
+@many(
+    "--discrete",
+    metavar="COLUMN[=1,2,5]",
+    parse=_numbers,
+    help="An input that takes only these numbers, or those in the table.",
+)
+@many("--categorical", metavar="COLUMN", help="Numbers or names that are categories, as spelt.")
+@many(
+    "--levels",
+    metavar="COLUMN=A,B,C",
+    parse=texts,
+    is_text=True,
+    help="All of a category's levels, even unseen ones.",
+)
+@many(
+    "--fidelity",
+    metavar="COLUMN=TARGET",
+    parse=number,
+    help="A knob, such as a mesh size, and the setting that gives a true result.",
+)
+@many(
+    "--fidelity-sources",
+    metavar="COLUMN=A,B",
+    parse=texts,
+    help="The sources that have a knob, if not all.",
+)
+@many(
+    "--descriptors",
+    metavar="NAME=COLUMNS",
+    parse=str,
+    is_text=True,
+    help="A pool's columns that together describe a candidate, as in fingerprint='bit*'.",
+)
+@click.option("--id", metavar="COLUMN", help="The pool's column that names a candidate.")
+@many(
+    *("--sum", "sums"),
+    metavar="A+B+C=TOTAL",
+    parse=_total,
+    help="Inputs that add up to a total, or to LOW:HIGH.",
+)
+@click.option("--no-sum", is_flag=True, help="Do not keep a sum that the data happen to keep.")
+@many("--ignore", metavar="COLUMN", help="A column that is not an input; it is kept as a label.")
 @options.method
 @click.option("--seed", type=click.IntRange(min=0), help="Makes the suggestions repeatable.")
-@options.sheet
 @click.option("--overwrite", is_flag=True, help="Replace the campaign file if it exists.")
-def init(path: Path, overwrite: bool, **flags: Any) -> None:
+@options.dialect
+def init(path: Path, overwrite: bool, dialect: "Dialect", **flags: Any) -> None:
     """Start a campaign file, from a table or from a specification.
 
     \b
-    mfbo-uq init c.json --data results.csv --objective energy --minimize \\
+    mfbo-uq init c.json --data results.csv --objective energy=min \\
         --source HF=15 --source LF=5 --target HF
     mfbo-uq init c.json --spec spec.toml
-    """
-    from mfbo_uq.campaign import Campaign
 
-    arguments = _from_spec(flags) if flags["spec"] else _from_tables(flags)
-    arguments |= {
-        name: flags[name] for name in ("budget", "method", "seed") if flags[name] is not None
-    }
-    campaign = _with_pool(Campaign, arguments, flags)
+    Where a flag takes a COLUMN, 'x*' and FIRST:LAST stand for several.
+    """
+    start = _from_spec(flags, dialect) if flags["spec"] else _from_tables(flags, dialect)
+    for file, _ in filter(None, (start.data, start.pool)):
+        if path.exists() and path.samefile(file):
+            raise InputError(f"{path} is the table itself. Give the campaign a name of its own.")
+    start.arguments.update({name: flags[name] for name in _SETTINGS if flags[name] is not None})
+    campaign = _campaign(start)
     if campaign.definition.linear and campaign.pool is None:
         _ = campaign.planner.encoder.domain  # Constraints that nothing meets fail now.
-    if flags["data"]:
-        tell_file(campaign, flags["data"], flags["sheet"])
+    if start.data:
+        tell_table(campaign, start.data[0], _as_outside_data(start.data[1]))
     campaign.save(path, overwrite=overwrite)
     say(
         f"Created {path} with {len(campaign.ledger)} runs, which cost {campaign.spent:g}. Next: "
@@ -98,77 +154,148 @@ def init(path: Path, overwrite: bool, **flags: Any) -> None:
     )
 
 
-def _with_pool(cls: type["Campaign"], arguments: Flags, flags: Flags) -> "Campaign":
-    from mfbo_uq.sheets.reading import read_table
+def _campaign(start: _Start) -> "Campaign":
+    from mfbo_uq.campaign import Campaign
 
-    campaign = cls(**arguments)  # First without the pool, so that its errors name its file.
-    if not flags["candidates"]:
-        return campaign
-    pool = read_table(flags["candidates"], ["source", *campaign.definition.names])
+    file, pool = start.pool or (None, None)
     try:
-        return cls(**arguments, candidates=pool)
-    except InputError as error:
-        raise InputError(f"{flags['candidates']}: {error}") from None
+        return Campaign(**start.arguments, candidates=pool)
+    except RowError as error:
+        raise InputError(f"{file}: {error}") from None
 
 
-def _from_spec(flags: Flags) -> Flags:
-    from mfbo_uq.sheets.grids import decode
+def _as_outside_data(table: "pd.DataFrame") -> "pd.DataFrame":
+    """Run ids in a new campaign's data are another campaign's, or the user's own."""
+    from mfbo_uq.study.cells import as_number
+    from mfbo_uq.study.specs import fold
+
+    for name in (name for name in table.columns if fold(name) == "run_id"):
+        if [as_number(value) for value in table[name]] == list(range(1, len(table) + 1)):
+            return table.drop(columns=name)  # They will be given again.
+        return table.rename(columns={name: "earlier id"})
+    return table
+
+
+def _from_spec(flags: Flags, dialect: "Dialect") -> _Start:
+    from mfbo_uq.sheets.encodings import decode
+    from mfbo_uq.sheets.expected import Expected
+    from mfbo_uq.sheets.reading import read_tables
     from mfbo_uq.store.schema import Specification, validated
     from mfbo_uq.store.storage import read_bytes
+    from mfbo_uq.study.definition import Definition
+    from mfbo_uq.study.objectives import read_objectives
 
-    compatible = ("spec", "data", "candidates", "budget", "method", "seed", "sheet")
+    compatible = ("spec", "data", "candidates", *_SETTINGS)
     if any(value for name, value in flags.items() if name not in compatible):
         raise click.UsageError(
             "With --spec, the inputs, sources and objective belong in that file."
         )
     path, content = flags["spec"], read_bytes(flags["spec"])
     try:
-        spec = validated(Specification, tomllib.loads(decode(content)))
+        spec = validated(Specification, tomllib.loads(decode(content, dialect.encoding)[0]))
         arguments = spec.arguments()
+        shared = ("parameters", "sources", "target_source", "constraints", "id")
+        definition = Definition(
+            **{name: arguments[name] for name in shared},
+            objectives=read_objectives(spec.objective, arguments["direction"], spec.thresholds),
+        )
     except (InputError, tomllib.TOMLDecodeError) as error:
         raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
-    for name in ("data", "candidates"):
-        if flags[name] is None and (file := getattr(spec, name)):
-            flags[name] = path.parent / file
-    return arguments
+    data, pool = (
+        flags[name] or ((file := getattr(spec, name)) and path.parent / file)
+        for name in ("data", "candidates")
+    )
+    frames = read_tables(data, pool, Expected.by(definition), dialect)
+    return _Start(arguments, data and (data, frames[data]), pool and (pool, frames[pool]))
 
 
-def _from_tables(flags: Flags) -> Flags:
-    from mfbo_uq.sheets.inference import Hints, infer
-    from mfbo_uq.sheets.reading import read_table
+def _objectives(flags: Flags) -> dict[str, Any]:
+    """Each objective's direction; None where the flags give none."""
+    from mfbo_uq.study.specs import Match
+
+    bare = None
+    if flags["minimize"] != flags["maximize"]:
+        bare = "minimize" if flags["minimize"] else "maximize"
+    found: dict[str, Any] = {}
+    for given in flags["objectives"]:
+        name, _, way = given.rpartition("=")
+        way = way.strip().lower()
+        if name and way in ("min", "max", "minimize", "maximize", "minimise", "maximise"):
+            direction: Any = _DIRECTIONS[way[:3]]
+        elif name and (way.startswith("match:") or not bare):
+            try:
+                direction = Match(number(way.removeprefix("match:")))
+            except ValueError:
+                raise click.UsageError(
+                    f"--objective {given!r} must end in =min, =max or =match:VALUE."
+                ) from None
+        else:
+            name, direction = given, bare
+        if found.setdefault(name, direction) != direction:
+            raise click.UsageError(f"--objective gives {name!r} two directions.")
+    return found
+
+
+def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
+    from mfbo_uq.sheets.expected import Expected
+    from mfbo_uq.sheets.hints import Hints, named
+    from mfbo_uq.sheets.inference import Table, describe_limits, infer
+    from mfbo_uq.sheets.reading import read_tables
     from mfbo_uq.study.cells import choice
-    from mfbo_uq.study.specs import Source
+    from mfbo_uq.study.specs import OutcomeConstraint, Source
 
+    objectives = _objectives(flags)
     needs = {
         "--data, --candidates or --spec": flags["data"] or flags["candidates"],
-        "--objective": flags["objective"],
-        "one of --minimize and --maximize": flags["minimize"] != flags["maximize"],
+        "--objective": objectives,
+        "one of --minimize and --maximize, or --objective NAME=min|max": all(objectives.values()),
         "--source NAME=COST": flags["sources"],
         "--target": flags["target"] or len(flags["sources"]) == 1,
     }
     if missing := [name for name, given in needs.items() if not given]:
         raise click.UsageError(f"Give {'; '.join(missing)}.")
-    names, expected, tables = list(flags["sources"]), ["source", flags["objective"]], {}
-    for kind, sheet in (("data", flags["sheet"]), ("candidates", None)):
-        if flags[kind]:
-            tables[str(flags[kind])] = table = read_table(flags[kind], expected, sheet=sheet)
-            expected += list(table.columns)
+    limits = {named(n, list(objectives)) or n: ends for n, ends in flags["limits"].items()}
+    sources, outcomes = list(flags["sources"]), list(dict.fromkeys([*objectives, *limits]))
+    sizes = {name: [end for end in limits.get(name, ()) if end] for name in outcomes}
+    names = ["source", *outcomes, *filter(None, [flags["id"]])]
+    expected = Expected(names, sources, outcomes, sizes | flags["ranges"])
+    data_file, pool_file = flags["data"], flags["candidates"]
+    frames = read_tables(data_file, pool_file, expected, dialect)
+    tables = {file: Table(str(file), frame, outcomes) for file, frame in frames.items()}
+    if data_file and not pool_file and (flags["id"] or tables[data_file].is_also_pool):
+        pool_file = data_file
+        say(f"The rows of {data_file} that have no result are taken as the candidates.")
     hints = Hints(**{name: flags[name] for name in Hints.__dataclass_fields__})
-    parameters, lines = infer(tables, flags["objective"], hints)
+    inferred = infer(tables.get(data_file), tables.get(pool_file), hints, sources)
+    lines = [*inferred.lines, *(f"{n}: measured, {describe_limits(*limits[n])}" for n in limits)]
     say(
         "\n  ".join(
             ["Inferred, from the table (see --help for the flags that correct this):", *lines]
         )
     )
-    noise = {choice(name, names, "source"): sd for name, sd in flags["noise"].items()}
-    retired = [choice(name, names, "source") for name in flags["retired"]]
-    return {
-        "parameters": parameters,
+    noise = {choice(name, sources, "source"): sd for name, sd in flags["noise"].items()}
+    retired = [choice(name, sources, "source") for name in flags["retired"]]
+    thresholds = {
+        choice(n, list(objectives), "objective"): v for n, v in flags["thresholds"].items()
+    }
+    arguments = {
+        "parameters": inferred.parameters,
         "sources": [
             Source(n, c, noise=noise.get(n), queryable=n not in retired)
             for n, c in flags["sources"].items()
         ],
-        "target_source": choice(flags["target"] or names[0], names, "source"),
-        "objective": flags["objective"],
-        "direction": "minimize" if flags["minimize"] else "maximize",
+        "target_source": choice(flags["target"] or sources[0], sources, "source"),
+        "objective": list(objectives),
+        "direction": list(objectives.values()),
+        "thresholds": thresholds,
+        "constraints": [
+            *inferred.constraints,
+            *(OutcomeConstraint(n, lower=low, upper=high) for n, (low, high) in limits.items()),
+        ],
+        "id": inferred.id,
     }
+    data = data_file and (data_file, frames[data_file])
+    if not pool_file:
+        return _Start(arguments, data, None)
+    pool = frames[pool_file].drop(columns=inferred.other_results, errors="ignore")
+    return _Start(arguments, data, (pool_file, pool))

@@ -1,31 +1,37 @@
 """`ask`, `tell` and `runs`. Heavy imports wait until a command needs them."""
 
+import sys
 from collections import Counter
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from mfbo_uq.cli import options
-from mfbo_uq.cli.options import say
+from mfbo_uq.cli.options import many, say
 from mfbo_uq.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from mfbo_uq.campaign import Campaign
+    from mfbo_uq.sheets.reading import Dialect
 
-_output = click.option(
-    "-o", "--output", type=options.FILE, help="Write this .csv, .tsv or .xlsx file instead."
-)
+_OVER, _WAITING = 3, 4  # Exit codes. Click has 1 and 2.
+_CHECKED = range(8, 1001)  # Fewer results contradict nothing, and more take long to fit.
+_QUIET_SECONDS = 2
 
 
-def tell_file(campaign: "Campaign", file: Path, sheet: str | None = None, **flags: bool) -> None:
+def read_for(campaign: "Campaign", file: Path, dialect: "Dialect | None" = None) -> "pd.DataFrame":
+    from mfbo_uq.sheets.expected import Expected
     from mfbo_uq.sheets.reading import read_table
-    from mfbo_uq.study.definition import RESERVED
 
-    definition = campaign.definition
-    table = read_table(file, [*RESERVED, *definition.names, *definition.outcomes], sheet=sheet)
+    return read_table(file, Expected.by(campaign.definition, campaign.ledger), dialect)
+
+
+def tell_table(campaign: "Campaign", file: Path, table: "pd.DataFrame", **flags: bool) -> None:
     try:
         if table.empty:
             raise InputError("there are no rows under the header.")
@@ -34,29 +40,7 @@ def tell_file(campaign: "Campaign", file: Path, sheet: str | None = None, **flag
         raise InputError(f"{file}: {error} Nothing was changed.") from None
 
 
-def _check_replaceable(campaign: "Campaign", output: Path | None) -> None:
-    """A file may be written over only if the campaign already knows all that is in it."""
-    import copy
-    import warnings
-
-    if output is None or not output.is_file() or not output.stat().st_size:
-        return
-    trial = copy.copy(campaign)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            tell_file(trial, output)
-            known = trial.ledger == campaign.ledger
-        except InputError:
-            known = False
-    if not known:
-        raise InputError(
-            f"{output} holds something that the campaign has not been told. Tell it, delete it or "
-            "choose another name."
-        )
-
-
-def _emit(table: "pd.DataFrame", output: Path | None) -> None:
+def emit(table: "pd.DataFrame", output: Path | None) -> None:
     from mfbo_uq.sheets.writing import as_csv, write_table
 
     if output is None:
@@ -65,38 +49,106 @@ def _emit(table: "pd.DataFrame", output: Path | None) -> None:
         write_table(table, output)
 
 
+def _count(text: str) -> int:
+    if (count := int(text)) < 0:
+        raise ValueError(text)
+    return count
+
+
 @click.command()
 @options.campaign
-@click.option(
-    "-n", "count", type=click.IntRange(min=1), default=1, show_default=True, help="How many runs."
-)
+@click.option("-n", "count", type=click.IntRange(min=1), help="How many runs; one by default.")
 @click.option("--source", help="Suggest runs of this source only.")
+@many("--batch", metavar="SOURCE=N", parse=_count, help="So many runs of a source; repeat it.")
+@many(
+    *("--fix", "fixed"),
+    metavar="INPUT=VALUE",
+    parse=str,
+    is_text=True,
+    help="Hold an input at this value for the whole batch.",
+)
+@click.option("--explain", is_flag=True, help="Add each run's predictions, and why it was chosen.")
 @click.option("--budget", type=float, help="First change the campaign's total budget to this.")
-@_output
+@click.option(
+    "--exit-code",
+    is_flag=True,
+    help=f"With nothing to suggest, exit with {_OVER}, or with {_WAITING} while runs are pending.",
+)
+@options.output
 @options.device
 def ask(
     path: Path,
-    count: int,
-    source: str | None,
+    count: int | None,
+    batch: dict[str, int],
     budget: float | None,
+    exit_code: bool,
     output: Path | None,
     device: str,
+    **request: Any,
 ) -> None:
     """Suggest the next runs, as CSV with an empty column for the results.
 
     They count as pending, and against the budget, until you tell how they ended.
     """
     from mfbo_uq.campaign import Campaign
+    from mfbo_uq.sheets.replacing import check_told
 
+    if batch and (count or request["source"]):
+        raise click.UsageError("--batch gives the numbers and the sources. Drop -n and --source.")
+    wanted = sum(batch.values()) if batch else count or 1
     with Campaign.edit(path, device=device) as campaign:
-        _check_replaceable(campaign, output)
+        check_told(output, campaign)
         if budget is not None:
             campaign.budget = budget
-        asked = campaign.ask(count, source=source)
-        _emit(asked.reindex(columns=[*asked.columns, *campaign.definition.outcomes]), output)
+        with _progress(campaign, wanted):
+            asked = campaign.ask(batch or wanted, **{k: v for k, v in request.items() if v})
+        check_told(output, campaign)  # Again, as someone may have typed in it meanwhile.
+        with _saved_first(campaign, path):
+            emit(_with_room_for_results(asked, campaign), output)
     say(f"Runs suggested: {len(asked)}. Cost so far, with pending runs: {campaign.spent:g}.")
-    if len(asked) < count:
+    if len(asked) < wanted:
         say("The budget or the pool allows no more. --budget raises the budget.")
+    if exit_code and asked.empty:
+        sys.exit(_WAITING if any(run.status == "pending" for run in campaign.ledger) else _OVER)
+
+
+@contextmanager
+def _progress(campaign: "Campaign", total: int) -> Iterator[None]:
+    from tqdm import tqdm
+
+    # With disable=None, only a terminal gets the bar.
+    with tqdm(total=total, unit="run", leave=False, delay=_QUIET_SECONDS, disable=None) as bar:
+        campaign.on_suggestion = bar.update
+        try:
+            yield
+        finally:
+            campaign.on_suggestion = None
+
+
+@contextmanager
+def _saved_first(campaign: "Campaign", path: Path) -> Iterator[None]:
+    """No suggestion goes out before it is on record, and none stays there that did not go out."""
+    from mfbo_uq.store.storage import read_bytes, replace_file
+
+    before = read_bytes(path)
+    campaign.save(path)
+    try:
+        yield
+    except (OSError, InputError):
+        try:
+            replace_file(path.resolve(), before)
+        except OSError:
+            say(f"The runs are on record all the same: mfbo-uq runs {path} --pending lists them.")
+        raise
+
+
+def _with_room_for_results(asked: "pd.DataFrame", campaign: "Campaign") -> "pd.DataFrame":
+    from mfbo_uq.tables.headers import explain_columns
+
+    explaining = explain_columns(campaign.definition) if "why" in asked else []
+    first = [name for name in asked.columns if name not in explaining]
+    last = [name for name in asked.columns if name in explaining]
+    return asked.reindex(columns=[*first, *campaign.definition.outcomes, *last])
 
 
 @click.command()
@@ -104,35 +156,60 @@ def ask(
 @click.argument("results", type=options.FILE)
 @click.option("--overwrite", is_flag=True, help="Correct runs that already have another result.")
 @click.option("--replicates", is_flag=True, help="Add rows even if identical ones are on record.")
-@options.sheet
-def tell(path: Path, results: Path, overwrite: bool, replicates: bool, sheet: str | None) -> None:
+@click.option("--no-check", is_flag=True, help="Do not fit a model to look for suspect results.")
+@options.dialect
+def tell(path: Path, results: Path, no_check: bool, dialect: "Dialect", **flags: bool) -> None:
     """Record results from a CSV, TSV or xlsx file: all of them, or none.
 
     A blank result leaves its run pending, and rows with no run_id are outside data. Optional
-    columns: status (failed or cancelled), cost (what the run really cost) and note.
+    columns: status (failed, cancelled or excluded), cost (what the run really cost) and note.
     """
     from mfbo_uq.campaign import Campaign
 
     with Campaign.edit(path) as campaign:
-        before = list(campaign.ledger)
-        tell_file(campaign, results, sheet, overwrite=overwrite, replicates=replicates)
-    changed = Counter(
-        run.status for i, run in enumerate(campaign.ledger) if before[i : i + 1] != [run]
-    )
-    pending = sum(run.status == "pending" for run in campaign.ledger)
-    summary = ", ".join(f"{n} {status}" for status, n in changed.items())
-    say(f"Recorded: {summary or 'nothing new'}. Still pending: {pending}.")
+        before = campaign.ledger
+        tell_table(campaign, results, read_for(campaign, results, dialect), **flags)
+    changed = [run for i, run in enumerate(campaign.ledger) if before[i : i + 1] != (run,)]
+    statuses = Counter(run.status for run in campaign.ledger)
+    summary = ", ".join(f"{n} {s}" for s, n in Counter(run.status for run in changed).items())
+    say(f"Recorded: {summary or 'nothing new'}. Still pending: {statuses['pending']}.")
+    fresh = {run.run_id for run in changed if run.status == "completed"}
+    if fresh and statuses["completed"] in _CHECKED and not no_check:
+        _name_suspects(campaign, fresh)
+
+
+def _name_suspects(campaign: "Campaign", fresh: Collection[int]) -> None:
+    """The results are saved by now, so no trouble here may pass for a failure to tell them."""
+    from mfbo_uq.study.cells import listing
+
+    try:
+        suspects = campaign.suspects()
+    except (Exception, KeyboardInterrupt) as error:
+        cause = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
+        say(f"The results are saved, but were not checked against each other ({cause}).")
+        return
+    is_fresh = suspects["run_id"].isin(list(fresh))
+    for run in suspects[is_fresh].to_dict("records"):
+        say(
+            f"Warning: run {run['run_id']} has {run['outcome']} = {run['value']:g}, where the "
+            f"other results suggest about {run['expected']:.3g}."
+        )
+    if not is_fresh.all():
+        say(f"Earlier runs that are in doubt: {listing(suspects['run_id'][~is_fresh].unique())}.")
+    if len(suspects):
+        say("To correct a result, or give it the status excluded, tell it with --overwrite.")
 
 
 @click.command()
 @options.campaign
 @click.option("--pending", is_flag=True, help="Only the runs that still need a result.")
-@_output
+@options.output
 def runs(path: Path, pending: bool, output: Path | None) -> None:
     """Print every run as CSV. The table can be edited and told back."""
     from mfbo_uq.campaign import Campaign
+    from mfbo_uq.sheets.replacing import check_told
 
     campaign = Campaign.load(path)
-    _check_replaceable(campaign, output)
+    check_told(output, campaign)
     table = campaign.runs
-    _emit(table[table["status"] == "pending"] if pending else table, output)
+    emit(table[table["status"] == "pending"] if pending else table, output)

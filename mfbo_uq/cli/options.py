@@ -1,6 +1,10 @@
 """Arguments that several commands take."""
 
+import functools
+import math
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -14,7 +18,85 @@ method = click.option(
     type=click.Choice(["robust", "paper"]),
     help="robust (the default), or the paper's method as published.",
 )
-sheet = click.option("--sheet", help="The worksheet to read, if an .xlsx file has several.")
+output = click.option(
+    "-o", "--output", type=FILE, help="Write this .csv, .tsv or .xlsx file instead."
+)
+
+
+def dialect(command: Callable[..., None]) -> Callable[..., None]:
+    """The flags that say how to read a table. The command gets them as one `dialect`."""
+
+    @click.option("--sheet", help="The worksheet to read, if an .xlsx file has several.")
+    @click.option("--encoding", help="The code page of a file that is not Unicode, such as cp1251.")
+    @click.option(
+        "--decimal",
+        type=click.Choice(["point", "comma"]),
+        help="The decimal mark, where 1.250 could mean two things.",
+    )
+    @functools.wraps(command)
+    def with_dialect(sheet: str | None, encoding: str | None, decimal: str, **rest: Any) -> None:
+        from mfbo_uq.sheets.reading import Dialect
+
+        command(dialect=Dialect(sheet, encoding, {"point": ".", "comma": ","}.get(decimal)), **rest)
+
+    return with_dialect
+
+
+def many(
+    *names: str,
+    metavar: str,
+    help: str,
+    parse: Callable[[str], Any] | None = None,
+    is_text: bool = False,
+) -> Any:
+    """A flag that can be repeated. With `parse` it takes NAME=VALUE, and gives a dict.
+
+    A name may hold an equals sign, unless the value `is_text`, and then that may. The value may
+    be left out if `metavar` has it in brackets.
+    """
+
+    def pairs(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for pair in given:
+            name, equals, text = pair.partition("=") if is_text else pair.rpartition("=")
+            try:
+                if not equals and "[=" in metavar:
+                    found[pair] = None
+                elif equals and name and name not in found and parse:
+                    found[name] = parse(text)
+                else:
+                    raise ValueError
+            except ValueError:
+                raise click.BadParameter(
+                    f"{pair!r} is not of the form {metavar}, or repeats a name."
+                ) from None
+        return found
+
+    callback = pairs if parse else None
+    return click.option(*names, multiple=True, metavar=metavar, help=help, callback=callback)
+
+
+def number(text: str) -> float:
+    if not math.isfinite(value := float(text)):
+        raise ValueError(text)
+    return value
+
+
+def span(text: str) -> tuple[float, float]:
+    low, high = text.split(":")
+    return number(low), number(high)
+
+
+def limits(text: str) -> tuple[float | None, float | None]:
+    """LOW:HIGH, of which one may be left out."""
+    low, high = (number(end) if end.strip() else None for end in text.split(":"))
+    if low is None and high is None:
+        raise ValueError(text)
+    return low, high
+
+
+def texts(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",")]
 
 
 def say(message: str) -> None:

@@ -1,82 +1,53 @@
-"""A file's bytes as grids of cells: one for each delimiter that it might use, or each sheet."""
+"""Rows of raw cells, and text as one such grid for each delimiter that it might use."""
 
-import codecs
 import csv
-import io
 import re
-import warnings
-import zipfile
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 from mfbo_uq.errors import InputError
+from mfbo_uq.sheets.writing import unguard
 from mfbo_uq.tables.rows import check_length
 
-MAX_BYTES = 100_000_000
-MAX_COLUMNS = 2000
-_MAX_UNPACKED = 500_000_000
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+Row = list[Any]  # Text, with "" for a blank; from a workbook also numbers and booleans.
 
 
-class Grid(NamedTuple):
-    name: str  # The delimiter, or the sheet's title.
-    rows: Iterator[list[Any]]
+@dataclass
+class Grid:
+    rows: Iterator[Row]
+    delimiter: str = ""  # A worksheet has none,
+    title: str = ""  # and a text file no title.
+    extras: list[str] = field(default_factory=list)  # What it holds besides its cells' values.
 
-
-def is_workbook(content: bytes) -> bool:
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(
-            "it is an old .xls workbook, or has a password. Save it as plain .xlsx or as CSV"
-        )
-    return content.startswith(b"PK\x03\x04")
-
-
-def decode(content: bytes) -> str:
-    encoding = next((name for bom, name in _BOMS.items() if content.startswith(bom)), None)
-    if encoding is None and (head := content[:400]).count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            text = (
-                content.decode(attempt)
-                .replace("\N{ZERO WIDTH NO-BREAK SPACE}", "")
-                .rstrip("\x1a\0")
-            )
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
+    def text(self, value: Any) -> str:
+        """A cell's text, without what was put there only to protect it."""
+        text = str(value).replace("\N{ZERO WIDTH SPACE}", "").strip()
+        if not self.delimiter or not text.startswith(("=", "'")):
             return text
-    raise InputError(
-        "it is not text in UTF-8, UTF-16 or Windows-1252. Save it as CSV UTF-8 or .xlsx"
-    )
+        as_text = re.fullmatch(r'="([^"]*)"', text)  # How some programs keep leading zeros.
+        return as_text[1] if as_text else unguard(text)
 
 
-def text_grids(content: bytes) -> list[Grid]:
-    text = decode(content)
+def text_grids(text: str) -> list[Grid]:
     check_length(max(text.count("\n"), text.count("\r")) - 1)
-    hint = re.match(r'"?sep=(.)"?\s*[\r\n]', text, re.IGNORECASE)
-    return [
-        Grid(delimiter, _split(text, delimiter)) for delimiter in (hint[1] if hint else ",;\t|")
-    ]
+    lines = re.findall(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n", text)
+    if hint := re.match(r'"?sep=([^"\r\n ])"?\s*[\r\n]', text, re.IGNORECASE):
+        return [Grid(_split(["\n", *lines[1:]], hint[1]), hint[1])]
+    return [Grid(_split(lines, delimiter), delimiter) for delimiter in ",;\t|"]
 
 
-def _split(text: str, delimiter: str) -> Iterator[list[Any]]:
+def _split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
     number, ended = 0, False
 
-    def lines() -> Iterator[str]:
+    def feed() -> Iterator[str]:
         nonlocal ended
-        yield from io.StringIO(text, newline="")
+        yield from lines
         ended = True
 
     try:
-        for number, row in enumerate(
-            csv.reader(lines(), delimiter=delimiter, skipinitialspace=True), 1
-        ):
+        reader = csv.reader(feed(), delimiter=delimiter, skipinitialspace=True)
+        for number, row in enumerate(reader, 1):
             if ended:  # The reader ran off the end inside this row.
                 raise InputError(f"a quotation mark in row {number} is never closed")
             yield row
@@ -84,50 +55,3 @@ def _split(text: str, delimiter: str) -> Iterator[list[Any]]:
         raise InputError(
             f"row {number + 1} cannot be read ({error}). Look for a stray quotation mark"
         ) from None
-
-
-def workbook_grids(content: bytes) -> list[Grid]:
-    from openpyxl import load_workbook
-
-    try:
-        if (
-            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > _MAX_UNPACKED
-        ):
-            raise InputError(
-                f"it unpacks to over {_MAX_UNPACKED // 10**6} MB, the most that is supported"
-            )
-        with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # About styles and extensions, which do not matter here.
-            values, formulas = (
-                load_workbook(io.BytesIO(content), read_only=True, data_only=d)
-                for d in (True, False)
-            )
-    except InputError:
-        raise
-    except Exception as error:  # A damaged archive can fail in any of several libraries.
-        raise _unreadable(error) from None
-    visible = [sheet for sheet in values.worksheets if sheet.sheet_state == "visible"]
-    return [Grid(sheet.title, _sheet_rows(sheet, formulas[sheet.title])) for sheet in visible]
-
-
-def _unreadable(error: Exception) -> InputError:
-    return InputError(
-        f"it is not a readable .xlsx workbook ({error}). Save it again as .xlsx or CSV"
-    )
-
-
-def _sheet_rows(values: Any, formulas: Any) -> Iterator[list[Any]]:
-    for sheet in (values, formulas):
-        sheet.reset_dimensions()  # Some programs declare a size that is too small.
-    try:
-        for row, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
-            # A formula that was never calculated stays as text, so it is not mistaken for a blank.
-            yield [
-                f.value if v.value is None and v.data_type == "n" else v.value
-                for v, f in zip(row, written, strict=True)
-            ]
-    except Exception as error:
-        raise _unreadable(error) from None

@@ -1,156 +1,228 @@
-"""A campaign's parameters, guessed from its tables."""
+"""A campaign's inputs, guessed from its tables."""
 
 import re
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mfbo_uq.errors import InputError
+from mfbo_uq.errors import DataWarning, InputError
+from mfbo_uq.sheets.blends import find_blends
+from mfbo_uq.sheets.hints import Hints, columns_meant, named
+from mfbo_uq.sheets.labels import bookkeeping
+from mfbo_uq.sheets.parameters import Entry, describe, is_numeric, parameter
 from mfbo_uq.study import cells
-from mfbo_uq.study.definition import RESERVED
-from mfbo_uq.study.specs import Categorical, Integer, Parameter, Real, fold
+from mfbo_uq.study.definition import MAX_PARAMETERS, RESERVED
+from mfbo_uq.study.specs import Descriptors, Integer, LinearConstraint, Parameter, Real, fold
 from mfbo_uq.tables.rows import column_named
 
-_NAMES_FROM = 8  # From this many rows, text that never repeats names things, not levels.
+_FAMILY = 32  # With an id, this many numeric columns describe a candidate.
+_POOL_FROM = 20  # Open rows. Fewer may well be runs that are under way.
+_ANOTHER_RESULT = "it is open where the results are, so it is a result too"
 
 
 @dataclass
-class Hints:
-    """The user's corrections, by column."""
+class Table:
+    """A file's table, whose `outcomes` and reserved columns are no inputs."""
 
-    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    ignore: Sequence[str] = ()
-    categorical: Sequence[str] = ()
-    real: Sequence[str] = ()
-    log: Sequence[str] = ()
+    file: str
+    frame: pd.DataFrame
+    outcomes: Sequence[str]
 
-    def of(self, column: str, columns: Sequence[str]) -> dict[str, Any]:
-        found = {}
-        for flag, names in vars(self).items():
-            for name in names:
-                if (meant := cells.match(name, columns)) is None:
-                    raise InputError(
-                        f"There is no input column {name!r}. The columns are "
-                        f"{cells.listing(columns)}."
-                    )
-                if meant == column:
-                    found[flag] = names[name] if isinstance(names, Mapping) else True
-        return found
-
-
-def infer(
-    tables: Mapping[str, pd.DataFrame], objective: str, hints: Hints
-) -> tuple[list[Parameter], list[str]]:
-    """The parameters, and a line on each column. A parameter must be in every one of `tables`."""
-    for name, table in tables.items():
-        if table.columns.has_duplicates:
+    def __post_init__(self) -> None:
+        names = self.frame.columns
+        if names.has_duplicates:
             raise InputError(
-                f"{name}: two columns are named {table.columns[table.columns.duplicated()][0]!r}."
+                f"{self.file}: two columns are named {names[names.duplicated()][0]!r}."
             )
-    known = [*RESERVED, objective]
-    hints = replace(hints, ignore=[name for name in hints.ignore if fold(name) not in RESERVED])
-    inputs = [
-        [c for c in table.columns if column_named(c, known) is None] for table in tables.values()
-    ]
-    columns = [
-        *inputs[0],
-        *(c for other in inputs[1:] for c in other if cells.match(c, inputs[0]) is None),
-    ]
-    parameters, lines = [], []
+        self.roles = {name: column_named(name, [*RESERVED, *self.outcomes]) for name in names}
+        for outcome in set(self.outcomes) & set(names):  # T and t may both be columns.
+            self.roles |= {n: None for n, role in self.roles.items() if role == outcome != n}
+        self.inputs = [name for name, role in self.roles.items() if role is None]
+
+    def _missing(self, *roles: str) -> np.ndarray:
+        columns = [name for name, role in self.roles.items() if role in roles]
+        return self.frame[columns].map(cells.is_missing).to_numpy(dtype=bool).all(axis=1)
+
+    @cached_property
+    def open(self) -> np.ndarray:
+        """For each row, whether it lacks every result."""
+        return self._missing(*self.outcomes)
+
+    @property
+    def is_also_pool(self) -> bool:
+        """Most rows are still to be tried, and nothing says that they are under way."""
+        untried = (self.open & self._missing("status", "run_id")).sum()
+        has_results = set(self.outcomes) & set(self.roles.values())
+        return bool(has_results and untried >= _POOL_FROM and 2 * untried > len(self.frame))
+
+    def entries(self, column: str) -> list[Entry]:
+        source = next((name for name, role in self.roles.items() if role == "source"), None)
+        sources = [""] * len(self.frame) if source is None else self.frame[source].map(fold)
+        rows = zip(self.frame.index, sources, self.frame[column].tolist(), strict=True)
+        return [Entry(self.file, *row) for row in rows if not cells.is_blank(row[-1])]
+
+    def is_numeric(self, column: str) -> bool:
+        return self.frame[column].dtype != object or is_numeric(
+            self.frame[column].dropna().tolist()
+        )
+
+    def why_no_input(self, column: str) -> str:
+        values = self.frame[column].dropna().tolist()
+        if not values:
+            return ""
+        if reason := bookkeeping(column, values, self.outcomes, column == self.frame.columns[0]):
+            return reason
+        is_empty = cells.is_missing if is_numeric(values) else cells.is_blank
+        empty = self.frame[column].map(is_empty).to_numpy(dtype=bool)
+        is_telling = self.open.sum() > ("status" not in self.roles.values()) and not self.open.all()
+        if is_telling and is_empty is cells.is_missing and empty[self.open].all():
+            return _ANOTHER_RESULT
+        if 2 * empty.sum() > len(empty):
+            message = f"Column {column!r} is mostly blank, so it is kept as a label, not an input."
+            warnings.warn(f"{self.file}: {message}", DataWarning, stacklevel=2)
+            return "mostly blank"
+        return ""
+
+
+@dataclass
+class Inferred:
+    parameters: list[Parameter] = field(default_factory=list)
+    constraints: list[LinearConstraint] = field(default_factory=list)
+    id: str | None = None
+    other_results: list[str] = field(default_factory=list)  # No fact of a candidate.
+    lines: list[str] = field(default_factory=list)  # All this, for the user to check.
+
+
+def infer(data: Table | None, pool: Table | None, hints: Hints, sources: Sequence[str]) -> Inferred:
+    """An input must be in both tables, unless an id leads from the data to the pool."""
+    tables = [table for table in (data, None if pool is data else pool) if table]
+    first = tables[0].inputs
+    columns = [*first, *(c for t in tables[1:] for c in t.inputs if named(c, first) is None)]
+    by_column = hints.by_column(columns)
+    if pool is None and (hints.id or hints.descriptors):
+        raise InputError("--id and --descriptors describe a pool. Give --candidates too.")
+    groups = _descriptors(pool, hints, by_column) if pool else []
+    found = Inferred(id=_id(pool, tables, hints, bool(groups)) if pool else None)
+    members = {column: group for group in groups for column in group.columns}
     for column in columns:
-        hint = hints.of(column, columns)
-        own = [cells.match(column, names) for names in inputs]
-        if hint.get("ignore") or None in own:
+        if group := members.get(column):
+            if column == group.columns[0]:
+                found.parameters.append(group)
+                found.lines.append(f"{group.name}: {describe(group)}")
+            continue
+        hint = by_column[column]
+        if "fidelity_sources" in hint:
+            listed = hint["fidelity_sources"]
+            hint["fidelity_sources"] = [cells.choice(name, sources, "source") for name in listed]
+        own = [(table, name) for table in tables if (name := named(column, table.inputs))]
+        needed = [] if "fidelity" in hint else [pool] if found.id else tables
+        if found.id and named(found.id, [column]):
+            found.lines.append(f"{column}: the id of a candidate")
+            continue
+        if hint.get("ignore") or not all(any(t is table for table, _ in own) for t in needed):
             result: Parameter | str = "ignored" if hint.get("ignore") else "not in both tables"
         else:
-            parts = [
-                _entries(name, table, str(c))
-                for (name, table), c in zip(tables.items(), own, strict=True)
-            ]
-            result = _parameter(
-                column, [entry for part in parts for entry in part], hint, len(columns) > 1
-            )
+            result = _column(column, own, hint, may_be_label=len(columns) > 1)
         if isinstance(result, str):
-            lines.append(f"{column}: a label, not an input ({result})")
+            found.lines.append(f"{column}: a label, not an input ({result})")
+            found.other_results += [column] * (result == _ANOTHER_RESULT)
         else:
-            parameters.append(result)
-            lines.append(f"{column}: {describe(result)}")
-    if not parameters:
-        raise InputError(
-            "No column can serve as an input: " + ("; ".join(lines) or "there are none") + "."
-        )
-    return parameters, lines
+            found.parameters.append(result)
+            found.lines.append(f"{column}: {describe(result)}{_as_read(own)}")
+    if not found.parameters:
+        reasons = cells.listing(found.lines) or "there are none"
+        raise InputError(f"No column can serve as an input: {reasons}.")
+    _add_sums(found, None if pool else data, hints)
+    return found
 
 
-def describe(parameter: Parameter) -> str:
-    if isinstance(parameter, Categorical):
-        return f"categorical, {len(parameter.levels)} levels: {cells.listing(parameter.levels)}"
-    kind = "integer" if isinstance(parameter, Integer) else "real"
-    return f"{kind}, {parameter.low:g} to {parameter.high:g}" + ", log scale" * parameter.log
-
-
-Entry = tuple[str, tuple[str, str], Any]  # Where it stands, its table and source, and its value.
-
-
-def _entries(name: str, table: pd.DataFrame, column: str) -> Iterator[Entry]:
-    source = cells.match("source", list(table.columns))
-    sources = [""] * len(table) if source is None else table[source].map(fold)
-    for row, of, value in zip(table.index, sources, table[column], strict=True):
-        if not cells.is_blank(value):
-            yield f"{name}: Row {row}, column {column!r}", (name, of), value
-
-
-def _is_numeric(value: Any) -> bool:
-    has_leading_zero = isinstance(value, str) and re.fullmatch(r"0\d+", value)
-    return not has_leading_zero and (
-        cells.as_number(value) is not None or bool(getattr(value, "doubt", None))
-    )
-
-
-def _parameter(
-    column: str, entries: Sequence[Entry], hint: dict[str, Any], may_be_label: bool
+def _column(
+    column: str, own: Sequence[tuple[Table, str]], hint: Mapping[str, Any], *, may_be_label: bool
 ) -> Parameter | str:
-    """The parameter, or why the column is none."""
-    if "levels" in hint:
-        return Categorical(column, hint["levels"])
-    distinct = {str(value): value for *_, value in entries}.values()
-    if not hint.get("categorical") and (
-        hint or 2 * sum(map(_is_numeric, distinct)) > len(distinct)
-    ):
-        return _numeric(column, entries, hint)
-    if not entries:
-        return "empty"
-    repeats = Counter((group, fold(value)) for _, group, value in entries)
-    longest = max(Counter(group for _, group, _ in entries).values())
-    if may_be_label and not hint and longest >= _NAMES_FROM and max(repeats.values()) == 1:
-        return "no value repeats; --categorical makes it one"
-    spellings: dict[str, str] = {}
-    for text, _ in Counter(str(value).strip() for *_, value in entries).most_common():
-        spellings.setdefault(text if hint else fold(text), text)
-    return Categorical(column, sorted(spellings.values()))
+    if may_be_label and not hint and (reason := own[-1][0].why_no_input(own[-1][1])):
+        return reason
+    entries = [entry for table, name in own for entry in table.entries(name)]
+    return parameter(column, entries, hint, may_be_label)
 
 
-def _numeric(column: str, entries: Sequence[Entry], hint: dict[str, Any]) -> Parameter | str:
-    values = []
-    for place, _, value in entries:
-        try:
-            values.append(cells.number(value))
-        except InputError as error:
+def _as_read(own: Sequence[tuple[Table, str]]) -> str:
+    values = (value for table, name in own for value in table.frame[name])
+    cell = next((v for v in values if getattr(v, "unit", "") and v.number), None)
+    return "" if cell is None else f" ({cell} is {cell.number:g})"
+
+
+def _descriptors(
+    pool: Table, hints: Hints, by_column: Mapping[str, Mapping[str, Any]]
+) -> list[Descriptors]:
+    """Columns numbered after one stem, such as bit0 to bit2047, or else all the numeric ones."""
+    if hints.descriptors:
+        return [Descriptors(n, columns_meant(t, pool.inputs)) for n, t in hints.descriptors.items()]
+    if len(pool.inputs) <= (_FAMILY if hints.id else MAX_PARAMETERS):
+        return []
+    free = [c for c in pool.inputs if not by_column.get(c) and c != hints.id and pool.is_numeric(c)]
+    families: dict[str, list[str]] = {}
+    for column in free:
+        families.setdefault(re.sub(r"[\W_]*\d+\W?$", "", column), []).append(column)
+    groups = {stem: columns for stem, columns in families.items() if len(columns) >= _FAMILY}
+    rest = [c for stem, columns in families.items() if stem not in groups for c in columns]
+    if len(rest) >= _FAMILY:
+        inputs = {column for column in rest if not pool.why_no_input(column)}
+        groups[""] = [c for c in free if c in inputs or c in groups.get("", ())]
+    taken = {fold(name) for name in (*pool.frame.columns, *RESERVED, *pool.outcomes)}
+    return [
+        Descriptors(stem if stem and fold(stem) not in taken else f"{stem} descriptors".strip(), c)
+        for stem, c in groups.items()
+        if c
+    ]
+
+
+def _id(pool: Table, tables: Sequence[Table], hints: Hints, has_descriptors: bool) -> str | None:
+    """With descriptors, a column of names is the only way to tell a person which one to run."""
+    if hints.id is not None:
+        if (column := named(hints.id, pool.inputs)) is None:
             raise InputError(
-                f"{place}: {error}. If the column holds categories, use --categorical."
-            ) from None
-    low, high = hint.get("ranges") or (min(values, default=0), max(values, default=0))
-    if low == high and "ranges" not in hint:
-        return "it never varies; --range makes it one"
-    # A range of 0 to 1, or 1 to 2, that was only ever run at its ends is still a continuum.
-    whole = (
-        not hint.get("real")
-        and values
-        and not any(v % 1 for v in (*values, low, high))
-        and high - low > 1
-    )
-    return (Integer if whole else Real)(column, low, high, log=hint.get("log", False))
+                f"{pool.file} has no column {hints.id!r} for --id. Its columns are "
+                f"{cells.listing(pool.inputs)}."
+            )
+        return column
+    for column in (c for c in pool.inputs if has_descriptors and not pool.is_numeric(c)):
+        keys = {(entry.source, str(entry.value)) for entry in pool.entries(column)}
+        if len(keys) == len(pool.frame) and all(named(column, t.inputs) for t in tables):
+            return column
+    return None
+
+
+def _add_sums(found: Inferred, data: Table | None, hints: Hints) -> None:
+    """The stated sums, and those that the data keep. A pool offers only its own rows anyway."""
+    names = [p.name for p in found.parameters if isinstance(p, Real | Integer)]
+    for text, (lower, upper) in hints.sums.items():
+        parts = columns_meant(text, names)
+        found.constraints.append(
+            LinearConstraint(dict.fromkeys(parts, 1), lower=lower, upper=upper)
+        )
+        found.lines.append(f"{' + '.join(parts)}: {describe_limits(lower, upper)}")
+    stated = {name for constraint in found.constraints for name in constraint.coefficients}
+    names = [name for name in names if name not in stated]
+    if data is None or hints.no_sum or len(names) < 2:
+        return
+    numbers = data.frame[names].map(cells.as_number).astype(float).dropna().to_numpy()
+    for blend in find_blends(numbers) if len(numbers) else ():
+        parts, total = [names[i] for i in blend.columns], blend.total
+        found.constraints.append(
+            LinearConstraint(dict.fromkeys(parts, 1), lower=total, upper=total)
+        )
+        found.lines.append(
+            f"{' + '.join(parts)}: always {total:g}, and so in every suggestion (--no-sum undoes "
+            "this)"
+        )
+
+
+def describe_limits(lower: float | None, upper: float | None) -> str:
+    if lower is None or upper is None:
+        return f"at most {upper:g}" if lower is None else f"at least {lower:g}"
+    return f"{lower:g}" if lower == upper else f"from {lower:g} to {upper:g}"

@@ -1,7 +1,10 @@
-"""Decimal points, decimal commas and thousands separators."""
+"""Text as numbers: decimal points and commas, thousands separators, units and percentages."""
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from mfbo_uq.study.cells import Cell, plain_number
 
@@ -11,16 +14,39 @@ _SPACERS = (
 _OTHER = {".": ",", ",": "."}
 _GROUPED = {
     mark: re.compile(
-        rf"[+\-\N{{MINUS SIGN}}]?[1-9]\d{{0,2}}(?P<gap>[{_SPACERS}{other}])\d{{3}}"
-        rf"((?P=gap)\d{{3}})*([{mark}]\d*)?",
+        rf"[+-]?[1-9]\d{{0,2}}(?P<gap>[{_SPACERS}{other}])\d{{3}}((?P=gap)\d{{3}})*([{mark}]\d*)?",
         re.ASCII,
     )
     for mark, other in _OTHER.items()
 }
+_LOOK_ALIKES = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | dict.fromkeys(
+    map(ord, "\N{MINUS SIGN}\N{EN DASH}\N{HYPHEN}\N{NON-BREAKING HYPHEN}"), ord("-")
+)
+_POWER = re.compile(r"(?<=\d)(\s*[x*\xd7]\s*10\^|[dD](?=[+-]\d\d$))")  # 2x10^3, Fortran's 2D+03
+_SYMBOL = (
+    r"([pnuµμmcdkMG]?(m|g|s|[lL]|M|mol|Pa|bar|V|A|W|Wh|Ah|J|cal|N|Hz|eV|S|Ω|Da|B)"
+    r"|(sec|second|min|minute|hr|hour|day|week)s?|h|d|K|[°º] ?[CF]?|℃|deg ?[CF]?|C|Å|rpm|RPM|psi"
+    r"|atm|m?[Tt]orr|sccm|pp[mb]|eq|equiv|phr|cP|dB|(wt|mol|vol|at)\.? ?%|%|[$€£¥]|USD|EUR)"
+    r"(\^?-?[123]|[²³])?\.?"
+)
+UNIT = re.compile(rf"{_SYMBOL}( ?[/·] ?{_SYMBOL}){{0,2}}")
+_GRADES = set("ABLNSdl")  # Straight after digits these make names: 316L, 4A, 3d.
+_ACCOUNTING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
+_LONGEST = 400
 
 
-def _readings(text: str) -> dict[str, float]:
-    """The text's value under each decimal mark that makes it a number."""
+class Quantity(Cell):
+    """A cell that may hold a number with a unit."""
+
+    unit: str = ""
+
+
+class Reading(NamedTuple):
+    values: dict[str, float]  # Under each decimal mark that makes the text a number.
+    unit: str = ""
+
+
+def _values(text: str) -> dict[str, float]:
     found = {}
     for mark, other in _OTHER.items():
         bare = text
@@ -31,44 +57,134 @@ def _readings(text: str) -> dict[str, float]:
     return found
 
 
-def _marks(column: Sequence[dict[str, float]]) -> set[str]:
-    """The decimal marks that some cell leaves no doubt about."""
-    return {mark for readings in column if len(readings) == 1 for mark in readings}
+def reading(value: Any) -> Reading:
+    """All that a cell could mean as a number, taken on its own."""
+    if not isinstance(value, str):
+        return Reading({} if isinstance(value, bool) else dict.fromkeys(_OTHER, value))
+    if isinstance(value, Quantity) and value.number is not None:
+        return Reading(dict.fromkeys(_OTHER, value.number), value.unit)
+    text = value.strip().translate(_LOOK_ALIKES)
+    if len(text) > _LONGEST or not re.match(r"[$€£¥]?[+-]?[.,]?\d", text):
+        return Reading({})
+    if values := _values(text) or _values(_POWER.sub("e", text)):
+        return Reading(values)
+    for cut in range(len(text), 0, -1):  # The longest start that is a number.
+        digits, unit = text[:cut], text[cut:]
+        if not digits[-1].isdigit() or unit in _GRADES:
+            continue
+        if not unit and digits[0] in "$€£¥":
+            digits, unit = digits[1:], digits[0]
+        if UNIT.fullmatch(unit.strip()) and (values := _values(digits)):
+            return Reading(values, unit.strip())
+    return Reading({})
 
 
-def _mark_for(
-    cell: Cell, groups_thousands: bool, in_column: set[str], in_file: set[str], delimiter: str
-) -> str | None:
+def _distance(value: float, sizes: Iterable[float]) -> float:
+    """How many orders of magnitude a number is from the nearest of some others."""
+    logs = (math.log10(abs(size)) for size in sizes if 0 < abs(size) < math.inf)
+    return min((abs(math.log10(abs(value) or 1e-300) - log) for log in logs), default=math.inf)
+
+
+@dataclass
+class Column:
+    """A column's distinct cells, and what is known of its numbers."""
+
+    name: str
+    cells: Sequence[Any]
+    sizes: Sequence[float] | None = None  # Numbers met before; None if it may not hold numbers.
+    is_result: bool = False
+    remarks: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        pairs = [(cell, reading(cell)) for cell in self.cells]
+        self.numbers = [(cell, read) for cell, read in pairs if read.values]
+        certain = [(cell, read.values) for cell, read in self.numbers if not _is_open(read)]
+        self.marks = {mark for _, values in certain if len(values) == 1 for mark in values}
+        self.is_grouped = any(_OTHER[m] in c for c, v in certain if len(v) == 1 for m in v)
+        # Rounded, so that there are few to compare with.
+        self.neighbours = {float(f"{min(v.values()):.0e}") for _, v in certain}
+
+
+def _is_open(read: Reading) -> bool:
+    return len(set(read.values.values())) > 1
+
+
+def attach_numbers(columns: Sequence[Column], delimiter: str, decimal: str | None) -> None:
+    """Give each `Quantity` its value as a number, or the reason why that is in doubt."""
+    in_file = set().union(*(column.marks for column in columns))
+    for column in columns:
+        for cell, read in column.numbers:
+            if not isinstance(cell, Quantity):
+                continue
+            cell.unit, mark = read.unit, next(iter(read.values))
+            if _is_open(read):
+                mark = decimal or _mark_for(cell, read, column, in_file, delimiter)
+            if mark:
+                cell.number = read.values[mark]
+            else:
+                low, high = sorted(read.values.values(), key=abs)
+                cell.doubt = (
+                    f"{str(cell)!r} could mean {low:g} or {high:g}. Give --decimal point or "
+                    "--decimal comma, or write it without a thousands separator"
+                )
+        _doubt_accounting(column)
+        _settle_units(column, is_workbook=not delimiter)
+
+
+def _mark_for(cell: str, read: Reading, column: Column, in_file: set[str], delimiter: str) -> str:
     """The decimal mark of a cell such as 1,234, whose separator may also mark thousands."""
     sign = "," if "," in cell else "."
-    evidence = in_column or in_file
-    if evidence == {sign} or (not evidence and (sign == "." or delimiter == ";")):
+    other, evidence = _OTHER[sign], column.marks or in_file
+    if evidence == {sign} or (not evidence and (sign, delimiter) == (".", ",")):
         return sign
-    if evidence != {_OTHER[sign]}:
-        return None
-    # The file's decimals use the other mark, but a person may have typed this column.
-    us_thousands = sign == "," and delimiter == ","
-    return _OTHER[sign] if us_thousands or groups_thousands else None
-
-
-def attach_numbers(columns: Sequence[Sequence[Cell]], delimiter: str) -> None:
-    """Give each cell its value as a number, or the reason why that is in doubt."""
-    readings = [[_readings(cell) for cell in column] for column in columns]
-    in_file = set().union(*map(_marks, readings))
-    for column, options in zip(columns, readings, strict=True):
-        in_column = _marks(options)
-        grouped = any(
-            len(o) == 1 and _OTHER[next(iter(o))] in c for c, o in zip(column, options, strict=True)
+    small, large = (_distance(read.values[m], column.neighbours) for m in (sign, other))
+    if evidence == {other}:
+        # The file's decimals use the other mark, but a person may have typed this column.
+        is_usual = (sign, delimiter) == (",", ",") or column.is_grouped
+        return other if is_usual or large < small else ""
+    if evidence or large < small or (sign == "," and delimiter != ";"):
+        return ""
+    if (sign, delimiter) == (".", ";") and not column.remarks:
+        column.remarks.append(
+            f"{str(cell)!r} was read as {read.values[sign]:g}. If the point marks thousands, give "
+            "--decimal comma"
         )
-        for cell, values in zip(column, options, strict=True):
-            if len(set(values.values())) == 1:
-                cell.number = next(iter(values.values()))
-            elif values and (mark := _mark_for(cell, grouped, in_column, in_file, delimiter)):
-                cell.number = values[mark]
-            elif values:
-                low, high = sorted(values.values(), key=abs)
-                cell.doubt = (
-                    f"{str(cell)!r} could mean {low:g} or {high:g}. Use one decimal mark "
-                    "throughout "
-                    "the file, and no thousands separators"
-                )
+    return sign
+
+
+def _doubt_accounting(column: Column) -> None:
+    """(12) and 12- are negative to an accountant, but (111) alone is more likely a name."""
+    for cell in column.cells:
+        is_shaped = isinstance(cell, Quantity) and _ACCOUNTING.fullmatch(cell)
+        if is_shaped and (column.numbers or re.search(r"[.,]\d", cell)):
+            cell.doubt = f"{str(cell)!r} may be negative. Write it with a minus sign, or alone"
+
+
+def _settle_units(column: Column, *, is_workbook: bool) -> None:
+    """A unit may be dropped only if it is the whole column's."""
+    marked = [c for c, read in column.numbers if read.unit and c.number is not None]
+    if not marked:
+        return
+    first, units = marked[0], {_singular(cell.unit) for cell in marked}
+    bare = [v for _, read in column.numbers if not read.unit and (v := min(read.values.values()))]
+    stated = re.search(r"[(\[]\s*([^()\[\]]+?)\s*[)\]]$", column.name)
+    named = {_singular(stated[1])} if stated and UNIT.fullmatch(stated[1]) else set()
+    if units == named and units != {"%"}:
+        return
+    if units == {"%"}:
+        as_fraction = is_workbook and "%" not in column.name
+        if known := [size for size in column.sizes or () if size] or bare:
+            top, size = max(abs(cell.number) for cell in marked), max(map(abs, known))
+            as_fraction = _distance(top / 100, [size]) < _distance(top, [size])
+        for cell in marked if as_fraction else ():
+            cell.number = float(f"{cell.number / 100:.15g}")
+    elif len(units) > 1 or named or bare or (column.is_result and len(marked) == 1):
+        for cell in marked:
+            cell.number = None
+        return
+    if column.sizes is not None:
+        column.remarks.append(f"{str(first)!r} was read as {first.number:g}, and the rest alike")
+
+
+def _singular(unit: str) -> str:
+    return re.sub(r"(?<=[a-z]{2})s$|\.$| ", "", unit)

@@ -71,4 +71,15 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
         text = as_csv(table, "\t" if path.suffix.lower() == ".tsv" else ",")
         # Excel needs the mark to read UTF-8, and some other programs stumble over it.
         content = text.encode("utf-8" if text.isascii() else "utf-8-sig", errors="replace")
-    replace_file(path.resolve(), content)
+    if is_stream(path):
+        with path.open("ab") as stream:
+            stream.write(content)
+    else:
+        replace_file(path.resolve(), content)
+
+
+def is_stream(path: Path) -> bool:
+    """A pipe or a device, which is written to and never replaced."""
+    # /dev/stdout may lead to a plain file, which the shell has open.
+    is_descriptor = re.fullmatch(r"/dev/(stdout|stderr|fd/\d+)", path.as_posix())
+    return path.exists() and (bool(is_descriptor) or not path.is_file())

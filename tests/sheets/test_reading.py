@@ -9,7 +9,7 @@ from openpyxl import Workbook, load_workbook
 from pandas.testing import assert_frame_equal
 
 from mfbo_uq import Categorical, InputError, Real, Source
-from mfbo_uq.cli.exchange import tell_file
+from mfbo_uq.cli.exchange import read_for, tell_table
 from mfbo_uq.sheets import reading
 from mfbo_uq.sheets.writing import write_table
 from tests.campaign.helpers import make
@@ -23,7 +23,7 @@ def told(tmp_path, content, levels=("Äther", "DMF"), **options):
     (path := tmp_path / "results").write_bytes(
         content.encode() if isinstance(content, str) else content
     )
-    tell_file(campaign, path, **options)
+    tell_table(campaign, path, read_for(campaign, path, reading.Dialect(**options)))
     return campaign.runs
 
 
@@ -147,7 +147,7 @@ def test_awkward_names_stay_text(tmp_path, ending):
             keep_default_na=False,
         ).stack()
         assert set(cells[cells.str.match("[=+@-]")]) == {"-1.5"}
-    tell_file(campaign, path)
+    campaign.tell(read_for(campaign, path))
     assert campaign.runs[list(table)].to_numpy().tolist() == table.to_numpy().tolist()
 
 

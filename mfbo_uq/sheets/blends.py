@@ -1,0 +1,59 @@
+"""Columns that always add up to one total, as the shares of a blend do."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+_WHOLES = (1.0, 100.0)
+_ROUNDING = 0.021  # Of a whole: four shares, each rounded to two digits.
+_EXACT = 0.002  # Any other total is believed only if it holds this closely.
+_MOST_COLUMNS = 60
+
+
+class Blend(NamedTuple):
+    columns: tuple[int, ...]
+    total: float
+    error: float  # The worst row's, as a share of the total.
+
+
+def find_blends(table: np.ndarray) -> list[Blend]:
+    """Disjoint sets of columns of a `rows x columns` array, each with a constant sum."""
+    table = np.unique(table, axis=0)
+    free = [i for i, column in enumerate(table.T) if column.min() >= 0 and np.ptp(column) > 0]
+    found: list[Blend] = []
+    while 2 <= len(free) <= _MOST_COLUMNS:
+        blends = [b for columns in _guesses(table, free) if (b := _blend(table, columns))]
+        if not blends:
+            break
+        # Two blends together are constant too, so of equally good sets take the smallest.
+        found.append(min(blends, key=lambda b: (b.total not in _WHOLES, b.error, len(b.columns))))
+        free = [i for i in free if i not in found[-1].columns]
+    return found
+
+
+def _guesses(table: np.ndarray, free: list[int]) -> Iterator[tuple[int, ...]]:
+    """Neighbouring columns, and those that least squares weighs alike to make a constant."""
+    for start in range(len(free)):
+        for stop in range(start + 2, len(free) + 1):
+            yield tuple(free[start:stop])
+    scale = table[:, free].max(axis=0)
+    weights = np.linalg.lstsq(table[:, free] / scale, np.ones(len(table)))[0] / scale
+    for weight in weights[weights > 0]:
+        alike = np.abs(weights - weight) < 0.3 * weight
+        yield tuple(i for i, is_alike in zip(free, alike, strict=True) if is_alike)
+
+
+def _blend(table: np.ndarray, columns: tuple[int, ...]) -> Blend | None:
+    shares = table[:, columns]
+    sums = shares.sum(axis=1)
+    total = next((w for w in _WHOLES if np.abs(sums - w).max() <= _ROUNDING * w), None)
+    if total is None:
+        total = float(f"{np.median(sums):.4g}")
+    off = float(np.abs(sums - total).max())
+    if len(columns) < 2 or not total or len(table) < (4 if total in _WHOLES else 8):
+        return None
+    # Columns that hardly vary add up to a constant by themselves: two must offset each other.
+    varies = np.sort(np.ptp(shares, axis=0))[-2] > 8 * off
+    is_close = total in _WHOLES or off <= _EXACT * total
+    return Blend(columns, total, round(off / total, 9)) if varies and is_close else None
