@@ -4,20 +4,24 @@ import math
 import os
 import secrets
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from mfbo_uq.errors import DataWarning, InputError, StaleFileError
+from mfbo_uq.revising.carrying import carry
+from mfbo_uq.revising.changes import changes
+from mfbo_uq.revising.revision import Revision
 from mfbo_uq.store import schema, storage
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import Direction, read_objectives
 from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Constraint, Parameter, Source, finite, whole
+from mfbo_uq.study.specs import Constraint, Parameter, Source, read_budget, whole
 from mfbo_uq.tables.asking import read_batch, read_fixed, read_source
 from mfbo_uq.tables.candidates import read_pool
 from mfbo_uq.tables.frames import label_names, table
@@ -59,6 +63,7 @@ class Campaign:
     """
 
     ending: Any = None  # Why `optimize` last returned. It is not saved.
+    on_suggestion: Callable[[], object] | None = None  # Called as each run of a batch is chosen.
 
     def __init__(
         self,
@@ -107,9 +112,7 @@ class Campaign:
 
     @budget.setter
     def budget(self, value: float | None) -> None:
-        if value is not None and finite(value, "The budget") < 0:
-            raise InputError(f"The budget cannot be negative, but is {value!r}.")
-        self._budget = None if value is None else float(value)
+        self._budget = read_budget(value)
 
     @property
     def spent(self) -> float:
@@ -155,6 +158,8 @@ class Campaign:
                 if (run := self.planner.next_run(runs, self.budget, name, **options)) is None:
                     break
                 runs.append(run)
+                if self.on_suggestion is not None:
+                    self.on_suggestion()
         new, self._runs = runs[len(self._runs) :], runs
         return new
 
@@ -171,6 +176,60 @@ class Campaign:
         for message in telling.warnings:
             warnings.warn(message, DataWarning, stacklevel=2)
         self._runs = telling.runs
+
+    def revise(
+        self,
+        parameters: Sequence[Parameter] = (),
+        sources: Sequence[Source] = (),
+        *,
+        fill: Mapping[str, Any] | None = None,
+        retire: Sequence[str] = (),
+        constraints: Sequence[Constraint] | None = None,
+        candidates: Table | None = None,
+        more_candidates: Table | None = None,
+        id: str | None = None,
+        objective: str | Sequence[str] | None = None,
+        direction: Direction | Sequence[Direction] | None = None,
+        thresholds: Mapping[str, float] | None = None,
+        target_source: str | None = None,
+        budget: float | EllipsisType | None = ...,
+    ) -> list[str]:
+        """Change the campaign, all or nothing, and return what changed, in sentences.
+
+        No run is lost, and past costs stay as charged. An argument that `Campaign` takes too
+        replaces the old one whole, but for `parameters` and `sources`.
+
+        Args:
+            parameters: Each replaces the one of its name, or is added. A level that is left out
+                is no longer suggested.
+            sources: Each replaces the one of its name, or is added.
+            fill: The value of each new parameter in the runs so far.
+            retire: Sources to suggest no more, and parameters to keep only as labels.
+            more_candidates: Rows to add to the pool.
+        """
+        revision = Revision(
+            parameters=parameters,
+            sources=sources,
+            fill=fill,
+            retire=retire,
+            constraints=constraints,
+            candidates=candidates,
+            more_candidates=more_candidates,
+            id=id,
+            objective=objective,
+            direction=direction,
+            thresholds=thresholds,
+            target_source=target_source,
+        )
+        budget = self.budget if isinstance(budget, EllipsisType) else read_budget(budget)
+        before = self._definition, self._pool, self._runs
+        after = carry(revision, *before)
+        said = changes(before, after, (self.budget, budget))
+        if after != before:
+            self._definition, self._pool, self._runs = after
+            self._memory, self._engine = {}, None
+        self.budget = budget
+        return said
 
     def predict(self, points: Table, /, *, source: str | None = None) -> pd.DataFrame:
         """`<outcome>_mean` and `<outcome>_std`, noise excluded, at the target or another source."""
@@ -345,4 +404,4 @@ class Campaign:
         return as_html(self._definition, self._runs, repr(self)[1:-1])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_engine": None}
+        return {**vars(self), "_engine": None, "on_suggestion": None}

@@ -63,10 +63,15 @@ class Pool:
         self._ledger: tuple[list[Run], np.ndarray] = ([], np.empty((0, 3), dtype=int))
 
     def __eq__(self, other: object) -> bool:
+        if self is other or not isinstance(other, Pool):
+            return self is other
+        return self.definition == other.definition and self.has_same_candidates(other)
+
+    def has_same_candidates(self, other: "Pool") -> bool:
         return (
-            isinstance(other, Pool)
-            and (self.definition, self.candidates) == (other.definition, other.candidates)
+            self.candidates == other.candidates
             and np.array_equal(self.costs, other.costs, equal_nan=True)
+            and self.descriptors.keys() == other.descriptors.keys()
             and all(np.array_equal(m, other.descriptors[k]) for k, m in self.descriptors.items())
         )
 

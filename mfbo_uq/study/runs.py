@@ -80,8 +80,7 @@ def off_offer(definition: Definition, design: Design) -> str | None:
         if not definition.meets(constraint, design, rounded=True):
             weights = constraint.coefficients.items()
             total = sum(w * float(design[definition.names.index(name)]) for name, w in weights)
-            terms = " + ".join(name if w == 1 else f"{w:g} {name}" for name, w in weights)
-            return f"{terms.replace('+ -', '- ')} is {_beyond(total, *constraint.limits)}"
+            return f"{constraint.terms} is {_beyond(total, *constraint.limits)}"
     return None
 
 

@@ -64,6 +64,12 @@ def whole(value: Any, least: int, what: str) -> int:
     return int(value)
 
 
+def read_budget(value: Any) -> float | None:
+    if value is not None and finite(value, "The budget") < 0:
+        raise InputError(f"The budget cannot be negative, but is {value!r}.")
+    return None if value is None else float(value)
+
+
 def _store(spec: object, **values: object) -> None:
     for key, value in values.items():
         object.__setattr__(spec, key, value)
@@ -358,6 +364,12 @@ class LinearConstraint(_Limits):
             raise InputError("A linear constraint needs a coefficient that is not zero.")
         _store(self, coefficients=weights)
         self._check_limits(" + ".join(map(str, weights)))
+
+    @property
+    def terms(self) -> str:
+        """The sum as people write it, such as `a - 2 b`."""
+        terms = (name if w == 1 else f"{w:g} {name}" for name, w in self.coefficients.items())
+        return " + ".join(terms).replace("+ -", "- ")
 
 
 @dataclass(frozen=True)

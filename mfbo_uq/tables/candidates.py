@@ -17,23 +17,20 @@ from mfbo_uq.tables.results import read_cost
 from mfbo_uq.tables.rows import Row, Table, read_rows, records
 
 
-def read_pool(
-    table: Table | None, definition: Definition, earlier: Mapping[str, np.ndarray] | None = None
-) -> Pool | None:
-    """The pool, checked. Of the reserved and outcome columns, only `source` and `cost` count.
-
-    `earlier` holds matrices of descriptors whose rows must keep their numbers.
-    """
+def read_pool(table: Table | None, definition: Definition) -> Pool | None:
+    """The pool, checked. Of the reserved and outcome columns, only `source` and `cost` count."""
     if table is None:
         if definition.id is not None or definition.descriptors:
             raise InputError("Descriptors and id describe a pool. Give its table as candidates.")
         return None
-    pool = gather(table, definition, earlier or {})
+    pool = gather(table, definition, {})
     check_offer(pool)
+    warn_left_out(pool)
     return pool
 
 
 def gather(table: Table, definition: Definition, earlier: Mapping[str, np.ndarray]) -> Pool:
+    """`earlier` holds matrices of descriptors whose rows must keep their numbers."""
     if definition.descriptors:
         table = _as_frame(table)
     rows = read_rows(table, definition, keep_empty=True, descriptors=False)
@@ -67,23 +64,28 @@ def gather(table: Table, definition: Definition, earlier: Mapping[str, np.ndarra
 
 
 def check_offer(pool: Pool) -> None:
-    """Refuse a pool with nothing for the target, and say which candidates are left out."""
-    definition = pool.definition
-    designs = [pool.candidates[i].design for i in np.flatnonzero(~pool.allowed)]
-    example = f" In the first, {pool.off_offer(designs[0])}." if designs else ""
-    if not pool.offered[definition.target].any():
+    if not pool.offered[pool.definition.target].any():
         raise InputError(
-            f"No candidate is open to the target source {definition.target_source!r} within "
-            f"the parameters' ranges and the linear constraints.{example}"
+            f"No candidate is open to the target source {pool.definition.target_source!r} within "
+            f"the parameters' ranges and the linear constraints.{_example(pool)}"
         )
-    beyond = sum(bool(definition.outside_ranges(design)) for design in designs)
+
+
+def warn_left_out(pool: Pool) -> None:
+    designs = [pool.candidates[i].design for i in np.flatnonzero(~pool.allowed)]
+    beyond = sum(bool(pool.definition.outside_ranges(design)) for design in designs)
     counts = {
         "lie outside the parameters' ranges": beyond,
         "break a linear constraint or lie between steps": len(designs) - beyond,
     }
     if found := " and ".join(f"{n:,} candidates {what}" for what, n in counts.items() if n):
-        message = f"Of {len(pool.candidates):,}, {found}. They will not be suggested.{example}"
-        warnings.warn(message, DataWarning, stacklevel=4)
+        message = f"Of {len(pool.candidates):,}, {found}. They will not be suggested."
+        warnings.warn(message + _example(pool), DataWarning, stacklevel=4)
+
+
+def _example(pool: Pool) -> str:
+    first = np.flatnonzero(~pool.allowed)[:1]
+    return "".join(f" In the first, {pool.off_offer(pool.candidates[i].design)}." for i in first)
 
 
 def _known_cost(row: Row) -> float:

@@ -1,7 +1,10 @@
+import tempfile
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
-from mfbo_uq import Campaign, Real, Source
+from mfbo_uq import Campaign, Descriptors, Real, Source
 
 
 def forrester(x):
@@ -41,3 +44,17 @@ def answer(campaign, asked, functions=FUNCTIONS):
 
 
 GRID = pd.DataFrame({"x": np.linspace(0, 1, 41)})
+
+
+def reloaded(campaign):
+    with tempfile.TemporaryDirectory() as folder:
+        campaign.save(Path(folder) / "campaign.json")
+        return Campaign.load(Path(folder) / "campaign.json")
+
+
+def library(count, width=21, **options):
+    """A campaign over molecules m0, m1, ..., with its table and the names of its bits."""
+    bits = [f"bit{i}" for i in range(width)]
+    pool = pd.DataFrame(np.random.default_rng(0).integers(2, size=(count, width)), columns=bits)
+    pool["name"] = [f"m{i}" for i in range(count)]
+    return make([Descriptors("fp", bits)], candidates=pool, **{"id": "name"} | options), pool, bits

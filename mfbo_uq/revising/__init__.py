@@ -1,0 +1,1 @@
+"""Changing a campaign that is under way, with no run lost."""

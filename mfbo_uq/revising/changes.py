@@ -1,0 +1,135 @@
+"""What a revision changed, in plain sentences."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from mfbo_uq.study import cells
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.pool import Pool
+from mfbo_uq.study.runs import Run, is_feasible, is_target_run, off_offer
+from mfbo_uq.study.specs import (
+    Categorical,
+    Constraint,
+    Descriptors,
+    Discrete,
+    Fidelity,
+    Integer,
+    LinearConstraint,
+    Parameter,
+    Source,
+)
+
+Study = tuple[Definition, Pool | None, Sequence[Run]]
+
+
+def changes(before: Study, after: Study, budgets: tuple[float | None, float | None]) -> list[str]:
+    old, new = _facts(before[0], budgets[0]), _facts(after[0], budgets[1])
+    lines = []
+    for subject in new | old:
+        if subject not in new:
+            lines.append(f"Removed the {subject} ({old[subject]}).")
+        elif subject not in old:
+            lines.append(f"Added the {subject}: {new[subject]}.")
+        elif old[subject] != new[subject]:
+            lines.append(f"Changed the {subject}: {new[subject]} (was {old[subject]}).")
+    return [*lines, *_pool_changes(before[1], after[1]), *_consequences(before, after)]
+
+
+def _facts(definition: Definition, budget: float | None) -> Mapping[str, str]:
+    """Everything that can be revised, as a description under its subject."""
+    facts = {f"parameter {p.name}": _parameter(definition, p) for p in definition.parameters}
+    facts |= {f"source {source.name}": _source(source) for source in definition.sources}
+    for goal in definition.objectives:
+        threshold = "" if goal.threshold is None else f", with a threshold of {goal.threshold:.12g}"
+        facts[f"objective {goal.name}"] = f"{goal}{threshold}"
+    for constraint in definition.constraints:
+        subject = f"limit on {_subject(constraint)}"
+        facts[subject] = " and ".join(filter(None, [facts.get(subject), _limits(constraint)]))
+    facts["target source"] = definition.target_source
+    if definition.id is not None:
+        facts["id column"] = definition.id
+    if budget is not None:
+        facts["budget"] = f"{budget:.12g}"
+    return facts
+
+
+def _parameter(definition: Definition, p: Parameter) -> str:
+    if isinstance(p, Categorical):
+        return cells.listing(definition.offered(p), most=len(p.levels))
+    if isinstance(p, Descriptors):
+        return f"{len(p.columns):,} descriptors, {p.columns[0]} to {p.columns[-1]}"
+    scale = ", on a log scale" if p.log else ""
+    if isinstance(p, Discrete):
+        return f"one of {', '.join(f'{value:.12g}' for value in p.values)}{scale}"
+    is_whole = isinstance(p, Integer) or (isinstance(p, Fidelity) and p.integer)
+    text = f"{'whole numbers ' if is_whole else ''}from {p.low:.12g} to {p.high:.12g}"
+    if isinstance(p, Fidelity):
+        sources = f" of {', '.join(p.sources)}" if p.sources else ""
+        return f"a knob{sources}, {text}, with its target at {p.target:.12g}{scale}"
+    stepped = p.step is not None and not (is_whole and p.step == 1)
+    return f"{text}{f' in steps of {p.step:.12g}' if stepped else ''}{scale}"
+
+
+def _source(source: Source) -> str:
+    noise = "" if source.noise is None else f", noise {source.noise:.12g}"
+    return f"cost {source.cost:.12g}{noise}{'' if source.queryable else ', retired'}"
+
+
+def _subject(constraint: Constraint) -> str:
+    return constraint.terms if isinstance(constraint, LinearConstraint) else constraint.name
+
+
+def _limits(constraint: Constraint) -> str:
+    if constraint.lower == constraint.upper:
+        return f"exactly {constraint.lower:.12g}"
+    sides = {"at least": constraint.lower, "at most": constraint.upper}
+    return " and ".join(f"{k} {v:.12g}" for k, v in sides.items() if v is not None)
+
+
+def _pool_changes(old: Pool | None, new: Pool | None) -> Iterator[str]:
+    if new is None:
+        return
+    if old is None:
+        yield f"Added a pool of {_size(new)}."
+    elif _size(old) != _size(new):
+        yield f"Changed the pool: {_size(new)} (was {_size(old)})."
+    elif not old.has_same_candidates(new):
+        yield f"Updated the pool's {_size(new)}."
+    known = old.definition.source_names if old else []
+    for source, offered in zip(new.definition.sources, new.offered, strict=True):
+        if source.queryable and source.name not in known and not offered.any():
+            yield f"No candidate is open to {source.name} yet."
+
+
+def _size(pool: Pool) -> str:
+    count, allowed = len(pool.candidates), int(pool.allowed.sum())
+    return f"{count:,} candidates{f', {allowed:,} of them on offer' if allowed < count else ''}"
+
+
+def _consequences(before: Study, after: Study) -> Iterator[str]:
+    (old, _, old_runs), (new, _, runs) = before, after
+
+    def is_result(definition: Definition, run: Run) -> bool:
+        counts = run.status == "completed" and is_target_run(definition, run)
+        return counts and is_feasible(definition, run)
+
+    pairs = list(zip(old_runs, runs, strict=True))
+    if lost := [b for a, b in pairs if is_result(old, a) and not is_result(new, b)]:
+        yield f"Kept for the model, but no longer eligible as the best: {_ids(lost)}."
+    pending = [(a, b) for a, b in pairs if b.status == "pending"]
+    if out := [b for a, b in pending if off_offer(new, b.design) and not off_offer(old, a.design)]:
+        yield f"Still pending, though outside the new space: {_ids(out)}."
+    for i, name in enumerate(old.names):
+        if name not in new.names and i not in old.descriptors and runs:
+            varied = len({run.design[i] for run in old_runs}) > 1
+            effect = " It varied, so its effect will now look like noise." if varied else ""
+            yield f"The runs keep {name} as a label.{effect}"
+    done = [run for run in runs if run.status == "completed"]
+    for name in (name for name in new.outcomes if name not in old.outcomes):
+        if lacking := [run for run in done if name not in run.outcomes]:
+            yield f"No {name} is on record for {_ids(lacking)}. It can be told later."
+    if old.priced_from != new.priced_from:
+        yield "The runs so far stay charged as they were."
+
+
+def _ids(runs: Sequence[Run]) -> str:
+    return f"run{'s' if len(runs) > 1 else ''} {cells.listing((run.run_id for run in runs), 10)}"

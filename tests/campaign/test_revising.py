@@ -1,0 +1,234 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+from mfbo_uq import (
+    Categorical,
+    Descriptors,
+    Discrete,
+    Fidelity,
+    InputError,
+    Integer,
+    LinearConstraint,
+    Match,
+    OutcomeConstraint,
+    Real,
+    Source,
+)
+from mfbo_uq.study.runs import front, set_aside
+from tests.campaign.helpers import library, make, reloaded
+
+BASES = Categorical("base", ["KOH", "NaH", "DBU"])
+
+
+@pytest.fixture
+def campaign():
+    made = make([Real("x", 0, 1), BASES], [Source("HF", 10, noise=0.1), Source("LF", 1)])
+    made.tell(
+        {
+            "source": ["HF", "HF", "LF", "HF"],
+            "x": [0.9, 0.2, 0.5, 0.7],
+            "base": ["KOH", "NaH", "NaH", "NaH"],
+            "y": [1.0, 2.0, 3.0, None],
+            "status": ["completed", "completed", "completed", "pending"],
+            "rpm": [300, None, 500, None],
+        }
+    )
+    return made
+
+
+def test_a_narrower_range_sets_runs_aside_and_a_wider_one_brings_them_back(campaign):
+    before = campaign.runs
+    said = campaign.revise([Real("x", 0, 0.6)])
+    assert said == [
+        "Changed the parameter x: from 0 to 0.6 (was from 0 to 1).",
+        "Kept for the model, but no longer eligible as the best: run 1.",
+        "Still pending, though outside the new space: run 4.",
+    ]
+    assert [run.run_id for run in front(campaign.definition, campaign.ledger)] == [2]
+    campaign.revise([Real("x", -1, 1)])
+    assert [run.run_id for run in front(campaign.definition, campaign.ledger)] == [1]
+    assert_frame_equal(campaign.runs, before)
+
+
+def test_a_retired_level_stays_on_record_and_can_return(campaign):
+    campaign.revise([Categorical("base", ["TEA", "KOH"])])
+    campaign.revise(sources=[Source("DFT", 2)])
+    campaign = reloaded(campaign)
+    definition = campaign.definition
+    assert definition.parameters[1].levels == ("TEA", "KOH", "NaH")
+    assert definition.offered(definition.parameters[1]) == ["TEA", "KOH"]
+    assert "no longer offered" in set_aside(definition, campaign.ledger[1])
+    campaign.tell({"run_id": 4, "base": "NaH", "y": 0.5})
+    campaign.revise([BASES])
+    assert set_aside(campaign.definition, campaign.ledger[3]) is None
+
+
+def test_a_new_parameter_takes_its_label_or_else_the_fill(campaign):
+    campaign.revise([Integer("RPM", 100, 900)], fill={"RPM": 600})
+    assert campaign.runs["RPM"].tolist() == [300, 600, 500, 600]
+    assert "rpm" not in campaign.runs
+
+
+def test_a_retired_parameter_is_a_label_until_it_returns(campaign):
+    before = campaign.ledger
+    assert "look like noise" in campaign.revise(retire=["base"])[-1]
+    assert campaign.definition.names == ["x"]
+    assert campaign.runs["base"].tolist() == ["KOH", "NaH", "NaH", "NaH"]
+    campaign.revise([BASES])
+    assert campaign.ledger == before
+
+
+def test_a_new_price_leaves_past_costs_alone(campaign):
+    campaign.revise(sources=[Source("HF", 25), Source("DFT", 2)], retire=["LF"])
+    campaign = reloaded(campaign)
+    campaign.tell([{"run_id": 4, "y": 1.5}, {"source": "HF", "x": 0.1, "base": "DBU", "y": 1}])
+    campaign.tell(campaign.runs)
+    assert campaign.runs["cost"].tolist() == [10, 10, 1, 10, 25]
+    assert campaign.definition.priced_from == {"HF": 5}
+    assert not campaign.definition.source("LF").queryable
+
+
+def test_objectives_trade_places_with_labels(campaign):
+    before = campaign.ledger
+    said = campaign.revise(objective="rpm", direction=Match(400))
+    assert "No rpm is on record for run 2. It can be told later." in said
+    assert campaign.definition.source("HF").noise is None
+    campaign = reloaded(campaign)
+    assert campaign.ledger[0].outcomes == {"rpm": 300}
+    assert campaign.ledger[0].labels == {"y": 1}
+    campaign.revise(objective="y", direction="minimize")
+    assert campaign.ledger == before
+
+
+def test_a_threshold_lasts_as_long_as_its_direction(campaign):
+    campaign.revise(thresholds={"y": 2.5})
+    campaign.revise(objective=["y", "z"], direction=["minimize", "maximize"])
+    assert campaign.definition.objectives[0].threshold == 2.5
+    campaign.revise(direction=["maximize", "maximize"])
+    assert campaign.definition.objectives[0].threshold is None
+
+
+def test_a_knob_arrives_at_its_target_and_follows_it_on_sources_that_lack_it(campaign):
+    campaign.revise([Fidelity("mesh", 1, 8, target=8, sources=["HF"])])
+    campaign.revise([Fidelity("mesh", 1, 16, target=16, sources=["HF"])])
+    assert campaign.runs["mesh"].tolist() == [8, 8, 16, 8]
+    assert front(campaign.definition, campaign.ledger) == []
+    with pytest.raises(InputError, match="HF would lack the knob"):
+        campaign.revise([Fidelity("mesh", 1, 16, target=16, sources=["LF"])])
+
+
+def test_the_target_and_the_budget_can_change(campaign):
+    said = campaign.revise(target_source="LF", budget=90)
+    assert said[:2] == ["Changed the target source: LF (was HF).", "Added the budget: 90."]
+    assert campaign.revise() == []
+    assert campaign.budget == 90
+    campaign.revise(budget=None)
+    assert campaign.budget is None
+
+
+TWO = [Real("a", 0, 1, step=0.25), Real("b", 0, 1, step=0.5)]
+
+
+@pytest.mark.parametrize(
+    ("revision", "message"),
+    [
+        ({"parameters": [Real("stir", 0, 9)]}, "Run 1 .* no 'stir'.*fill"),
+        ({"parameters": [Real("stir", 0, 9)], "fill": {"stir": "fast"}}, "fill of 'stir'"),
+        ({"fill": {"x": 0.5}}, "not a parameter being added"),
+        ({"parameters": [Integer("x", 0, 3)]}, "Run 1 .*whole number"),
+        ({"parameters": [Discrete("base", [1, 2])]}, "Run 1 .*'KOH'"),
+        ({"parameters": [Real("x", 0, 2), Real("x", 0, 3)]}, "twice"),
+        ({"parameters": Real("x", 0, 2)}, "must be a list"),
+        ({"parameters": [Real("y", 0, 2)]}, "Two columns"),
+        ({"retire": ["HF"]}, "must be queryable"),
+        ({"retire": ["x", "base"]}, "needs 1 to"),
+        ({"retire": ["z"]}, "no parameter or"),
+        ({"objective": "z"}, "needs a direction"),
+        ({"target_source": "MF"}, "Unknown target_source"),
+        ({"constraints": [LinearConstraint({"x": 1}, lower=2)]}, "No design meets"),
+        (
+            {
+                "parameters": TWO,
+                "fill": {"a": 0, "b": 0},
+                "constraints": [LinearConstraint({"a": 1, "b": 1}, lower=0.3, upper=0.4)],
+            },
+            "No design meets",
+        ),
+        ({"sources": [Source("DFT", 1)], "budget": -1}, "negative"),
+        ({"more_candidates": [{"x": 0.5, "base": "KOH"}]}, "no pool"),
+        ({"id": "name"}, "describe a pool"),
+    ],
+)
+def test_an_impossible_revision_changes_nothing(campaign, tmp_path, revision, message):
+    campaign.save(tmp_path / "before.json")
+    with pytest.raises(InputError, match=message):
+        campaign.revise(**revision)
+    campaign.save(tmp_path / "after.json")
+    assert (tmp_path / "after.json").read_bytes() == (tmp_path / "before.json").read_bytes()
+
+
+def test_a_revision_that_needs_nothing_new_stays_in_format_1(campaign, tmp_path):
+    campaign.revise(
+        [Real("x", 0, 2)], [Source("DFT", 3)], constraints=[OutcomeConstraint("g", upper=1)]
+    )
+    campaign.save(tmp_path / "c.json")
+    assert json.loads((tmp_path / "c.json").read_text())["format"] == 1
+
+
+def test_a_pool_follows_its_parameters():
+    pool = pd.DataFrame({"x": [0.1, 0.5, 0.9], "size": [1, 2, 3], "cost": [4, 5, None]})
+    campaign = make(candidates=pool)
+    campaign.tell({"source": "HF", "x": 0.5, "y": 1.0})
+    campaign.revise([Real("x", 0, 0.6), Integer("size", 1, 3), Real("T", 0, 9)], fill={"T": 7})
+    assert campaign.ledger[0].design == (0.5, 2, 7)
+    assert campaign.pool.available(campaign.ledger).tolist() == [[1, 0, 0], [1, 1, 0]]
+    campaign.revise(more_candidates=[{"x": 0.3, "size": 1, "T": 2, "cost": 6}], target_source="LF")
+    known = campaign.pool.costs_at("HF")
+    assert known[~np.isnan(known)].tolist() == [4, 5]
+    assert np.nansum(campaign.pool.costs_at("LF")) == 6
+
+
+def descriptors_of(campaign):
+    return [campaign.pool.descriptors["fp"][run.design[0]].tolist() for run in campaign.ledger]
+
+
+def test_runs_keep_their_descriptors_when_the_library_changes():
+    campaign, pool, bits = library(12)
+    campaign.tell({"name": ["m2", "m9"], "source": "HF", "y": [1, 2]})
+    before = descriptors_of(campaign)
+    campaign.revise(candidates=pool[5:][::-1])
+    assert descriptors_of(reloaded(campaign)) == before
+    assert campaign.pool.identities_of(campaign.ledger).tolist() == [-1, 2]
+    with pytest.raises(InputError, match=r"Run 1 .*no candidate has its id"):
+        campaign.revise([Descriptors("fp", bits[:4])])
+    campaign.revise(more_candidates=pool[:6])
+    campaign.revise([Descriptors("fp", bits[:4])])
+    assert len(campaign.pool.candidates) == 12
+    assert descriptors_of(campaign) == [row[:4] for row in before]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_series_of_revisions_loses_a_value(campaign, seed):
+    rng, before = np.random.default_rng(seed), campaign.runs
+    revisions = [
+        {"parameters": [Real("x", 0.3, 0.4, step=0.05)]},
+        {"parameters": [Discrete("x", [0.2, 0.8])]},
+        {"parameters": [Categorical("x", [0.5, 4])]},
+        {"parameters": [Categorical("base", ["DBU"])]},
+        {"parameters": [Real("rpm", 0, 999)], "fill": {"rpm": 1}},
+        {"retire": ["base"]},
+        {"sources": [Source("LF", 7)]},
+        {"objective": ["z", "y"], "direction": ["maximize", Match(2)]},
+        {"objective": "z", "direction": "minimize"},
+        {"constraints": [OutcomeConstraint("y", upper=2)]},
+        {"target_source": "LF"},
+    ]
+    for i in rng.permutation(len(revisions)):
+        campaign.revise(**revisions[i])
+        campaign = reloaded(campaign)
+        kept = campaign.runs[before.columns].where(before.notna())
+        assert_frame_equal(kept, before, check_dtype=False)
