@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
+from torch.utils._pytree import tree_map_only
 
 from mfbo_uq import (
     CompositeAcquisition,
@@ -14,7 +15,9 @@ from mfbo_uq import (
     optimize_over_sources,
     problems,
 )
+from mfbo_uq.fitting import loss
 from mfbo_uq.fitting.closed_form import ClosedForm
+from mfbo_uq.fitting.loss import READINGS
 from mfbo_uq.fitting.optimizers import Descent
 from tests.oracle import example
 
@@ -34,16 +37,33 @@ def test_kernel_and_likelihood_stay_on_their_device(preset):
     assert all(o.device.type == "meta" for o in outputs)
 
 
+def reads_back(work):
+    """The profiler also sees the reads inside torch's own operations, which meta tensors hide."""
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        work()
+    return any(event.name == "aten::_local_scalar_dense" for event in profile.events())
+
+
 @both
-def test_a_step_of_the_fit_reads_nothing_back(preset):
-    """Meta tensors hold no values, so a synchronisation would raise."""
+@pytest.mark.parametrize("reading", READINGS)
+def test_a_step_of_the_fit_reads_nothing_back(preset, reading, monkeypatch):
+    objective = ClosedForm(example(preset)[0], 0.08, reading)
+    theta = objective.layout.read().repeat(3, 1)
+    expected = objective(theta)
+    assert reads_back(lambda: objective(theta))  # The CPU's quicker inverse does.
+    assert loss._runs_ahead(torch.device("cuda"))
+    monkeypatch.setattr(loss, "_runs_ahead", lambda device: True)
+    assert not reads_back(lambda: Descent(objective, theta)._step(0.1))
+    assert_close(objective(theta), expected)
+
+
+@both
+def test_a_step_of_the_fit_stays_on_its_device(preset):
     model, _, _ = example(preset)
     objective = ClosedForm(model, 0.08, "loo")
     theta = objective.layout.read().repeat(3, 1).to("meta")
     model.to("meta")
-    vars(objective).update(
-        {k: v.to("meta") for k, v in vars(objective).items() if torch.is_tensor(v)}
-    )
+    vars(objective).update(tree_map_only(torch.Tensor, lambda t: t.to("meta"), vars(objective)))
     assert Descent(objective, theta)._step(0.1).shape == (3, 3)
 
 

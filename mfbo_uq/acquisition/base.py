@@ -35,7 +35,7 @@ class Limit(NamedTuple):
     veto: bool = False
 
     def log_weight(self, X: Tensor) -> Tensor:
-        """The log probability. A veto rules out what is below 0.75, while anything is above.
+        """The log probability. A veto skips chances under 0.75, unless no others are left.
 
         Where runs fail the objective stays unknown, so their promise would outbid any odds.
         """
@@ -75,6 +75,7 @@ class SourceAcquisition(AcquisitionFunction):
             at the target; an open side is infinite.
     """
 
+    with_margin = True  # Whether the model is read with the margin that `fit_lmgp` adds.
     model: LMGP
     costs: Tensor
     X_pending: Tensor | None
@@ -105,6 +106,8 @@ class SourceAcquisition(AcquisitionFunction):
         self.register_buffer("costs", prices)
         self.limits = [Limit(*limit) for limit in constraints]
         with torch.no_grad(), threads_for(len(X)):
+            self._measured = model.conditional(margin=self.with_margin)
+            self._noise = model.likelihood.by_source(margin=self.with_margin)
             self._prepare()
             self.set_X_pending(X_pending)
 
@@ -127,7 +130,7 @@ class SourceAcquisition(AcquisitionFunction):
             X = torch.cat([X[y.abs().topk(300).indices], X[-100:]])
         X = self._at_target(X).unique(dim=0)
         with torch.no_grad():
-            mean, _ = self.model.conditional().marginals(self.model.transform_inputs(X))
+            mean, _ = self._measured.marginals(self.model.transform_inputs(X))
             mean = mean + self._log_feasible(X)
         return X[mean.argsort(descending=True, stable=True)[:count]]
 
@@ -149,7 +152,7 @@ class SourceAcquisition(AcquisitionFunction):
         X = self.model.transform_inputs(X)
         mean, variance = process.marginals(X)
         y = mean + sds * variance.sqrt() if sds else mean
-        return process.given(X, y, self.model.likelihood.noise_at(X)), y
+        return process.given(X, y, self._noise[self._source_of(X)]), y
 
     def _source_of(self, X: Tensor) -> Tensor:
         return X[..., self.model.source_feature].detach().round().long()

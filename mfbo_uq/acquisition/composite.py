@@ -78,7 +78,7 @@ class CompositeAcquisition(SourceAcquisition):
         return y[:, None].where(counts, -torch.inf).amax(dim=0)
 
     def _restart(self) -> None:
-        self._process, self._best = self.model.conditional(), self._measured_best
+        self._process, self._best = self._measured, self._measured_best
         self._ones = self._process.white_ones()
 
     def _expect(self, X: Tensor) -> None:

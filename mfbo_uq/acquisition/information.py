@@ -4,12 +4,11 @@ import math
 from typing import NamedTuple
 
 import torch
-from botorch.acquisition.analytic import _log_ei_helper
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mfbo_uq.acquisition.base import MIN_VARIANCE, SourceAcquisition
-from mfbo_uq.fitting.margin import without_margin
+from mfbo_uq.models.adapter import LogValued, log_standard_improvement
 from mfbo_uq.models.conditional import Conditional, Points
 
 _SURE_SHARE = 0.1  # How much of the leader's known lead a target run is paid for confirming.
@@ -17,8 +16,7 @@ _SURE_SHARE = 0.1  # How much of the leader's known lead a target run is paid fo
 
 def log_improvement(mean: Tensor, sd: Tensor) -> Tensor:
     """log E[max(0, mean + sd Z)], accurate far into the tail."""
-    value: Tensor = _log_ei_helper(mean / sd) + sd.log()
-    return value
+    return log_standard_improvement(mean / sd) + sd.log()
 
 
 class _State(NamedTuple):
@@ -31,7 +29,7 @@ class _State(NamedTuple):
         return cls(process, rows, process.at(rows))
 
 
-class ValueOfInformation(SourceAcquisition):
+class ValueOfInformation(LogValued, SourceAcquisition):
     """The logarithm of a run's expected gain at the target, per unit of cost.
 
     The *incumbent* is the target run with the best posterior mean, and the *leader* the design
@@ -48,7 +46,7 @@ class ValueOfInformation(SourceAcquisition):
     the margin that `fit_lmgp` adds. The arguments are those of `SourceAcquisition`.
     """
 
-    _log = True
+    with_margin = False
     caution = 0.8
     optimism = 1.0
 
@@ -102,23 +100,22 @@ class ValueOfInformation(SourceAcquisition):
         return pair.mean[..., 0], variance, share
 
     def _prepare(self) -> None:
-        self.model = without_margin(self.model)
         self._find_rivals()
 
     def _find_rivals(self) -> None:
-        X, self._noise = self.model.train_inputs[0], self.model.likelihood.noise
+        X = self.model.train_inputs[0]
         on_target = self._source_of(X) == self.model.target_source
         rows = X[on_target] if on_target.any() else self._at_target(X[-400:])
-        mean, _ = self.model.conditional().marginals(self.model.transform_inputs(rows))
+        mean, _ = self._measured.marginals(self.model.transform_inputs(rows))
         feasible = self._likely_feasible(rows) & on_target.any()
         # With no feasible target run, any feasible design improves on the worst one.
         best = mean.where(feasible, -math.inf).argmax() if feasible.any() else mean.argmin()
         incumbent = self.model.transform_inputs(rows[best, None])
-        state = _State.of(self.model.conditional(), incumbent.repeat(2, 1))
+        state = _State.of(self._measured, incumbent.repeat(2, 1))
         self._rows = self._challenged(state, self.promising(8), completed=False)
 
     def _restart(self) -> None:
-        self._state = _State.of(self.model.conditional(), self._rows)
+        self._state = _State.of(self._measured, self._rows)
 
     def _expect(self, X: Tensor) -> None:
         self._state = self._after(X, self._state)

@@ -1,12 +1,10 @@
 """The tuned path: loss and gradient of both presets from one factorisation, for all starts.
 
-Notation is that of `loss` and `kernels`, with G = dL/dK. For K = exp(-|U_i - U_j|²) and
-W = G ∘ K, dL/dU = 4 (W U - rowsum(W) U), so no `n x n x d` tensor is ever made.
-Nothing in a call reads a value back from the device.
+Notation is that of `loss`, with G = dL/dK; the kernel's terms carry G on to their parameters.
+Off the CPU, nothing in a call reads a value back from the device.
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from gpytorch.means import ZeroMean
@@ -14,41 +12,33 @@ from gpytorch.models import ExactGP
 from gpytorch.priors import LogNormalPrior, NormalPrior
 from torch import Tensor
 
-from mfbo_uq.fitting.loss import ALPHA, Z, safe_inverse, scored_predictions
+from mfbo_uq.fitting.loss import ALPHA, Z, safe_inverse, scored_predictions, solve
 from mfbo_uq.fitting.objective import Objective
-from mfbo_uq.models.kernels import LatentMapKernel, exp_, exponent, gaussian
+from mfbo_uq.models.kernels import is_sum_of_terms
 from mfbo_uq.models.likelihood import SourceLikelihood, noise_floor
 from mfbo_uq.models.lmgp import LMGP, EstimatedMean
 from mfbo_uq.models.priors import LogHalfHorseshoePrior
-from mfbo_uq.models.robust import DETAIL, LEVEL_SPREAD, OFFSET_VARIANCE, RobustKernel
-
-Named = dict[str, Tensor]
-Backward = Callable[[Tensor], Named]
 
 
 def has_closed_form(model: ExactGP) -> bool:
     """Whether this is one unbatched `LMGP` with the parts and kinds of prior that it came with."""
     if not isinstance(model, LMGP) or type(model).forward is not LMGP.forward or model.batch_shape:
         return False
-    own = {"covar_module", "mean_module", "likelihood"}
+    if not is_sum_of_terms(model.covar_module):
+        return False
+    kinds = {f"covar_module.{n}": h.kind for n, h in model.covar_module.declared().items()}
+    kinds |= {"likelihood.log_noise": NormalPrior, "mean_module.constant": NormalPrior}
     parameters = {name: p for name, p in model.named_parameters() if p.numel()}
-    kinds = {"nugget": LogHalfHorseshoePrior}
-    kinds |= {"covar_module.log_scale": LogNormalPrior} if model.preset == "paper" else {}
+    trainable = all(p.requires_grad and name in kinds for name, p in parameters.items())
+    if "covar_module.log_scale" in parameters:
+        kinds["nugget"] = LogHalfHorseshoePrior
     priors = {name.removesuffix("_prior"): prior for name, _, prior, *_ in model.named_priors()}
     return (
-        type(model.covar_module) is (RobustKernel if model.preset == "robust" else LatentMapKernel)
+        trainable
         and type(model.mean_module) in (ZeroMean, EstimatedMean)
         and type(model.likelihood) is SourceLikelihood
-        and all(p.requires_grad and name.split(".")[0] in own for name, p in parameters.items())
-        and priors.keys() <= {*parameters, "nugget"}
-        and all(type(prior) is kinds.get(name, NormalPrior) for name, prior in priors.items())
+        and all(type(prior) is kinds.get(name) for name, prior in priors.items())
     )
-
-
-def _pull(W: Tensor, U: Tensor) -> tuple[Tensor, Tensor]:
-    """dL/dU, and the row sums of W."""
-    sums = W.sum(dim=-1, keepdim=True)
-    return torch.baddbmm(sums * U, W, U, beta=-4, alpha=4), sums
 
 
 class ClosedForm(Objective):
@@ -60,23 +50,21 @@ class ClosedForm(Objective):
         super().__post_init__()
         model, rows = self.model, slice(None) if self.rows is None else self.rows
         self.kernel = model.covar_module
-        self.robust = isinstance(self.kernel, RobustKernel)
+        self.fixed = {name: v.detach() for name, v in self.kernel.values(margin=False).items()}
+        self.empty = [name for name, p in self.kernel.named_parameters() if not p.numel()]
         self.shapes = {n.split(".")[-1]: p.shape for n, p in self.layout.parameters.items()}
         X = model.transform_inputs(model.train_inputs[0]).detach()[rows]
-        self.features, self.levels, self.sources = self.kernel.encode(X)
+        self.encoded = self.kernel.encode(X)
         self.y = model.train_targets.detach()[rows]
-        self.same_source = self.sources @ self.sources.T if self.robust else None
-        inputs = self.kernel.columns.input_of_feature[: self.features.shape[-1]]
-        self.groups = (inputs[:, None] == inputs.unique()).to(X.dtype)
 
         known = model.likelihood.known
         known = torch.full_like(self.y, torch.nan) if known is None else known[rows, 0]
         floor = noise_floor(X.dtype)
         self.fixed_noise = known.nan_to_num(0.0).clamp_min(floor)
         shared = self.shapes["log_noise"][0] == 1
-        self.learned = (
-            self.sources.sum(-1, keepdim=True) if shared else self.sources
-        ) * known.isnan()[:, None]
+        sources = self.encoded.sources
+        owners = sources.sum(-1, keepdim=True) if shared else sources
+        self.learned = owners * known.isnan()[:, None]
         self._gather_priors()
 
     def _gather_priors(self) -> None:
@@ -104,8 +92,9 @@ class ClosedForm(Objective):
     def _evaluate(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         pieces = zip(self.shapes.items(), theta.split(self.layout.sizes, dim=1), strict=True)
         p = {name: values.view(-1, *shape) for (name, shape), values in pieces}
-        K, shared_backward = self._shared(p)
-        private_backward = self._add_private(K, p) if self.robust else None
+        # A parameter with no entries is not in θ, but its shape must still count the starts.
+        empty = {name: self.fixed[name].expand(len(theta), -1, -1) for name in self.empty}
+        K, backward = self.kernel.evaluated(self.fixed | empty | p).matrix(self.encoded)
         variances = p["log_noise"].exp()
         noise = (self.learned @ variances).squeeze(-1) + self.fixed_noise
         K_diag = K.diagonal(dim1=1, dim2=2).add_(noise).clone()
@@ -113,8 +102,7 @@ class ClosedForm(Objective):
 
         factor, failed = torch.linalg.cholesky_ex(K)
         del K
-        P = safe_inverse(factor, failed).mT  # Symmetric; the transpose is the contiguous view.
-        alpha = torch.cholesky_solve(r.unsqueeze(-1), factor).squeeze(-1)
+        P, alpha = safe_inverse(factor, failed), solve(factor, r)
         pull = (theta - self.prior_mean) * self.prior_precision
         fit = (factor.diagonal(dim1=1, dim2=2).log() + r * alpha / 2).sum(dim=1)
         fit = fit + (pull * (theta - self.prior_mean)).sum(dim=1) / 2 + self.prior_constant
@@ -133,9 +121,7 @@ class ClosedForm(Objective):
             dr, dnoise = alpha, G.diagonal(dim1=1, dim2=2)
 
         slopes = {"log_noise": (dnoise @ self.learned).unsqueeze(-1) * variances}
-        slopes |= shared_backward(G)
-        if private_backward:
-            slopes |= private_backward(G, slopes["a"])
+        slopes |= backward(G)
         if "constant" in p:
             slopes["constant"] = -dr.sum(dim=1)
         if self.nugget_prior is not None:
@@ -178,81 +164,3 @@ class ClosedForm(Objective):
             torch.stack([lean, alpha], 2), torch.stack([alpha, lean], 1), alpha=-0.5
         )
         return score, gain, G, gain * alpha + dr, G.diagonal(dim1=1, dim2=2) + direct
-
-    def _omega_slope(self, omega: Tensor, dlog_roots: Tensor) -> Tensor:
-        if self.robust:
-            power = 10**omega @ self.groups.T
-            dlog_roots = dlog_roots * power / (power + self.kernel.weight_floor)
-        return dlog_roots @ self.groups * (math.log(10) / 2)
-
-    def _shared(self, p: Named) -> tuple[Tensor, Backward]:
-        """The latent-map term of K, and the function from G to its parameters' slopes."""
-        omega = p.get("omega", p["log_scale"][..., :0])  # Absent if there is nothing to weigh.
-        omega = omega + p["omega_level"] if self.robust else omega
-        U, z = self.features * self.kernel.root_weights(omega), p["source_map"]
-        if "category_map" in p:
-            U = torch.cat([U, self.levels @ p["category_map"]], dim=-1)
-        k = exponent(U, U)
-        fine = exp_(DETAIL * k).mul_(p["log_detail"].exp()) if self.robust else None
-        k = exp_(k) if fine is None else exp_(k).add_(fine)
-        if self.robust:
-            a = self.kernel.sizes(p["log_scale"], p["gain"]) * self.kernel.orientation
-            a = a * p["turn"].cos()
-        else:
-            a = p["log_scale"].exp().expand(-1, z.shape[1], 1)
-        closeness = gaussian(z.unsqueeze(1), z.unsqueeze(2), diag=True)
-        B = a * a.mT * closeness
-        across = self.sources @ B @ self.sources.T
-
-        def backward(G: Tensor) -> Named:
-            dB = self.sources.T @ (k.mul_(G) @ self.sources)
-            dz, sums = _pull(dB * B, z)
-            slopes = {"source_map": dz, "log_scale": 2 * sums.sum(dim=1, keepdim=True)}
-            W = k.mul_(across)
-            if fine is not None:
-                slopes["log_detail"] = fine.mul_(G).mul_(across).sum(dim=(1, 2))
-                W.add_(fine, alpha=DETAIL - 1)
-            dU, _ = _pull(W, U)
-            dlog_roots = (dU * U).sum(dim=1, keepdim=True)[..., : self.features.shape[-1]]
-            slopes["omega"] = self._omega_slope(omega, dlog_roots)
-            if "category_map" in p:
-                slopes["category_map"] = self.levels.T @ dU[..., -2:]
-            if self.robust:
-                slopes["omega_level"] = slopes["omega"].sum(dim=-1)
-                slopes["a"] = 2 * (dB * closeness) @ a
-            return slopes
-
-        return k * across, backward
-
-    def _add_private(self, K: Tensor, p: Named) -> Callable[[Tensor, Tensor], Named]:
-        """Add each source's own process and offset to K."""
-        assert self.same_source is not None
-        omega = p.get("private_omega", K.new_zeros(len(K), self.sources.shape[1], 0))
-        V = self.features * (self.sources @ self.kernel.root_weights(omega))
-        gain, (cos, sin) = (
-            self.kernel.sizes(p["log_scale"], p["gain"]),
-            (p["turn"].cos(), p["turn"].sin()),
-        )
-        own = self.kernel.own_sizes(p["private_level"], p["private_log_gain"]).square()
-        turned = gain * sin
-        variance = turned.square() + own
-        k = gaussian(V, V).mul_(self.same_source).mul_(self.sources @ variance)
-        K.add_(k).add_(self.same_source, alpha=OFFSET_VARIANCE)
-
-        def backward(G: Tensor, da: Tensor) -> Named:
-            dV, sums = _pull(k.mul_(G), V)
-            twice = 2 * self.sources.T @ sums / variance
-            da, dturned, dlog_own = da * self.kernel.orientation, twice * turned, twice * own
-            dlog_gain = gain * (da * cos + dturned * sin)
-            return {
-                "private_omega": self._omega_slope(omega, self.sources.T @ (dV * V)),
-                "private_log_gain": dlog_own,
-                "private_level": dlog_own.sum(dim=1, keepdim=True)
-                * LEVEL_SPREAD
-                * p["private_level"].cosh(),
-                "log_scale": dlog_gain.sum(dim=1),
-                "gain": dlog_gain * self.kernel.gain_doubt * p["gain"].cosh(),
-                "turn": gain * (dturned * cos - da * sin),
-            }
-
-        return backward

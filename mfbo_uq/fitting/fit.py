@@ -11,10 +11,11 @@ from gpytorch.models import ExactGP
 from mfbo_uq.errors import InputError
 from mfbo_uq.fitting.closed_form import ClosedForm, has_closed_form
 from mfbo_uq.fitting.loss import Loss, check_reading
-from mfbo_uq.fitting.margin import set_margin
 from mfbo_uq.fitting.objective import Objective
 from mfbo_uq.fitting.optimizers import Descent
 from mfbo_uq.fitting.starts import draw_starts, subset
+from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.models.margin import set_margin
 from mfbo_uq.threads import threads_for
 
 _RACE_ROWS = 250  # Enough to tell good starts from poor ones.
@@ -70,8 +71,8 @@ def fit_lmgp(
         max_rows: With more rows than this, the hyperparameters are fitted to a subset that
             keeps the target's rows. Predictions still use every row.
         closed_form: Use the tuned path where the model allows it, instead of autograd.
-        margin: Widen a `robust` model's variances afterwards, by more when target rows are few.
-            The reported loss is the one before that.
+        margin: Widen a `robust` model's predictions, by more when target rows are few. The
+            parameters, the reported loss and `noise_std` do not include it.
     """
     check_reading(interval_reading)
     if not 0 <= interval_weight < math.inf:
@@ -89,7 +90,6 @@ def fit_lmgp(
         and (few := subset(model, min(_RACE_ROWS, max_rows), generator)) is not None
     ):
         race = kind(model, interval_weight, interval_reading, few)
-    set_margin(model, on=False)
     before = objective.layout.read()
 
     descent = Descent(
@@ -112,7 +112,8 @@ def fit_lmgp(
         message = "No start gave a finite loss, so the model keeps the values it had."
         warnings.warn(message, OptimizationWarning, stacklevel=2)
     objective.layout.write(descent.best[0] if math.isfinite(loss) else before)
-    set_margin(model, on=margin)
+    if isinstance(model, LMGP):
+        set_margin(model, on=margin)
     model.eval()
     history = Loss(*descent.history[0].cpu().unbind(dim=-1))
     converged = converged and math.isfinite(loss)

@@ -59,7 +59,7 @@ def lmgp_loss(
     L_MAP = ½ log|K| + ½ rᵀ K⁻¹ r - log prior: unlike GPyTorch's marginal likelihood, it is not
     divided by n and has no 2π term. The interval score judges leave-one-out predictions
     (`"loo"`), the in-sample `"posterior"` or the `"prior"`; with no weight it is reported as NaN.
-    A covariance that cannot be factorised gives a NaN loss.
+    A covariance that cannot be factorised gives a NaN loss. In eval mode, K includes any margin.
     """
     check_reading(interval_reading)
     X, y = model.train_inputs[0], model.train_targets
@@ -69,7 +69,7 @@ def lmgp_loss(
     prior = model.forward(X)
     K, r = prior.covariance_matrix + torch.diag_embed(noise), y - prior.mean
     factor, failed = torch.linalg.cholesky_ex(K)
-    alpha = torch.cholesky_solve(r.unsqueeze(-1), factor).squeeze(-1)
+    alpha = solve(factor, r)
     fit = _diagonal(factor).log().sum(dim=-1) + (r * alpha).sum(dim=-1) / 2
     fit = fit.where(failed == 0, torch.nan) - log_prior(model, fit.ndim)
     if not interval_weight:
@@ -80,12 +80,29 @@ def lmgp_loss(
     return Loss(fit + interval_weight * fit.abs() * score, fit, score)
 
 
+def solve(factor: Tensor, r: Tensor) -> Tensor:
+    """K⁻¹ r. `cholesky_solve` would wait for the device, to check for errors."""
+    white = torch.linalg.solve_triangular(factor, r.unsqueeze(-1), upper=False)
+    solution: Tensor = torch.linalg.solve_triangular(factor.mT, white, upper=True)
+    return solution.squeeze(-1)
+
+
 def safe_inverse(factor: Tensor, failed: Tensor) -> Tensor:
     """K⁻¹ from its factor. A failed factor may have a zero pivot, on which LAPACK would raise."""
     if factor.requires_grad:
         factor = factor.clone()
     _diagonal(factor).masked_fill_((failed != 0).unsqueeze(-1), 1.0)
-    return torch.cholesky_inverse(factor)
+    if not _runs_ahead(factor.device):
+        return torch.cholesky_inverse(factor).mT  # Symmetric; this view is the contiguous one.
+    # More arithmetic, but `cholesky_inverse` too would wait for the device.
+    eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    white: Tensor = torch.linalg.solve_triangular(factor, eye, upper=False)
+    return white.mT @ white
+
+
+def _runs_ahead(device: torch.device) -> bool:
+    """Whether Python queues work for this device without waiting for the results."""
+    return device.type != "cpu"
 
 
 def log_prior(model: ExactGP, batch_ndim: int = 0) -> Tensor | float:

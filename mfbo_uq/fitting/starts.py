@@ -7,12 +7,7 @@ from torch import Tensor
 from mfbo_uq.fitting.objective import Layout
 from mfbo_uq.models.kernels import LatentMapKernel
 from mfbo_uq.models.lmgp import LMGP
-
-# How far a fresh start strays from the parameter's initial value. The paper's priors are far
-# too wide to start from: most of their draws give a constant or a diagonal kernel.
-_SPREAD = {"source_map": 0.3, "category_map": 0.15, "log_noise": 1.5}
-_DEFAULT_SPREAD = 0.4
-_BY_SOURCE = {"source_map", "gain", "turn", "private_omega", "private_log_gain", "log_noise"}
+from mfbo_uq.terms.hyper import Draw, Scatter
 
 
 def _first_seen(indicators: Tensor) -> Tensor:
@@ -21,52 +16,29 @@ def _first_seen(indicators: Tensor) -> Tensor:
     return padded.argmax(dim=0).argsort(stable=True).argsort().cpu()
 
 
-def _turns(model: LMGP, ranks: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """`count x S x 1` views of the sources, between which a fit rarely moves by itself.
-
-    The first start is open-minded and the second doubts every source. The others trust them
-    all, or all but one cheap source. A turn of exactly 0 is stationary, so it stays.
-    """
-    turns = torch.zeros(count, len(ranks), 1, dtype=torch.float64, device="cpu")
-    turns[:1], turns[1:2] = 0.2, 1.0
-    cheap = [source for source in ranks.argsort().tolist() if source != model.target_source]
-    first = int(torch.randint(2**30, (), generator=generator, device="cpu"))
-    for k, start in enumerate(range(3, count, 2) if cheap else ()):
-        turns[start, cheap[(first + k) % len(cheap)]] = 1.4
-    return turns
-
-
 def draw_starts(
     model: ExactGP, layout: Layout, count: int, generator: torch.Generator, *, warm: bool
 ) -> Tensor:
     """`count x p` starts: the current values if `warm`, and the rest fresh."""
-    ranks: dict[str, Tensor] = {}
-    kernel, fresh = getattr(model, "covar_module", None), count - warm
+    ranks: dict[str | None, Tensor] = {}
+    kernel, fresh, cheap = getattr(model, "covar_module", None), count - warm, None
     if isinstance(model, LMGP) and isinstance(kernel, LatentMapKernel) and not model.batch_shape:
         X = model.train_inputs[0]
-        ranks = dict.fromkeys(_BY_SOURCE, _first_seen(kernel.columns.sources(X)))
-        ranks["category_map"] = _first_seen(kernel.columns.indicators(X))
+        ranks["sources"] = _first_seen(kernel.columns.sources(X))
+        ranks["levels"] = _first_seen(kernel.columns.indicators(X))
+        cheap = [s for s in ranks["sources"].argsort().tolist() if s != model.target_source]
     initial = getattr(model, "initial_values", {})
     columns = []
     for path, parameter in layout.parameters.items():
-        name = path.split(".")[-1]
+        owner, _, name = path.rpartition(".")
+        scatter = getattr(model.get_submodule(owner), "scatters", {}).get(name, Scatter())
         shape = (count, *parameter.shape)
-        noise = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")[
-            int(warm) :
-        ]
-        if name in ranks and len(ranks[name]) == shape[1]:
-            noise = noise[:, ranks[name]]
-        steps = _SPREAD.get(name, _DEFAULT_SPREAD) * noise.to(parameter)
+        noise = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
+        if scatter.rows in ranks and len(ranks[scatter.rows]) == shape[1]:
+            noise = noise[:, ranks[scatter.rows]]
+        steps = scatter.spread * noise[int(warm) :].to(parameter)
         centre = parameter.new_tensor(initial[path]) if path in initial else parameter.detach()
-        if name.endswith("_map"):
-            starts = steps
-        elif name == "turn" and ranks:
-            starts = _turns(model, ranks[name], fresh, generator).to(parameter)
-        else:
-            steps[:1] = 0
-            if name == "omega_level":  # From too smooth a start, the private processes take over.
-                steps[2:] = 0.8 + steps[2:]
-            starts = centre + steps
+        starts = scatter.starts(centre, steps, Draw(generator, cheap))
         columns.append(starts.reshape(fresh, parameter.numel()))
     theta = torch.cat(columns, dim=1)
     return torch.cat([layout.read()[None], theta]) if warm else theta

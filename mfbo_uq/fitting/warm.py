@@ -1,21 +1,29 @@
-"""Hyperparameters as plain numbers, to start the next fit from."""
+"""Hyperparameters as plain numbers, to start the next fit from.
 
-import math
-from collections.abc import Mapping
+A module may name `warm_buffers` to be saved with its parameters, and may define
+`adapt(saved, prefix)` to alter the saved values before they are set.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from mfbo_uq.models.adapter import RawInputGP
+
 State = dict[str, list[float]]
-_ORIENTATION, _TURN = "covar_module.orientation", "covar_module.turn"
-_MARGIN = ("covar_module.margin", "covar_module.weight_floor")
+
+
+def _modules(model: torch.nn.Module) -> Iterator[tuple[str, Any]]:
+    return ((path and f"{path}.", module) for path, module in model.named_modules())
 
 
 def _tensors(model: torch.nn.Module) -> dict[str, Tensor]:
     tensors: dict[str, Tensor] = dict(model.named_parameters())
-    tensors |= {
-        name: value for name, value in model.named_buffers() if name in (_ORIENTATION, *_MARGIN)
-    }
+    for prefix, module in _modules(model):
+        buffers = {name: getattr(module, name) for name in getattr(module, "warm_buffers", ())}
+        tensors |= {prefix + name: value for name, value in buffers.items() if value is not None}
     return tensors
 
 
@@ -25,14 +33,19 @@ def export_state(model: torch.nn.Module) -> State:
 
 def import_state(model: torch.nn.Module, state: Mapping[str, list[float]]) -> bool:
     """Set the model's parameters, unless the state belongs to another kind of model."""
-    own = export_state(model)
-    if {k: len(v) for k, v in own.items()} != {k: len(v) for k, v in state.items()}:
+    own = _tensors(model)
+    if any(name not in own or own[name].numel() != len(v) for name, v in state.items()):
         return False
-    values = dict(state)
-    if _ORIENTATION in own:  # New rows may have flipped a source's guess; keep its fitted sign.
-        turns = zip(state[_TURN], state[_ORIENTATION], own[_ORIENTATION], strict=True)
-        values[_TURN] = [t if old == new else math.acos(-math.cos(t)) for t, old, new in turns]
-    for name, tensor in _tensors(model).items():
-        if name != _ORIENTATION:
-            tensor.data.copy_(tensor.new_tensor(values[name]).view(tensor.shape))
+    saved = {name: own[name].new_tensor(v).view(own[name].shape) for name, v in state.items()}
+    if isinstance(model, RawInputGP):
+        model.upgrade(saved, "")
+    if saved.keys() != own.keys():
+        return False
+    for prefix, module in _modules(model):
+        if hasattr(module, "adapt"):
+            module.adapt(saved, prefix)
+    for name, tensor in own.items():
+        tensor.data.copy_(saved[name])
+    if isinstance(model, RawInputGP):
+        model.forget()
     return True

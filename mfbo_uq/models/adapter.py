@@ -1,181 +1,107 @@
-"""BoTorch's model interface on top of `Conditional`. All use of private model API is here."""
+"""Every use of a private name of BoTorch or GPyTorch. Check this file when either is upgraded."""
 
-import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
-from botorch import settings
-from botorch.acquisition.objective import PosteriorTransform
+from botorch.acquisition.analytic import _log_ei_helper
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
-from botorch.posteriors import GPyTorchPosterior, Posterior
-from gpytorch.distributions import MultivariateNormal
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.utils.types import _DefaultType
+from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.models import ExactGP
-from linear_operator import to_linear_operator
+from gpytorch.priors import Prior
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from mfbo_uq.errors import InputError
-from mfbo_uq.models.checks import check_sources
-from mfbo_uq.models.conditional import Conditional
-from mfbo_uq.models.likelihood import SourceLikelihood
-from mfbo_uq.models.transforms import SourceStandardize
+DefaultType = _DefaultType
 
 
-def _compact(tensor: Tensor) -> Tensor:
-    """Undo `expand` on the batch dimensions, so fantasies at one X share one factorisation."""
-    for dim in range(tensor.ndim - 2):
-        if tensor.stride(dim) == 0:
-            tensor = tensor.narrow(dim, 0, 1)
-    return tensor
+def log_standard_improvement(z: Tensor) -> Tensor:
+    """log E[max(0, z + Z)] for a standard normal Z, accurate far into the tail."""
+    value: Tensor = _log_ei_helper(z)
+    return value
 
 
-def _append(old: Tensor, new: Tensor) -> Tensor:
-    batch = torch.broadcast_shapes(old.shape[:-2], new.shape[:-2])
-    return torch.cat([part.expand(*batch, -1, -1) for part in (old, new)], dim=-2)
+class LogValued:
+    """Tells BoTorch that an acquisition function returns logarithms."""
+
+    _log = True
 
 
-class SourceGP(GPyTorchModel, ExactGP, FantasizeMixin):
-    """An exact GP with a `SourceLikelihood`, whose `train_inputs` stay raw in both modes.
+class PlainPrior(Prior):
+    """A prior on a value as it stands, with no transform."""
 
-    It predicts and fantasizes through `Conditional`: GPyTorch's fantasy strategy detaches
-    gradients, loses per-row noise and mis-shapes nested batches.
-    """
+    def __init__(self) -> None:
+        torch.nn.Module.__init__(self)
+        torch.distributions.Distribution.__init__(self, validate_args=False)
+        self._transform = None
+
+
+class DeclaredTransform(OutcomeTransform):
+    """An outcome transform that says in `linear` whether it keeps a posterior Gaussian."""
+
+    linear = True
+
+    @property
+    def _is_linear(self) -> bool:
+        return self.linear
+
+
+def is_linear(transform: OutcomeTransform) -> bool:
+    return bool(transform._is_linear)
+
+
+class RowNoise(_GaussianLikelihoodBase):
+    """A Gaussian likelihood whose variances come from `variances`."""
+
+    def __init__(self) -> None:
+        super().__init__(noise_covar=None)
+
+    def variances(self, rows: int, X: Tensor | None, *, training: bool) -> Tensor:
+        """`batch x rows`. `training` says that `X` may be the training rows."""
+        raise NotImplementedError
+
+    def _shaped_noise_covar(
+        self, base_shape: torch.Size, *params: Any, noise: Tensor | None = None, **_: Any
+    ) -> DiagLinearOperator:
+        # GPyTorch passes training inputs as a list or, in training mode, as a tensor;
+        # BoTorch's loo_cv passes none. A tensor in eval mode is a query.
+        listed = bool(params) and isinstance(params[0], list | tuple)
+        X = params[0][0] if listed else next(iter(params), None)
+        if noise is None:
+            noise = self.variances(base_shape[-1], X, training=listed or self.training)
+        return DiagLinearOperator(noise.expand(torch.broadcast_shapes(noise.shape, base_shape)))
+
+
+class RawInputGP(GPyTorchModel, ExactGP, FantasizeMixin):
+    """A single-output GP that keeps its `train_inputs` raw, and caches of its own."""
 
     _num_outputs = 1
-    likelihood: SourceLikelihood
-    train_inputs: tuple[Tensor]
-    _first: Conditional | None = None  # given the rows there were before any conditioning
-    _all: Conditional | None = None
 
-    def forward(self, X: Tensor) -> MultivariateNormal:
-        X = self.transform_inputs(X)
-        return MultivariateNormal(self.mean_module(X), self.covar_module(X))
+    def forget(self) -> None:
+        """Drop whatever was computed from the rows or the hyperparameters."""
+        super()._clear_cache()
 
-    def conditional(self) -> Conditional:
-        """The posterior process, on transformed inputs and in transformed outcomes."""
-        if self.training:
-            self.eval()
-        X = self.train_inputs[0]
-        live = torch.is_grad_enabled() and (
-            X.requires_grad or (settings.propagate_grads.on() and self.train_targets.requires_grad)
-        )
-        if self._all is not None and not live:
-            return self._all
-        with torch.set_grad_enabled(live):
-            process = self._first or Conditional(self.mean_module, self.covar_module)
-            if (done := process.size) < X.shape[-2]:
-                X = _compact(X)[..., done:, :]
-                if hasattr(self, "input_transform"):
-                    X = self.input_transform.preprocess_transform(X)
-                noise = self.likelihood.train_noise()[..., done:]
-                process = process.given(X, self.train_targets[..., done:], noise)
-        if not live:
-            self._first, self._all = self._first or process, process
-        return process
+    def bind_rows(self, known: Tensor | None) -> None:
+        """Take note of new training rows, and of their known noise variances."""
+        raise NotImplementedError
 
-    def posterior(
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: PosteriorTransform | None = None,
-    ) -> Posterior:
-        """The joint posterior at `batch x q x (d + 1)` rows, in the outcome's units.
+    def upgrade(self, saved: dict[str, Tensor], prefix: str) -> None:
+        """Bring an older `state_dict` up to date, in place."""
 
-        `observation_noise=True` adds each row's source's noise. A tensor replaces that noise,
-        and is in the units that the outcome transform leaves.
-        """
-        if output_indices is not None and list(output_indices) != [0]:
-            raise InputError(f"This model has one output, so {output_indices=} cannot be served.")
-        self.check_inputs(X)
-        process = self.conditional()
-        X = self.transform_inputs(X)
-        points = process.at(X)
-        covariance = process.covariance(points, points)
-        if observation_noise is not False:
-            own = observation_noise is True
-            noise = (
-                self.likelihood.noise_at(X)
-                if own
-                else torch.as_tensor(observation_noise, device=X.device)[..., 0]
-            )
-            covariance = covariance + torch.diag_embed(noise.expand(*noise.shape[:-1], X.shape[-2]))
-        batch = torch.broadcast_shapes(points.mean.shape[:-1], covariance.shape[:-2])
-        lazy = to_linear_operator(covariance.expand(*batch, -1, -1))
-        posterior = GPyTorchPosterior(MultivariateNormal(points.mean.expand(*batch, -1), lazy))
-        if hasattr(self, "outcome_transform"):
-            posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
-        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+    def _clear_cache(self) -> None:
+        self.forget()
 
-    def check_inputs(self, X: Tensor) -> None:
-        width = self.train_inputs[0].shape[-1]
-        if X.ndim < 2 or X.shape[-1] != width:
-            raise InputError(
-                f"X must be batch x q x {width}, with the source's column; it is {tuple(X.shape)}."
-            )
-        check_sources(X[..., self.likelihood.source_feature], self.likelihood.num_sources)
+    # `to` would leave the factorisation on the old device, in the old precision.
+    def _apply(self, fn: Callable[[Tensor], Tensor], *_: Any) -> Any:
+        self.forget()
+        return super()._apply(fn)
 
-    def condition_on_observations(
-        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
-    ) -> Self:
-        """A copy that also knows `batch x q x 1` outcomes; `noise` is in transformed units."""
-        self.check_inputs(X)
-        if Y.ndim < 2 or Y.shape[-2:] != (X.shape[-2], 1):
-            raise InputError(f"Y must be batch x {X.shape[-2]} x 1; it is {tuple(Y.shape)}.")
-        self.eval()
-        if hasattr(self, "outcome_transform"):
-            Y, _unused = self.outcome_transform(Y, X=X)
-        return self.get_fantasy_model(X, Y[..., 0], noise=None if noise is None else noise[..., 0])
-
-    def get_fantasy_model(
-        self, inputs: Tensor | list[Tensor], targets: Tensor, noise: Tensor | None = None
-    ) -> Self:
-        """As above, from raw inputs and transformed `batch x q` targets, for ModelListGP."""
-        X = inputs if isinstance(inputs, Tensor) else inputs[0]
-        self.conditional()
-        all_X = _append(_compact(self.train_inputs[0]), _compact(X))
-        all_y = _append(self.train_targets.unsqueeze(-1), targets.unsqueeze(-1))[..., 0]
-        batch = torch.broadcast_shapes(all_X.shape[:-2], all_y.shape[:-1])
-        shared = (self.train_inputs, self.train_targets, self.prediction_strategy)
-        twin = copy.deepcopy(self, {id(item): item for item in shared})
-        twin.train_inputs = (all_X.expand(*batch, -1, -1),)
-        twin.train_targets = all_y.expand(*batch, -1)
-        twin._bind_rows(self._known_with(X, noise))
-        twin._first = self._first and self._first.using(twin.mean_module, twin.covar_module)
-        return twin
-
-    def _known_with(self, X: Tensor, noise: Tensor | None) -> Tensor | None:
-        old, by_source = self.likelihood.known, self.likelihood.known_by_source()
-        if noise is not None:
-            new = noise.expand(*noise.shape[:-1], X.shape[-2]).unsqueeze(-1)
-        elif by_source is not None:
-            new = self.likelihood.noise_at(X).unsqueeze(-1)
-            learned = self.likelihood.sources(X) @ by_source.isnan().to(X.dtype) > 0
-            new = new.masked_fill(learned, torch.nan)
-        else:
-            return None
-        if old is None:
-            old = X.new_full((self.train_targets.shape[-1], 1), torch.nan)
-        return _append(old, _compact(new))
-
-    def _bind_rows(self, known: Tensor | None) -> None:
-        # loo_cv calls the likelihood and the outcome transform without the inputs.
-        self.likelihood.set_rows(_compact(self.train_inputs[0]), known)
-        if isinstance(transform := getattr(self, "outcome_transform", None), SourceStandardize):
-            transform.train_sources = self.likelihood.sources(_compact(self.train_inputs[0]))
-        self._clear_cache()
-
-    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
-        """Replace the rows. With known noise, their number cannot change."""
-        known = self.likelihood.known
-        if inputs is not None:
-            X = inputs if isinstance(inputs, Tensor) else inputs[0]
-            self.check_inputs(X)
-            if known is not None and known.shape[-2] != X.shape[-2]:
-                raise InputError("This model has a train_Yvar for each row: build a new one.")
-        super().set_train_data(inputs, targets, strict)
-        self._bind_rows(known)
+    def _load_from_state_dict(self, saved: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        self.upgrade(saved, prefix)
+        super()._load_from_state_dict(saved, prefix, *rest)
 
     # BoTorch swaps transformed inputs into `train_inputs` in eval mode, and ModelListGP and
     # MaxValueBase then mix them with raw ones. Here `forward` transforms in both modes.
@@ -191,17 +117,4 @@ class SourceGP(GPyTorchModel, ExactGP, FantasizeMixin):
 
     def _restore_targets_and_noise(self, Y: Tensor, Yvar: Tensor | None, strict: bool) -> None:
         self.train_targets = Y.squeeze(-1)
-        self._bind_rows(Yvar)
-
-    def _clear_cache(self) -> None:
-        super()._clear_cache()
-        self._first = self._all = None
-
-    # `to` would leave the factorisation on the old device, in the old precision.
-    def _apply(self, fn: Callable[[Tensor], Tensor], *_: Any) -> Any:
-        self._clear_cache()
-        return super()._apply(fn)
-
-    # Copies and pickles rebuild the factorisation, which may be large.
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_first": None, "_all": None, "prediction_strategy": None}
+        self.bind_rows(Yvar)

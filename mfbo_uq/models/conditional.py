@@ -10,8 +10,7 @@ from gpytorch.kernels import Kernel
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from mfbo_uq.models.kernels import LatentMapKernel
-from mfbo_uq.models.robust import RobustKernel
+from mfbo_uq.models.kernels import is_sum_of_terms
 
 # The most entries that a block of a kernel matrix has while it is built: 32 MB in float64.
 BLOCK_ENTRIES = 4_000_000
@@ -50,12 +49,13 @@ class Conditional:
     fantasies are cheap. Inputs and outcomes are in the model's transformed units.
     """
 
-    def __init__(self, mean: Callable[[Tensor], Tensor], kernel: Kernel) -> None:
-        self._mean, self._kernel = mean, kernel
-        with torch.no_grad():
-            self._constants = (
-                kernel.constants() if type(kernel) in (LatentMapKernel, RobustKernel) else None
-            )
+    def __init__(
+        self, mean: Callable[[Tensor], Tensor], kernel: Kernel, *, margin: bool = True
+    ) -> None:
+        self._mean, self._kernel, self._sum = mean, kernel, None
+        if is_sum_of_terms(kernel):
+            with torch.no_grad():
+                self._sum = kernel.evaluated(kernel.values(margin=margin))
         self._blocks: tuple[_Block, ...] = ()
 
     @property
@@ -90,7 +90,7 @@ class Conditional:
         return twin
 
     def at(self, X: Tensor) -> Points:
-        embedded = X if self._constants is None else self._kernel.embed(X, self._constants)
+        embedded = X if self._sum is None else self._sum.embed(self._kernel.encode(X))
         points = Points(embedded, self._mean(X), X[..., :0])
         for block in self._blocks:
             white = _whiten(block.factor, self.covariance(points, block.before))
@@ -110,8 +110,8 @@ class Conditional:
         return self._prior(a, b, diag=True) - (a.white * b.white).sum(dim=-1)
 
     def _prior(self, a: Points, b: Points, *, diag: bool) -> Tensor:
-        if self._constants is not None:
-            prior: Tensor = self._kernel.between(a.embedded, b.embedded, diag)
+        if self._sum is not None:
+            prior: Tensor = self._sum.between(a.embedded, b.embedded, diag)
             return prior
         with settings.lazily_evaluate_kernels(False):
             prior = self._kernel(a.embedded, b.embedded, diag=diag).to_dense()

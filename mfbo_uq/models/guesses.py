@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from mfbo_uq.models.kernels import Encoded, gaussian
 from mfbo_uq.models.robust import RobustKernel
+from mfbo_uq.terms.base import Encoded, gaussian
 
 _ROWS_A_SOURCE = 100
 

@@ -1,17 +1,15 @@
 """Gaussian noise whose variance depends on the source."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
-from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.priors import Prior
-from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.models.columns import one_hot_source
-from mfbo_uq.models.priors import add_parameter
+from mfbo_uq.models.adapter import RowNoise
+from mfbo_uq.terms.columns import one_hot_source
+from mfbo_uq.terms.hyper import Scatter, add_parameter
 
 
 def noise_floor(dtype: torch.dtype) -> float:
@@ -19,7 +17,7 @@ def noise_floor(dtype: torch.dtype) -> float:
     return 1e-6 if dtype == torch.float64 else 1e-4
 
 
-class SourceLikelihood(_GaussianLikelihoodBase):
+class SourceLikelihood(RowNoise):
     """One learned noise variance a source, one for all, or variances that are known.
 
     A learned variance is exp(`log_noise`) plus a small floor. Call the likelihood with the
@@ -34,6 +32,8 @@ class SourceLikelihood(_GaussianLikelihoodBase):
 
     train_sources: Tensor | None
     known: Tensor | None
+    margin: Tensor | None  # Factors on the learned variances in eval mode, if `LMGP` has any.
+    warm_buffers = ("margin",)
 
     def __init__(
         self,
@@ -44,10 +44,12 @@ class SourceLikelihood(_GaussianLikelihoodBase):
         noise_prior: Prior | None = None,
         batch_shape: Sequence[int] = (),
     ) -> None:
-        super().__init__(noise_covar=None)
+        super().__init__()
         self.num_sources, self.source_feature = num_sources, source_feature
         shape = (*batch_shape, 1 if shared else num_sources, 1)
-        add_parameter(self, "log_noise", torch.full(shape, -5.0).double(), noise_prior)
+        start, scatter = torch.full(shape, -5.0).double(), Scatter(1.5, "sources")
+        add_parameter(self, "log_noise", start, noise_prior, scatter=scatter)
+        self.register_buffer("margin", None)
         for name in ("train_sources", "known"):
             self.register_buffer(name, None, persistent=False)
 
@@ -59,7 +61,10 @@ class SourceLikelihood(_GaussianLikelihoodBase):
     @property
     def noise(self) -> Tensor:
         """`batch x S`: the variance of a new run of each source."""
-        return self._or_learned(self.known_by_source(), None).squeeze(-1)
+        return self.by_source()
+
+    def by_source(self, *, margin: bool = True) -> Tensor:
+        return self._or_learned(self.known_by_source(), None, margin).squeeze(-1)
 
     def known_by_source(self) -> Tensor | None:
         """`batch x S x 1` means of the known variances; NaN where a source's is learned."""
@@ -68,36 +73,29 @@ class SourceLikelihood(_GaussianLikelihoodBase):
         mine = self.train_sources > 0
         return (self.known.where(mine, 0.0).sum(dim=-2) / mine.sum(dim=-2)).unsqueeze(-1)
 
-    def noise_at(self, X: Tensor) -> Tensor:
+    def noise_at(self, X: Tensor, *, margin: bool = True) -> Tensor:
         """`batch x n`: the variance of a new run at each row."""
-        return (self.sources(X) @ self.noise.unsqueeze(-1)).squeeze(-1)
+        return (self.sources(X) @ self.by_source(margin=margin).unsqueeze(-1)).squeeze(-1)
 
-    def train_noise(self) -> Tensor:
+    def train_noise(self, *, margin: bool = True) -> Tensor:
         """`batch x n`: the variance of each training row."""
         if self.train_sources is None:
             raise InputError("SourceLikelihood needs the inputs: call likelihood(output, X).")
-        return self._or_learned(self.known, self.train_sources).squeeze(-1)
+        return self._or_learned(self.known, self.train_sources, margin).squeeze(-1)
 
     def sources(self, X: Tensor) -> Tensor:
         return one_hot_source(X, self.source_feature, self.num_sources)
 
-    def _or_learned(self, known: Tensor | None, sources: Tensor | None) -> Tensor:
+    def _or_learned(self, known: Tensor | None, sources: Tensor | None, margin: bool) -> Tensor:
         floor = noise_floor(self.log_noise.dtype)
-        learned: Tensor = self.log_noise.exp() + floor
-        learned = learned.expand(*learned.shape[:-2], self.num_sources, 1)
+        learned: Tensor = self.log_noise.exp()
+        if margin and self.margin is not None and not self.training:
+            learned = learned * self.margin
+        learned = (learned + floor).expand(*learned.shape[:-2], self.num_sources, 1)
         if sources is not None:
             learned = sources @ learned
         return learned if known is None else learned.where(known.isnan(), known.clamp_min(floor))
 
-    def _shaped_noise_covar(
-        self, base_shape: torch.Size, *params: Any, noise: Tensor | None = None, **_: Any
-    ) -> DiagLinearOperator:
-        # GPyTorch passes training inputs as a list or, in training mode, as a tensor;
-        # BoTorch's loo_cv passes none. A tensor in eval mode is a query.
-        listed = bool(params) and isinstance(params[0], list | tuple)
-        X = params[0][0] if listed else next(iter(params), None)
-        if noise is None:
-            has_rows = self.known is not None and self.known.shape[-2] == base_shape[-1]
-            is_training = X is None or (has_rows and (listed or self.training))
-            noise = self.train_noise() if X is None or is_training else self.noise_at(X)
-        return DiagLinearOperator(noise.expand(torch.broadcast_shapes(noise.shape, base_shape)))
+    def variances(self, rows: int, X: Tensor | None, *, training: bool) -> Tensor:
+        has_rows = self.known is not None and self.known.shape[-2] == rows
+        return self.train_noise() if X is None or (training and has_rows) else self.noise_at(X)

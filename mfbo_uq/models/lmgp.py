@@ -7,29 +7,33 @@ import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.datasets import SupervisedDataset
-from botorch.utils.types import DEFAULT, _DefaultType
+from botorch.utils.types import DEFAULT
 from gpytorch.means import Mean, ZeroMean
 from gpytorch.models import ExactGP
 from gpytorch.priors import NormalPrior
 from torch import Tensor
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.models.adapter import SourceGP
+from mfbo_uq.models import ax, paths
+from mfbo_uq.models.adapter import DefaultType
 from mfbo_uq.models.checks import check_sources, check_training_data, count_levels
-from mfbo_uq.models.columns import column_index
 from mfbo_uq.models.guesses import set_guesses
 from mfbo_uq.models.kernels import LatentMapKernel
 from mfbo_uq.models.likelihood import SourceLikelihood
-from mfbo_uq.models.priors import LogHalfHorseshoePrior, add_parameter
+from mfbo_uq.models.margin import separate_margin
+from mfbo_uq.models.priors import LogHalfHorseshoePrior
 from mfbo_uq.models.robust import RobustKernel
+from mfbo_uq.models.source_gp import SourceGP
 from mfbo_uq.models.transforms import KeepCodes, SourceStandardize
+from mfbo_uq.terms.columns import column_index
+from mfbo_uq.terms.hyper import add_parameter
 from mfbo_uq.threads import threads_for
 
 _KERNELS = {"robust": RobustKernel, "paper": LatentMapKernel}
 
 
 class LMGP(SourceGP):
-    """A GP over designs and unranked sources, usable wherever BoTorch takes a model.
+    """A GP over designs and unranked sources, with BoTorch's model interface.
 
     Args:
         train_X: `batch x n x (d + 1)` inputs; one column holds the source, 0 to S - 1.
@@ -59,8 +63,8 @@ class LMGP(SourceGP):
         categorical_features: Sequence[int] | None = None,
         target_source: int = 0,
         num_sources: int | None = None,
-        input_transform: InputTransform | _DefaultType | None = DEFAULT,
-        outcome_transform: OutcomeTransform | _DefaultType | None = DEFAULT,
+        input_transform: InputTransform | DefaultType | None = DEFAULT,
+        outcome_transform: OutcomeTransform | DefaultType | None = DEFAULT,
         *,
         preset: str = "robust",
         shared_noise: bool = False,
@@ -114,6 +118,8 @@ class LMGP(SourceGP):
             else None,
             batch_shape=batch,
         )
+        if preset == "robust":
+            likelihood.margin = torch.ones_like(likelihood.log_noise)
         ExactGP.__init__(self, train_X, train_Y.squeeze(-1), likelihood)
         self.preset, self.target_source = preset, target_source
         self.categorical_features, self.log_features = list(levels), list(log_features)
@@ -138,7 +144,7 @@ class LMGP(SourceGP):
         if isinstance(input_transform, InputTransform):
             self.input_transform = KeepCodes(input_transform, [source, *levels])
         self.to(train_X)
-        self._bind_rows(train_Yvar)
+        self.bind_rows(train_Yvar)
         # Fresh starts scatter about these, however far a fit has moved the parameters since.
         self.initial_values = {name: p.tolist() for name, p in self.named_parameters()}
         with torch.no_grad(), threads_for(0):  # The guesses look at few rows.
@@ -153,12 +159,22 @@ class LMGP(SourceGP):
         fidelity_features: Sequence[int] | None = None,
         **options: Any,
     ) -> dict[str, Any]:
-        """The constructor's arguments from what Ax passes; a fidelity feature is the source."""
-        if fidelity_features and "source_feature" not in options:
+        """The constructor's arguments from what Ax passes; a fidelity feature is the source.
+
+        Here `source_feature` is a parameter's name, or its position before one-hot encoding.
+        """
+        ax.register(cls)
+        if "source_feature" in options:
+            names = training_data.feature_names
+            options["source_feature"] = ax.source_column(options["source_feature"], names)
+        elif fidelity_features:
             if len(fidelity_features) > 1:
                 raise InputError("LMGP takes one fidelity feature: the source's column.")
             options["source_feature"] = fidelity_features[0]
         return {**super().construct_inputs(training_data), **options}
+
+    def upgrade(self, saved: dict[str, Tensor], prefix: str) -> None:
+        separate_margin(self, saved, prefix)
 
     @property
     def source_feature(self) -> int:
@@ -181,8 +197,8 @@ class LMGP(SourceGP):
 
     @property
     def noise_std(self) -> Tensor:
-        """`batch x S`: each source's noise, as a standard deviation in its outcome's units."""
-        sd = self.likelihood.noise.detach().sqrt().unsqueeze(-1)
+        """`batch x S`: each source's noise sd in its outcome's units, without any margin."""
+        sd = self.likelihood.by_source(margin=False).detach().sqrt().unsqueeze(-1)
         X = self.train_inputs[0][..., :1, :].repeat_interleave(self.num_sources, dim=-2)
         X[..., self.source_feature] = torch.arange(self.num_sources, device=X.device)
         return (self.to_outcome_units(sd / 2, X) - self.to_outcome_units(-sd / 2, X)).squeeze(-1)
@@ -192,6 +208,10 @@ class LMGP(SourceGP):
         if hasattr(self, "outcome_transform"):
             Y, _ = self.outcome_transform.untransform(Y, X=X)
         return Y
+
+
+ax.register(LMGP)
+paths.register()
 
 
 class EstimatedMean(Mean):

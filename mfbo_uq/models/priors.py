@@ -1,17 +1,16 @@
-"""Priors, and parameters that carry one."""
+"""The paper's prior on the noise."""
 
 import math
-from functools import partial
 from typing import Any, ClassVar
 
 import torch
-from gpytorch import Module
-from gpytorch.priors import Prior
 from torch import Tensor
 from torch.distributions import constraints
 
+from mfbo_uq.models.adapter import PlainPrior
 
-class LogHalfHorseshoePrior(Prior):
+
+class LogHalfHorseshoePrior(PlainPrior):
     """The paper's prior on the logarithm u of a nugget δ.
 
     The horseshoe has no closed form. This is the usual approximation, log(1 + 3 (scale / δ)²),
@@ -23,10 +22,8 @@ class LogHalfHorseshoePrior(Prior):
     scale: Tensor
 
     def __init__(self, scale: float = 0.01) -> None:
-        torch.nn.Module.__init__(self)
-        torch.distributions.Distribution.__init__(self, validate_args=False)
+        super().__init__()
         self.register_buffer("scale", torch.tensor(scale, dtype=torch.float64))
-        self._transform = None
 
     def log_prob(self, u: Tensor) -> Tensor:
         return self._density(u)[0].log() + u
@@ -43,23 +40,3 @@ class LogHalfHorseshoePrior(Prior):
     def _density(self, u: Tensor) -> tuple[Tensor, Tensor]:
         log_ratio = math.log(3) + 2 * (self.scale.log() - u)
         return torch.logaddexp(log_ratio, torch.zeros_like(u)), log_ratio
-
-
-def add_parameter(
-    module: Module, name: str, value: Tensor, prior: Prior | None, *, prior_on_exp: bool = False
-) -> None:
-    """Register an unconstrained parameter, and its prior as `<name>_prior`."""
-    module.register_parameter(name, torch.nn.Parameter(value.clone()))
-    if prior is not None:
-        # GPyTorch's own closures for a named parameter cannot be pickled.
-        getter, setter = (partial(f, name, prior_on_exp) for f in (_get, _set))
-        module.register_prior(f"{name}_prior", prior, getter, setter)
-
-
-def _get(name: str, exp: bool, module: Module) -> Tensor:
-    value: Tensor = getattr(module, name)
-    return value.exp() if exp else value
-
-
-def _set(name: str, exp: bool, module: Module, value: Tensor) -> None:
-    getattr(module, name).data.copy_(value.log() if exp else value)

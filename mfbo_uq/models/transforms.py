@@ -1,17 +1,22 @@
 """Transforms that know about the source column."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
 from gpytorch.distributions import MultivariateNormal
 from linear_operator import to_linear_operator
 from torch import Tensor
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.models.columns import one_hot_source
+from mfbo_uq.models.adapter import DeclaredTransform, is_linear
+from mfbo_uq.terms.columns import one_hot_source
+
+if TYPE_CHECKING:
+    from mfbo_uq.models.lmgp import LMGP
 
 
 def _moments(Y: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
@@ -24,7 +29,7 @@ def _moments(Y: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
     return mean.mT, sd.where(sd > round_off, torch.nan).mT
 
 
-class SourceStandardize(OutcomeTransform):
+class SourceStandardize(DeclaredTransform):
     """Standardises each source by itself or, if `pooled`, all together, at any magnitude.
 
     A source with too few rows to say borrows from the target, or else from the other sources.
@@ -53,10 +58,6 @@ class SourceStandardize(OutcomeTransform):
                 value = value.where(~value.isnan(), fallback)
             self.register_buffer(name, value)
         self.register_buffer("train_sources", sources, persistent=False)
-
-    @property
-    def _is_linear(self) -> bool:
-        return True
 
     def forward(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
@@ -89,6 +90,48 @@ class SourceStandardize(OutcomeTransform):
             return (sources @ self.means).unsqueeze(-1), (sources @ self.stdvs).unsqueeze(-1)
         sources = one_hot_source(X, self.source_feature, self.num_sources)
         return sources @ self.means, sources @ self.stdvs
+
+
+class Mirrored(DeclaredTransform):
+    """For outcomes -y, what `inner` is for y: it only ever sees y, so it may be a logarithm."""
+
+    def __init__(self, inner: OutcomeTransform) -> None:
+        super().__init__()
+        self.inner, self.linear = inner, is_linear(inner)
+
+    def forward(
+        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        Y, Yvar = self.inner(-Y, Yvar, X=X)
+        return -Y, Yvar
+
+    def untransform(
+        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        Y, Yvar = self.inner.untransform(-Y, Yvar, X=X)
+        return -Y, Yvar
+
+    def untransform_posterior(self, posterior: Posterior, X: Tensor | None = None) -> Posterior:
+        return _negated(self.inner.untransform_posterior(_negated(posterior), X=X))
+
+
+def _negated(posterior: Posterior) -> Posterior:
+    if isinstance(posterior, GPyTorchPosterior):
+        normal = posterior.distribution
+        return GPyTorchPosterior(MultivariateNormal(-normal.mean, normal.lazy_covariance_matrix))
+    return TransformedPosterior(posterior, torch.neg, lambda mean, _: -mean, lambda _, var: var)
+
+
+def mirror(model: "LMGP") -> "LMGP":
+    """Turn an unfitted model of y into the model of -y, in place, whatever its transform."""
+    transform = getattr(model, "outcome_transform", None)
+    if type(transform) is SourceStandardize:
+        transform.means = -transform.means
+    elif transform is not None:
+        model.outcome_transform = Mirrored(transform).eval()
+    model.train_targets = -model.train_targets
+    model.forget()
+    return model
 
 
 class KeepCodes(InputTransform):
