@@ -1,0 +1,169 @@
+"""`edit`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from mfbo_uq.cli import options
+from mfbo_uq.cli.exchange import read_for
+from mfbo_uq.cli.options import many, number, say, texts
+from mfbo_uq.errors import InputError, RowError
+
+if TYPE_CHECKING:
+    from mfbo_uq.sheets.reading import Dialect
+
+
+def _or_none(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    return lambda text: None if text.strip().lower() == "none" else parse(text)
+
+
+def _direction(text: str) -> Any:
+    from mfbo_uq.study.specs import Match
+
+    way = text.strip().lower()
+    if way in ("min", "max", "minimize", "maximize", "minimise", "maximise"):
+        return f"{way[:3]}imize"
+    return Match(number(way.removeprefix("match:")))
+
+
+def _total(text: str) -> tuple[float | None, float | None]:
+    return options.limits(text if ":" in text else f"{text}:{text}")
+
+
+def _level_pairs(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> list[Any]:
+    """One level a flag, as a name such as 1,4-dioxane holds a comma."""
+    pairs = [tuple(part.strip() for part in pair.partition("=")[::2]) for pair in given]
+    if not all(all(pair) for pair in pairs):
+        raise click.BadParameter("give it as INPUT=LEVEL.")
+    return pairs
+
+
+def _level_flag(*names: str, help: str) -> Any:
+    return click.option(
+        *names, multiple=True, metavar="INPUT=LEVEL", callback=_level_pairs, help=help
+    )
+
+
+@click.command()
+@options.campaign
+@many("--source", "sources", metavar="NAME=COST", parse=float, help="A new source, or a new price.")
+@many("--noise", metavar="SOURCE=SD", parse=_or_none(number), help="A known noise, or none.")
+@click.option("--target", metavar="SOURCE", help="Another source of truth.")
+@many(
+    *("--retire", "--retired", "retire"),
+    metavar="NAME",
+    help="A source to suggest no more, or an input or objective to keep only as a label.",
+)
+@many("--reopen", metavar="SOURCE", help="A retired source that can be run again.")
+@many(
+    *("--range", "ranges"),
+    metavar="INPUT=LOW:HIGH",
+    parse=options.span,
+    help="Another range, or a new input.",
+)
+@many("--step", "steps", metavar="INPUT=STEP", parse=_or_none(number), help="A step, or none.")
+@many("--log", metavar="INPUT", help="Treat it on a log scale.")
+@many("--no-log", metavar="INPUT", help="Treat it on a plain scale.")
+@many("--real", metavar="INPUT", help="Allow any number in its range.")
+@many("--integer", metavar="INPUT", help="Allow only whole numbers.")
+@many(
+    "--discrete",
+    metavar="INPUT=1,2,5",
+    parse=lambda text: [number(part) for part in texts(text)],
+    help="Allow only these numbers.",
+)
+@many(
+    "--fidelity", metavar="INPUT=TARGET", parse=number, help="Make it a knob, or move its target."
+)
+@many("--fidelity-sources", metavar="INPUT=A,B", parse=texts, help="The sources that have a knob.")
+@many(
+    "--levels",
+    metavar="INPUT=A,B,C",
+    parse=texts,
+    is_text=True,
+    help="All the levels to offer, or a new category.",
+)
+@_level_flag("--add-level", "add_levels", help="One more level to offer.")
+@_level_flag("--retire-level", "retire_levels", help="A level to suggest no more.")
+@many(
+    "--fill",
+    metavar="INPUT=VALUE",
+    parse=str,
+    is_text=True,
+    help="A new input's value in the runs so far.",
+)
+@many(
+    *("--objective", "objectives"),
+    metavar="COLUMN=min|max|match:VALUE",
+    parse=_direction,
+    help="One more objective, or another direction.",
+)
+@many(
+    *("--threshold", "thresholds"),
+    metavar="OBJECTIVE=VALUE",
+    parse=_or_none(number),
+    help="The worst value of any interest, or none.",
+)
+@many(
+    *("--limit", "limits"),
+    metavar="COLUMN=LOW:HIGH",
+    parse=_or_none(options.limits),
+    help="Limits on a measured column, as in heat=:80, or none.",
+)
+@many(
+    *("--sum", "sums"),
+    metavar="A+B+C=TOTAL",
+    parse=_or_none(_total),
+    help="Inputs that add up to a total, or to LOW:HIGH, or none.",
+)
+@click.option("--candidates", type=options.FILE, help="A table to replace the pool.")
+@click.option("--add-candidates", type=options.FILE, help="A table to add to the pool.")
+@click.option("--id", metavar="COLUMN", help="The pool's column that names a candidate.")
+@many(
+    "--descriptors",
+    metavar="NAME=COLUMNS",
+    parse=str,
+    is_text=True,
+    help="Columns of --candidates that together describe one, as in fingerprint='bit*'.",
+)
+@click.option("--budget", type=_or_none(number), metavar="COST", help="The total allowed, or none.")
+@options.dialect
+def edit(path: Path, dialect: "Dialect", **flags: Any) -> None:
+    """Change a campaign's inputs, sources, objectives, limits or pool. No run is lost.
+
+    \b
+    mfbo-uq edit c.json --source DFT=0.5 --add-level solvent=THF --step T=5
+    mfbo-uq edit c.json --range stir=300:900 --fill stir=600
+    """
+    from mfbo_uq.campaign import Campaign
+    from mfbo_uq.revising.edits import Edits
+    from mfbo_uq.sheets.hints import columns_meant
+
+    context, others = click.get_current_context(), {"id": flags.pop("id")}
+    budget = flags.pop("budget")
+    if context.get_parameter_source("budget") is not click.core.ParameterSource.DEFAULT:
+        others["budget"] = budget
+    elif not others["id"] and not any(flags.values()):
+        raise click.UsageError("Say what to change. --help lists the flags.")
+    if flags["descriptors"] and not flags["candidates"]:
+        raise click.UsageError("--descriptors names columns of --candidates. Give that table too.")
+    files = {"candidates": flags.pop("candidates"), "more_candidates": flags.pop("add_candidates")}
+    files = {name: file for name, file in files.items() if file}
+    with Campaign.edit(path) as campaign:
+        tables = {name: read_for(campaign, file, dialect) for name, file in files.items()}
+        flags["descriptors"] = {
+            name: columns_meant(text, list(tables["candidates"].columns))
+            for name, text in flags["descriptors"].items()
+        }
+        try:
+            said = campaign.revise(
+                **Edits(**flags).arguments(campaign.definition), **tables, **others
+            )
+        except InputError as error:
+            where = (
+                f"{' or '.join(map(str, files.values()))}: " if isinstance(error, RowError) else ""
+            )
+            raise InputError(f"{where}{error} Nothing was changed.") from None
+    say("\n".join(said) or "Nothing changed: the campaign was like that already.")
