@@ -81,7 +81,9 @@ def _same_candidates(
         values: list[Any] = [c.design[i] for c in candidates]
         if isinstance(p, Descriptors):
             if p.name in new.names:
-                described.append(pd.DataFrame(old.descriptors[p.name][values], columns=p.columns))
+                described.append(
+                    pd.DataFrame(old.descriptors[p.name][values], columns=list(p.columns))
+                )
         elif p.name in new.names or i not in before.knobs:
             columns[p.name] = values
     for name, value in fills.items():

@@ -1,6 +1,6 @@
 """What a revision changed, in plain sentences."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
@@ -34,7 +34,7 @@ def changes(before: Study, after: Study, budgets: tuple[float | None, float | No
     return [*lines, *_pool_changes(before[1], after[1]), *_consequences(before, after)]
 
 
-def _facts(definition: Definition, budget: float | None) -> Mapping[str, str]:
+def _facts(definition: Definition, budget: float | None) -> dict[str, str]:
     """Everything that can be revised, as a description under its subject."""
     facts = {f"parameter {p.name}": _parameter(definition, p) for p in definition.parameters}
     facts |= {f"source {source.name}": _source(source) for source in definition.sources}

@@ -4,7 +4,7 @@ import base64
 import binascii
 import math
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from itertools import groupby
 from typing import Any, Literal
 
@@ -68,9 +68,9 @@ class Columns(Strict):
     def pool(self, definition: Definition) -> Pool:
         count = len(next(iter(self.design.values()), []))
         sources, costs = self.source or [None] * count, self.cost or [None] * count
-        lengths = {len(c) for c in (*self.design.values(), *self.labels.values(), sources, costs)}
+        lists: list[Sized] = [*self.design.values(), *self.labels.values(), sources, costs]
         if (
-            lengths != {count}
+            any(len(column) != count for column in lists)
             or self.design.keys() != set(definition.names)
             or self.descriptors.keys() != {p.name for p in definition.descriptors.values()}
             or not set(sources) <= {None, *definition.source_names}

@@ -95,7 +95,7 @@ class Pool:
 
     @cached_property
     def _sources(self) -> np.ndarray:
-        index = {None: -1, **{name: i for i, name in enumerate(self.definition.source_names)}}
+        index = {name: i for i, name in enumerate([None, *self.definition.source_names], start=-1)}
         return np.array([index[c.source] for c in self.candidates], dtype=int)
 
     def off_offer(self, design: Design) -> str | None:
@@ -252,7 +252,7 @@ class Pool:
 def inputs(definition: Definition, pool: Pool | None, run: Run) -> dict[str, Any]:
     """What carrying out a run takes: the id, the parameters, and descriptors that have no id."""
     named: dict[str, Any] = {}
-    if definition.id in run.labels:
+    if definition.id is not None and definition.id in run.labels:
         named[definition.id] = run.labels[definition.id]
     for i, (name, value) in enumerate(zip(definition.names, run.design, strict=True)):
         if i not in definition.descriptors:

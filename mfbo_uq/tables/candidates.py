@@ -11,7 +11,7 @@ from mfbo_uq.errors import DataWarning, InputError, RowError
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Candidate, Pool, id_text, row_key
-from mfbo_uq.study.specs import Descriptors
+from mfbo_uq.study.specs import Descriptors, Level
 from mfbo_uq.tables.placing import read_id, told_design
 from mfbo_uq.tables.results import read_cost
 from mfbo_uq.tables.rows import Row, Table, read_rows, records
@@ -47,7 +47,7 @@ def gather(table: Table, definition: Definition, earlier: Mapping[str, np.ndarra
     named: dict[str, tuple[Row, Candidate]] = {}
     for place, row in enumerate(rows):
         source = row.source(definition) if row.has("source") else None
-        given = {i: found[place] for i, found in numbers.items()}
+        given: dict[int, Level] = {i: found[place] for i, found in numbers.items()}
         given |= {i: knob.target for i, knob in definition.knobs.items()}
         candidate = Candidate(source, told_design(row, definition, given=given), row.labels)
         key: Hashable = candidate.design, tuple(row.labels.items())

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from difflib import SequenceMatcher
+from functools import lru_cache
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.study import cells
@@ -71,26 +72,36 @@ def _alike(told: object, recorded: Level) -> bool:
 
 
 def renamed_input(
-    row: Row, run: Run, definition: Definition, own: Collection[str]
+    row: Row, run: Run, definition: Definition, own: Collection[str], *, is_table: bool
 ) -> tuple[str, str] | None:
     """An input that the row lacks, and the label that seems to hold another value of it.
 
-    `own` are the labels that are known to be something else.
+    `own` are the labels that are known to be something else. A program's single result may hold
+    any extras, so there only the input's very name counts, with or without a unit.
     """
     labels = {name: value for name, value in row.labels.items() if name not in own}
     if not labels:
         return None
-    lists_inputs = any(name in row.values for name in definition.names)
-    for p, recorded in zip(definition.parameters, run.design, strict=True):
+    lacked = [i for i, name in enumerate(definition.names) if name not in row.values]
+    lists_inputs = len(lacked) < len(definition.names)
+    for i in lacked:
+        p = definition.parameters[i]
+        # A knob is often left out on purpose, so the other inputs are no evidence for it.
+        expected = lists_inputs and i not in definition.knobs
         for label, value in labels.items():
-            if p.name in row.values or _alike(value, recorded):
-                continue
-            ours, theirs = (_UNITS.sub("", fold(name)) for name in (p.name, label))
-            similar = theirs.startswith(ours) or ours.startswith(theirs)
-            similar = similar or SequenceMatcher(None, ours, theirs).ratio() > 0.75
-            if ours == theirs or ((similar or lists_inputs) and _could_be(p, value)):
+            same, similar = _resemblance(p.name, label)
+            suspect = same or (is_table and (similar or expected) and _could_be(p, value))
+            if suspect and not _alike(value, run.design[i]):
                 return p.name, label
     return None
+
+
+@lru_cache(maxsize=4096)
+def _resemblance(name: str, label: str) -> tuple[bool, bool]:
+    """Whether two headers are the same but for a unit, and whether they are similar."""
+    short, long = sorted((_UNITS.sub("", fold(text)) for text in (name, label)), key=len)
+    similar = long.startswith(short) or SequenceMatcher(None, short, long).ratio() > 0.75
+    return short == long, similar
 
 
 def _could_be(p: Parameter, value: Level) -> bool:

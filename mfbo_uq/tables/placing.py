@@ -1,6 +1,6 @@
 """Which design, and which candidate, a row stands for."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -42,7 +42,7 @@ def told_design(
         elif default is not None and (isinstance(p, Descriptors) or not row.has(p.name)):
             design.append(default[i])
         elif isinstance(p, Fidelity) and cells.is_missing(row.values.get(p.name)):
-            design.append(p.target)
+            design.append(p.target if default is None else default[i])
         elif not isinstance(p, Descriptors):
             design.append(row.read(p.name, partial(cells.parameter_value, p)))
     return tuple(design)
@@ -171,15 +171,61 @@ class Placer:
         return Place(source, design, shared, index)
 
 
+class Waiting:
+    """The pending runs, for rows that name one by its candidate's id or its design."""
+
+    def __init__(self, definition: Definition, pool: Pool | None, runs: Sequence[Run]) -> None:
+        self._definition, self._pool = definition, pool
+        self._runs: dict[Hashable, list[Run]] = {}
+        for run in (run for run in runs if run.status == "pending"):
+            self._runs.setdefault(self._key(run), []).append(run)
+
+    def _key(self, run: Run) -> Hashable:
+        name = self._definition.id
+        return id_text(run.labels[name]) if name and name in run.labels else run.design
+
+    def sources(self, row: Row) -> set[str]:
+        """The sources on which the row's id is pending."""
+        name, pool = self._definition.id, self._pool
+        if not self._runs or name is None or pool is None or not row.has(name):
+            return set()
+        index = pool.named(row.values[name], None)
+        key = None if index is None else id_text(pool.candidates[index].labels[name])
+        return {run.source for run in self._runs.get(key, ())}
+
+    def twin(self, row: Row, run: Run) -> Run | None:
+        """The pending run that the row is about. A knob that it leaves out may be at any value."""
+        if not self._runs:
+            return None
+        told = [i for i, knob in self._definition.knobs.items() if row.has(knob.name)]
+        for other in self._runs.get(self._key(run), ()):
+            pairs = ((float(run.design[i]), float(other.design[i])) for i in told)
+            if other.source == run.source and all(cells.is_rounding(a, b) for a, b in pairs):
+                return other
+        return None
+
+    def remove(self, run: Run) -> None:
+        self._runs[self._key(run)].remove(run)
+
+
 def _descriptor(value: Any) -> float:
     return float(value) if isinstance(value, bool) else cells.number(value)
+
+
+def read_places(
+    points: Table, definition: Definition, pool: Pool | None, source: str
+) -> list[tuple[Design, Mapping[str, Level]]]:
+    """The design and the labels of each row of a table to predict.
+
+    Only an id or descriptors are looked up in the pool. Other designs are taken as they stand.
+    """
+    by_name = definition.id is not None or definition.descriptors
+    placer = Placer(definition, pool if by_name else None)
+    rows = read_rows(points, definition, pool.labels if pool else (), keep_empty=True)
+    return [(place.design, place.labels) for place in (placer.new(row, source) for row in rows)]
 
 
 def read_designs(
     points: Table, definition: Definition, pool: Pool | None, source: str
 ) -> list[Design]:
-    """The design of each row of a table to predict. Only an id is looked up in the pool."""
-    rows, placer = read_rows(points, definition, keep_empty=True), Placer(definition, pool)
-    if definition.id is None and not definition.descriptors:
-        placer = Placer(definition, None)
-    return [placer.new(row, source).design for row in rows]
+    return [design for design, _ in read_places(points, definition, pool, source)]

@@ -15,7 +15,7 @@ from mfbo_uq.study.runs import Run
 from mfbo_uq.study.specs import Real
 from mfbo_uq.tables import headers
 from mfbo_uq.tables.frames import label_names
-from mfbo_uq.tables.placing import Place, Placer
+from mfbo_uq.tables.placing import Place, Placer, Waiting
 from mfbo_uq.tables.results import deciding, read_cost, read_outcomes, read_status
 from mfbo_uq.tables.rows import Row, Table, read_rows
 
@@ -48,6 +48,7 @@ class Telling:
     def __post_init__(self) -> None:
         self._placer = Placer(self.definition, self.pool)
         self._labels = label_names(self.pool, self.runs)
+        self._is_table = True
 
     @property
     def warnings(self) -> list[str]:
@@ -61,6 +62,7 @@ class Telling:
 
     def tell(self, results: Table, *, replicates: bool) -> None:
         rows = read_rows(results, self.definition, self._labels)
+        self._is_table = not (isinstance(results, Mapping) and len(rows) == 1)
         headers.drop_explanations(rows, self.definition)
         if own := headers.keep_own_ids(rows, self.definition, self.runs):
             self._warn(rows[0], f"{own!r} does not name this campaign's runs, so it is a label")
@@ -79,8 +81,7 @@ class Telling:
         for index, run in told.items():
             self.runs[index] = run
         if outside:
-            one_run = isinstance(results, Mapping) and len(rows) == 1
-            self._add(outside, skip_repeats=not (replicates or one_run))
+            self._add(outside, skip_repeats=self._is_table and not replicates)
 
     def _index(self, value: Any) -> int:
         run_id = cells.number(value)
@@ -162,17 +163,20 @@ class Telling:
         if new.design != old.design:
             self._refuse_mangled(old, new, row)
             self._check_ranges([(row, new)])
-        own = self.pool.labels if self.pool else ()
-        if pair := headers.renamed_input(row, new, self.definition, own):
-            self._warn(
-                row,
-                f"there is no column {pair[0]!r}, so the run keeps its value, and {pair[1]!r} is "
-                f"only a label. If it is that input, rename it and tell again with "
-                "overwrite=True (--overwrite)",
-            )
+        self._check_headers(row, new)
         if status == "pending" and not row.has("status") and self._says_none(row):
             self._warn(row, "no result, so the run stays pending. If it failed, say so in status")
         return new
+
+    def _check_headers(self, row: Row, run: Run) -> None:
+        own = self.pool.labels if self.pool else ()
+        if pair := headers.renamed_input(row, run, self.definition, own, is_table=self._is_table):
+            self._warn(
+                row,
+                f"there is no column {pair[0]!r}, and {pair[1]!r} was kept only as a label. If it "
+                "is that input, rename it and tell it with its run_id and overwrite=True "
+                "(--overwrite)",
+            )
 
     def _says_none(self, row: Row) -> bool:
         """Whether a mark such as n/a stands for the result, which may well mean a failure."""
@@ -218,7 +222,7 @@ class Telling:
             ("source", old.source, new.source),
             ("status", old.status, new.status),
         ]
-        if (name := self.definition.id) in old.labels:
+        if (name := self.definition.id) is not None and name in old.labels:
             facts.append((name, old.labels[name], new.labels.get(name)))
         facts += zip(self.definition.names, old.design, new.design, strict=True)
         facts += [(name, value, new.outcomes[name]) for name, value in old.outcomes.items()]
@@ -232,21 +236,15 @@ class Telling:
                     "tell with overwrite=True (--overwrite)",
                 )
 
-    def _outside(self, row: Row, asked: Mapping[Any, Sequence[Run]]) -> tuple[Run, Place]:
+    def _outside(self, row: Row, waiting: Waiting) -> tuple[Run, Place]:
         """The row as a new run. An id that is pending on one source needs no `source`."""
-        name, sources = self.definition.id, set()
-        if name is not None and self.pool is not None and asked and not row.has("source"):
-            index = self.pool.named(row.values.get(name), None)
-            waiting = (
-                () if index is None else asked.get(self.pool.candidates[index].labels[name], ())
-            )
-            sources = {run.source for run in waiting}
+        sources = set() if row.has("source") else waiting.sources(row)
         source = sources.pop() if len(sources) == 1 else row.source(self.definition)
         place = self._placer.new(row, source)
         status, outcomes = self._results(row, source)
         cost = read_cost(row)
-        return Run(
-            run_id=len(self.runs) + 1,
+        run = Run(
+            run_id=0,
             source=source,
             design=place.design,
             labels=place.labels,
@@ -255,10 +253,8 @@ class Telling:
             outcomes=outcomes,
             cost=self._usual_cost(place, status or "pending") if cost is None else cost,
             note=str(row.values["note"]).strip() if row.has("note") else "",
-        ), place
-
-    def _where(self, run: Run) -> Hashable:
-        return run.source, run.design, run.labels.get(self.definition.id or "")
+        )
+        return run, place
 
     def _signature(self, run: Run) -> Hashable:
         """What makes two outside rows one, to the digits that every spreadsheet keeps."""
@@ -271,27 +267,16 @@ class Telling:
         )
 
     def _add(self, rows: Sequence[Row], *, skip_repeats: bool) -> None:
-        pending = [run for run in self.runs if run.status == "pending"]
-        waiting = {self._where(run): run for run in pending}
-        asked: dict[Any, list[Run]] = {}
-        for run in pending:
-            asked.setdefault(run.labels.get(self.definition.id or ""), []).append(run)
-        told = [(row, *self._outside(row, asked)) for row in rows]
+        waiting = Waiting(self.definition, self.pool, self.runs)
+        told = [(row, *self._outside(row, waiting)) for row in rows]
         is_pool = self._lists_pool([place for _, _, place in told])
         sources = {run.source for _, run, _ in told}
         earlier = Counter(self._signature(run) for run in self.runs if run.source in sources)
         added = []
         for row, run, place in told:
             is_open = run.status == "pending" and not row.has("status")
-            is_candidate = place.candidate is not None
-            if is_open and is_candidate and is_pool:
-                continue
-            twin = waiting.get(self._where(run)) if waiting else None
-            by_name = is_candidate and (is_pool or self.definition.id is not None)
-            if twin is not None and by_name:
-                self.runs[twin.run_id - 1] = new = self._updated(twin, row)
-                if new.status != "pending":
-                    del waiting[self._where(run)]
+            by_name = place.candidate is not None and (is_pool or self.definition.id is not None)
+            if is_open and by_name and (is_pool or waiting.twin(row, run)):
                 continue
             if earlier and earlier[signature := self._signature(run)] > 0:
                 earlier[signature] -= 1
@@ -299,8 +284,11 @@ class Telling:
                 self._warn(row, f"already in the campaign, and {fate}")
                 if skip_repeats:
                     continue
-            if twin is not None:
-                del waiting[self._where(run)]
+            if (twin := waiting.twin(row, run)) is not None:
+                waiting.remove(twin)
+                if by_name:
+                    self.runs[twin.run_id - 1] = self._updated(twin, row)
+                    continue
                 # A sheet with no ids that is imported again, with a blank now filled in.
                 if twin.origin == "outside" and run.status != "pending":
                     self.runs[twin.run_id - 1] = replace(run, run_id=twin.run_id)
@@ -312,6 +300,11 @@ class Telling:
                 )
             if is_open:
                 self._warn(row, f"no {self.definition.objective}, so recorded as pending")
+            if self.pool is not None and place.candidate is not None:
+                listed = self.pool.candidates[place.candidate].design
+                if self.definition.at_target(run.design) != listed:
+                    self._warn(row, "the inputs differ from the candidate's, and were kept as told")
+            self._check_headers(row, run)
             added.append((row, run))
             self.runs.append(replace(run, run_id=len(self.runs) + 1))
         count = len(self.runs)

@@ -1,0 +1,184 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mfbo_uq import (
+    Campaign,
+    Descriptors,
+    Discrete,
+    Fidelity,
+    InputError,
+    Integer,
+    Match,
+    Real,
+    Source,
+    StaleFileError,
+)
+from mfbo_uq.store.schema import Specification, validated
+from tests.campaign.helpers import GRID, library, make, reloaded, rows
+
+FORMAT_1, FORMAT_2 = (Path(__file__).with_name(f"format_{n}.json") for n in (1, 2))
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "campaign.json"
+
+
+def saved(campaign, path):
+    campaign.save(path, overwrite=True)
+    return json.loads(path.read_bytes())
+
+
+def test_format_1_is_written_back_byte_for_byte(path):
+    Campaign.load(FORMAT_1).save(path)
+    assert path.read_bytes() == FORMAT_1.read_bytes()
+
+
+def test_a_file_of_format_2_opens_whole(path):
+    campaign = Campaign.load(FORMAT_2)
+    definition, pool, runs = campaign.definition, campaign.pool, campaign.runs
+    assert [(goal.direction, goal.threshold) for goal in definition.objectives] == [
+        ("maximize", 10),
+        (Match(520), None),
+    ]
+    assert (definition.retired, definition.priced_from) == ({"salt": ("I",)}, {"lab": 108})
+    assert runs[["name", "hours", "status", "cost"]][:3].to_numpy().tolist() == [
+        ["m2", 24, "completed", 22],
+        ["m3", 6, "excluded", 20],
+        ["m4", 24, "pending", 24],
+    ]
+    assert runs["colour"][3:].tolist() == list(range(470, 574))
+    bits = pool.descriptors["fp"][[c.design[4] for c in pool.candidates]]
+    assert (bits @ 2 ** np.arange(9)).tolist() == list(range(104))
+    assert pool.descriptors["shape"].ravel().tolist() == [0, 0.1, 0.2, 0.3]
+    assert saved(campaign, path) == json.loads(FORMAT_2.read_bytes())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"parameters": [Real("x", 0, 1, step=0.1)]},
+        {"parameters": [Integer("x", 0, 8, step=2)]},
+        {"parameters": [Discrete("x", [1, 2])]},
+        {"parameters": [Real("x", 0, 1), Fidelity("k", 1, 2, target=1, sources=["LF"])]},
+        {"direction": Match(0)},
+        {"thresholds": {"y": 0}},
+        {"objective": ["y", "z"], "direction": ["minimize", "maximize"]},
+        {"candidates": GRID.assign(cost=2)},
+        {"candidates": GRID.assign(n=range(41), source="HF"), "id": "n"},
+    ],
+)
+def test_anything_new_takes_format_2_and_comes_back(path, options):
+    campaign = make(**options)
+    assert saved(campaign, path)["format"] == 2
+    loaded = Campaign.load(path)
+    assert (loaded.definition, loaded.pool) == (campaign.definition, campaign.pool)
+
+
+def test_format_1_lasts_until_something_new_is_used_and_returns(path):
+    campaign = make([Integer("x", 0, 8, step=1)], objective=["y"], direction=["minimize"])
+    campaign.tell(rows("HF", [1]))
+    formats = []
+    for status in ("completed", "excluded", "completed"):
+        campaign.tell({"run_id": 1, "status": status}, overwrite=True)
+        formats.append(saved(campaign, path)["format"])
+    assert formats == [1, 2, 1]
+
+
+def test_a_library_and_its_known_values_are_kept_compactly(path):
+    campaign, pool, _ = library(400, width=512)
+    known = pool[["name"]].assign(source="LF", y=np.arange(400.0))
+    campaign.tell(known.assign(note=["odd" if i == 150 else None for i in range(400)])[::-1])
+    assert len(saved(campaign, path)["runs"]) == 3
+    assert path.stat().st_size < 400 * 512 / 4
+    loaded = Campaign.load(path)
+    assert (loaded.ledger, loaded.pool) == (campaign.ledger, campaign.pool)
+
+
+@pytest.mark.parametrize("scale", [1, 200, 0.5, 0.1])
+def test_descriptors_of_every_type_come_back_exactly(scale):
+    pool = pd.DataFrame(scale * np.eye(11)).assign(n=range(11))
+    campaign = make([Descriptors("fp", range(11))], candidates=pool, id="n")
+    np.testing.assert_array_equal(reloaded(campaign).pool.descriptors["fp"], scale * np.eye(11))
+
+
+@pytest.mark.parametrize(
+    ("keys", "value", "message"),
+    [
+        (("candidates", "descriptors", "fp", "data"), "AAAA", "cannot be unpacked"),
+        (("candidates", "descriptors", "fp", "rows"), 10**30, "cannot be unpacked"),
+        (("candidates", "design", "fp", 0), 999, "has no row 999"),
+        (("candidates", "cost"), [1], "candidates do not fit"),
+        (("candidates", "labels", "name", 0), None, "candidates do not fit"),
+        (("candidates",), None, "do not fit|has no row"),
+        (("runs", 3, "candidates", 0), -1, "do not fit the candidates"),
+        (("runs", 3, "outcomes", "colour"), [1.0], "do not fit the candidates"),
+        (("runs", 3, "run_id"), 5, "run 4 is missing"),
+        (("retired", "dose"), [1], "'dose' has no level"),
+        (("direction", 1), {"near": 3}, "value to match"),
+    ],
+)
+def test_a_damaged_file_of_format_2_is_named(path, keys, value, message):
+    part = document = json.loads(FORMAT_2.read_bytes())
+    for key in keys[:-1]:
+        part = part[key]
+    part[keys[-1]] = value
+    path.write_text(json.dumps(document))
+    with pytest.raises(InputError, match=f"damaged.*({message})"):
+        Campaign.load(path)
+
+
+def arguments(*parameters):
+    settings = {"sources": [], "target_source": "", "objective": "y", "direction": {"match": 5}}
+    return validated(Specification, settings | {"parameters": list(parameters)}).arguments()
+
+
+def test_a_specification_implies_types_and_names_bad_fields():
+    built = arguments(
+        {"name": "a", "values": [1, 2]},
+        {"name": "b", "low": 1, "high": 2, "target": 2},
+        {"name": "c", "columns": ["u"]},
+    )
+    assert [type(p) for p in built["parameters"]] == [Discrete, Fidelity, Descriptors]
+    assert built["direction"] == Match(5)
+    with pytest.raises(InputError, match="'a' is missing the field 'high'"):
+        arguments({"name": "a", "low": 1})
+    with pytest.raises(
+        InputError, match=r"unknown field 'stride'. It takes name, low, high, log, step"
+    ):
+        arguments({"name": "a", "low": 1, "high": 2, "stride": 1})
+
+
+def test_a_shared_campaign_takes_in_what_others_saved(path):
+    campaign = make(candidates=GRID)
+    with campaign.shared(path):
+        campaign.ask()
+    planner = campaign.planner
+    with Campaign.edit(path) as other:
+        other.tell(rows("HF", [0.5]))
+        other.budget = 70
+    with campaign.shared(path):
+        campaign.tell({"run_id": 1, "y": 3})
+    assert Campaign.load(path).runs["status"].tolist() == ["completed"] * 2
+    assert (campaign.budget, campaign.planner) == (70, planner)
+    with Campaign.edit(path) as other:
+        other.revise(sources=[Source("MF", 2)])
+    with campaign.shared(path):
+        assert len(campaign.ask(source="MF")) == 1
+
+
+def test_sharing_loses_neither_unsaved_results_nor_another_campaign(path):
+    campaign = make()
+    campaign.save(path)
+    campaign.tell(rows("HF", [0.1]))
+    with Campaign.edit(path) as other:
+        other.tell(rows("LF", [0.5]))
+    content = path.read_bytes()
+    for writer in (campaign, make()):
+        with pytest.raises(StaleFileError), writer.shared(path):
+            pytest.fail("The block must not start.")
+    assert (path.read_bytes(), len(campaign.runs)) == (content, 1)
