@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from mfbo_uq.analysis.insight import Insight
     from mfbo_uq.models.lmgp import LMGP
     from mfbo_uq.planning.method import Method
-    from mfbo_uq.planning.planner import Planner
+    from mfbo_uq.planning.planner import Decision, Planner
 
 PathLike = str | os.PathLike[str]
 _CUSTOM = "custom"  # How a file names a method that was an object.
@@ -102,6 +102,8 @@ class Campaign:
         self._memory: schema.Memory = {}
         self._seen: dict[Path, tuple[str, object]] = {}  # A file's digest, and the facts it held.
         self._engine: Planner | None = None
+        self._reasons: dict[int, str] = {}
+        self.last_decision: Decision | None = None
         if str(device) != "cpu":
             _ = self.planner  # Fails now, not at the first ask, if the device is missing.
 
@@ -131,6 +133,7 @@ class Campaign:
         *,
         source: str | None = None,
         fixed: Mapping[str, Any] | None = None,
+        explain: bool = False,
     ) -> pd.DataFrame:
         """Up to `n` runs to do next, recorded as pending; fewer if the budget or the pool ends.
 
@@ -138,9 +141,14 @@ class Campaign:
             n: A number of runs, or a number for each source, such as `{"flask": 2, "plate": 6}`.
             source: The source of every run; otherwise each is chosen.
             fixed: Values that every run of this batch must have, by parameter.
+            explain: Add the columns of `predict`, `chance_feasible`, and `why` in plain words.
         """
         new, labels = self.suggest(n, source=source, fixed=fixed), label_names(self._pool, [])
-        return table(self._definition, new, labels, results=False, pool=self._pool)
+        asked = table(self._definition, new, labels, results=False, pool=self._pool)
+        if explain:
+            why = [self._reasons[run.run_id] for run in new]
+            asked = pd.concat([asked, self.insight.outlook(new).assign(why=why)], axis=1)
+        return asked
 
     def suggest(
         self,
@@ -151,13 +159,14 @@ class Campaign:
     ) -> list[Run]:
         """`ask` without the table, for the package's upper layers."""
         held = read_fixed(fixed, self._definition)
-        options: dict[str, Any] = {"fixed": held} if held else {}
         runs = list(self._runs)
         for name, count in read_batch(n, source, self._definition, self._pool, runs, self.budget):
             for _ in range(count):
-                if (run := self.planner.next_run(runs, self.budget, name, **options)) is None:
+                decision = self.last_decision = self.planner.decide(runs, self.budget, name, held)
+                if decision.run is None:
                     break
-                runs.append(run)
+                runs.append(decision.run)
+                self._reasons[decision.run.run_id] = decision.reason
                 if self.on_suggestion is not None:
                     self.on_suggestion()
         new, self._runs = runs[len(self._runs) :], runs
@@ -232,7 +241,10 @@ class Campaign:
         return said
 
     def predict(self, points: Table, /, *, source: str | None = None) -> pd.DataFrame:
-        """`<outcome>_mean` and `<outcome>_std`, noise excluded, at the target or another source."""
+        """What the target, or another source, would give at these points, noise excluded.
+
+        Each outcome has `<outcome>_mean` and `_std`, and `_lower` and `_upper` for a 95% interval.
+        """
         name = read_source(source, self._definition) or self._definition.target_source
         designs = read_designs(points, self._definition, self._pool, name)
         predicted = self.insight.predict(designs, name)
@@ -242,20 +254,48 @@ class Campaign:
         """The completed, feasible target run with the best posterior mean."""
         return self.insight.best()
 
+    def pareto(self) -> pd.DataFrame:
+        """The feasible, completed target runs that none dominates, with the columns of `best`."""
+        return self.insight.pareto()
+
+    def suspects(self) -> pd.DataFrame:
+        """Results that the other data contradict: `run_id`, `outcome`, `value` and `expected`."""
+        return self.insight.suspects()
+
+    def importance(self) -> pd.DataFrame:
+        """By parameter, its `share` of the objective's variation at the target.
+
+        With several objectives `share` is their mean, and `<objective>_share` gives each.
+        """
+        from mfbo_uq.analysis.importance import importance
+
+        return importance(self.insight)
+
+    def chance_of_better(self, by: float | Mapping[str, float]) -> float:
+        """The chance that some feasible design beats `best()` at the target by more than `by`.
+
+        With several objectives, that it beats each point of the front by that much in some
+        objective; `by` may then be a dict by objective.
+        """
+        from mfbo_uq.analysis.prospects import chance_of_better
+
+        return chance_of_better(self.insight, by)
+
     @property
     def model(self) -> "LMGP":
-        """The objective's fitted model.
+        """An `LMGP` of the first objective, fitted to the completed runs, to use with BoTorch.
 
         Its columns are the parameters in order, levels coded from 0, and then the source's
-        index. As BoTorch maximises, an objective to minimise is negated in it.
+        index. As BoTorch maximises, an objective to minimise is negated in it. The default
+        method's own predictions come from an average of models, so they differ a little.
         """
-        return self.planner.surrogates.model(self._runs, self._definition.objective)
+        return self.insight.lmgp()
 
-    def source_report(self) -> pd.DataFrame:
-        """Is each source worth its cost? One row a source; docs/campaigns.md has the columns."""
+    def source_report(self, outcome: str | None = None) -> pd.DataFrame:
+        """Is each source worth its cost? One row a source, for the first objective or `outcome`."""
         from mfbo_uq.analysis.verdicts import source_report
 
-        return source_report(self.insight)
+        return source_report(self.insight, outcome)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one JSON file, atomically.
@@ -378,10 +418,8 @@ class Campaign:
                     "This campaign used its own Method. Pass it to Campaign.load as method=."
                 )
             method = Method.named(self._method) if isinstance(self._method, str) else self._method
-            encoder = Encoder(self._definition, self._device)
-            self._engine = Planner(
-                Surrogates(encoder, method, self._seed, self._memory), self._pool
-            )
+            encoder = Encoder(self._definition, self._pool, self._device)
+            self._engine = Planner(Surrogates(encoder, method, self._seed, self._memory))
         return self._engine
 
     @property
@@ -404,4 +442,4 @@ class Campaign:
         return as_html(self._definition, self._runs, repr(self)[1:-1])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_engine": None, "on_suggestion": None}
+        return {**vars(self), "_engine": None, "last_decision": None, "on_suggestion": None}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from html import escape
 
 from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.runs import Run, meets_limits
+from mfbo_uq.study.runs import Run, front, is_feasible, is_target_run
 from mfbo_uq.tables.frames import table, tally
 
 
@@ -13,9 +13,13 @@ def as_html(definition: Definition, runs: Sequence[Run], title: str) -> str:
         f"<p><b>{escape(title)}</b></p>",
         tally(definition, runs).reset_index().to_html(index=False),
     ]
-    done = [r for r in runs if r.status == "completed" and r.source == definition.target_source]
-    done = [run for run in done if meets_limits(definition, run.outcomes)]
-    top = sorted(done, key=lambda run: -definition.sign * run.outcomes[definition.objective])[:5]
+    done = [r for r in runs if r.status == "completed" and is_target_run(definition, r)]
+    first, *others = definition.objectives
+    done = front(definition, done) if others else [r for r in done if is_feasible(definition, r)]
+    done = [run for run in done if first.name in run.outcomes]
+    top = sorted(done, key=lambda run: -first.score(run.outcomes[first.name]))[
+        : 20 if others else 5
+    ]
     if top:
         labels = list(dict.fromkeys(name for run in top for name in run.labels))
         best = table(definition, top, labels, results=True).drop(

@@ -1,133 +1,262 @@
 """What a campaign's models say, in the user's names and units."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
-from mfbo_uq.acquisition.base import at_source
-from mfbo_uq.acquisition.information import ValueOfInformation, log_improvement
+from mfbo_uq.beliefs.belief import Z95, Belief, Forecast
 from mfbo_uq.errors import InputError
 from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.planning.costs import Costs
+from mfbo_uq.planning.method import is_averaged
 from mfbo_uq.planning.planner import Planner
-from mfbo_uq.search.search import Search
-from mfbo_uq.study.runs import Run, meets_limits
-from mfbo_uq.study.specs import Design
+from mfbo_uq.study import cells
+from mfbo_uq.study.pool import inputs
+from mfbo_uq.study.runs import Run, set_aside
+from mfbo_uq.study.specs import Design, Level
+from mfbo_uq.threads import threads_for
+
+_KINDS = ("mean", "std", "lower", "upper")
+_ENTRIES = 50_000  # Designs times target runs that are predicted at a time.
+_FAR_WRONG = 2.0  # A declared cost that is off by this factor is pointed out.
 
 
-def _in_units(model: LMGP, X: Tensor, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
-    low, middle, high = (
-        model.to_outcome_units((mean + k * sd).unsqueeze(-1), X)[..., 0] for k in (-1, 0, 1)
-    )
-    return middle, (high - low).abs() / 2
+class NoResultError(InputError):
+    """No run can be recommended yet. `state` says so without advice on what to call."""
+
+    def __init__(self, state: str, advice: str = "") -> None:
+        super().__init__(f"{state} {advice}".strip())
+        self.state = state
+
+
+def summarised(forecast: Forecast) -> Tensor:
+    """`n x 4`. The sd is that of a Gaussian with the same interval."""
+    lower, upper = forecast.quantile(-Z95), forecast.quantile(Z95)
+    centre = forecast.centre().clamp(lower, upper)
+    return torch.stack([centre, (upper - lower) / (2 * Z95), lower, upper], dim=1)
 
 
 class Insight:
     def __init__(self, planner: Planner, runs: Sequence[Run]) -> None:
-        self.planner, self.runs = planner, runs
+        self.planner, self.runs, self.records = planner, runs, planner.records(runs)
         self.definition, self.encoder = planner.definition, planner.encoder
+        self.surrogates, self.pool = planner.surrogates, planner.pool
         self.completed = [run for run in runs if run.status == "completed"]
-        self.target_runs = [r for r in self.completed if r.source == self.definition.target_source]
+        done = np.flatnonzero(self.records.is_target & self.records.has("completed"))
+        self.target_runs = [runs[i] for i in done]
 
-    def model(self, outcome: str | None = None) -> LMGP:
-        return self.planner.surrogates.model(self.runs, outcome or self.definition.objective)
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        with threads_for(len(self.runs)), torch.no_grad():
+            yield
 
-    @torch.no_grad()
+    def outcome(self, name: str | None) -> str:
+        if name is not None and name not in self.definition.outcomes:
+            known = cells.listing(self.definition.outcomes)
+            raise InputError(f"Unknown outcome {name!r}. This campaign has {known}.")
+        return name or self.definition.outcomes[0]
+
+    def has(self, outcome: str) -> bool:
+        return self.surrogates.has(self.records, outcome)
+
+    def belief(self, outcome: str | None = None) -> Belief:
+        with self.working():
+            return self.surrogates.belief(self.records, self.outcome(outcome))
+
+    def belief_of(self, outcome: str, sources: Collection[int]) -> Belief:
+        """From the runs of just these sources."""
+        hidden = ~np.isin(self.records.source, list(sources))[:, None]
+        records = self.records._replace(outcomes=np.where(hidden, np.nan, self.records.outcomes))
+        shares_fits = is_averaged(self.surrogates.method)  # It fits each source by itself anyway.
+        return (self.surrogates if shares_fits else self.surrogates.apart()).belief(
+            records, outcome
+        )
+
+    def lmgp(self) -> LMGP:
+        return self.surrogates.lmgps.model(self.records, self.outcome(None))
+
+    def chunks(self, X: Tensor) -> Sequence[Tensor]:
+        return X.split(min(max(_ENTRIES // max(len(self.target_runs), 1), 64), 2048))
+
     def predict(self, designs: Sequence[Design], source: str) -> pd.DataFrame:
-        X, columns = self.encoder.encode(designs, [source] * len(designs)), {}
+        return self.predict_places([(design, {}) for design in designs], source)
+
+    def predict_places(
+        self, places: Sequence[tuple[Design, Mapping[str, Level]]], source: str
+    ) -> pd.DataFrame:
+        """For designs with their labels, which can tell a pool's candidates apart."""
+        identities = None
+        if (pool := self.pool) is not None:
+            found = [pool.locate(source, *place) for place in places]
+            identities = [-1 if i is None else pool.identities[i] for i in found]
+        designs = [self.definition.on_source(design, source) for design, _ in places]
+        X = self.encoder.encode(designs, [source] * len(designs), identities)
+        return self.predict_rows(X, self.definition.source_names.index(source))
+
+    def predict_rows(self, X: Tensor, source: int) -> pd.DataFrame:
+        columns = {}
+        if not any(map(self.has, self.definition.objective_names)):
+            self.belief()  # Raises the error that says what to do.
         for outcome in self.definition.outcomes:
-            mean = sd = X[:, 0] * math.nan
-            if outcome == self.definition.objective or any(
-                outcome in r.outcomes for r in self.completed
-            ):
-                model = self.model(outcome)
-                mean, variance = model.conditional().marginals(model.transform_inputs(X))
-                mean, sd = _in_units(model, X, mean, variance.sqrt())
-            columns[f"{outcome}_mean"] = self.encoder.sign(outcome) * mean.cpu().numpy()
-            columns[f"{outcome}_std"] = sd.cpu().numpy()
+            values = X.new_full((len(X), len(_KINDS)), math.nan)
+            if self.has(outcome) and len(X):
+                with self.working():
+                    belief, is_truth = self.belief(outcome), self.encoder.is_target(X)
+                    for rows in (is_truth, ~is_truth):
+                        if rows.any():
+                            parts = (belief.of_runs(x, source) for x in self.chunks(X[rows]))
+                            values[rows] = torch.cat([summarised(part) for part in parts])
+            columns |= {
+                f"{outcome}_{k}": v for k, v in zip(_KINDS, values.T.cpu().numpy(), strict=True)
+            }
         return pd.DataFrame(columns)
 
-    def best(self) -> "pd.Series[Any]":
-        """A measured constraint is judged by its measurement, and any other by its mean."""
-        definition, target = self.definition, self.definition.target_source
+    def outlook(self, runs: Sequence[Run]) -> pd.DataFrame:
+        """The target's predictions for these runs' designs, and each one's `chance_feasible`."""
+        X = self.encoder.at_target(self.encoder.runs(runs))
+        if not all(map(self.has, self.definition.objective_names)):
+            names = [f"{outcome}_{kind}" for outcome in self.definition.outcomes for kind in _KINDS]
+            return pd.DataFrame(math.nan, range(len(runs)), [*names, "chance_feasible"])
+        chance = X.new_ones(len(X))
+        with self.working():
+            for bound in self.surrogates.bounds(self.records) if len(X) else ():
+                chance = chance * bound.chance(bound.belief.at(X)[0]).mean(dim=0)
+        predicted = self.predict_rows(X, self.definition.target)
+        return predicted.assign(chance_feasible=chance.cpu().numpy())
+
+    @cached_property
+    def predicted(self) -> pd.DataFrame:
+        """One row for each of `target_runs`."""
+        return self.predict_rows(self.encoder.runs(self.target_runs), self.definition.target)
+
+    @cached_property
+    def reasons_aside(self) -> list[str | None]:
+        """For each of `target_runs`, why it cannot be recommended, as a clause; None if it can."""
+        with self.working():
+            wild = {
+                name: self.surrogates.wild(self.records, name)
+                for name in self.definition.objective_names
+            }
+        reasons = []
+        for run, row in zip(self.target_runs, self.predicted.to_dict("records"), strict=True):
+            estimates = {name: row[f"{name}_mean"] for name in self.definition.outcomes}
+            odd = [
+                f"the other runs contradict its {n}" for n, w in wild.items() if w[run.run_id - 1]
+            ]
+            if not any(name in run.outcomes for name in wild):
+                odd.append(f"it has no {cells.listing(wild)}")
+            reasons.append(set_aside(self.definition, run, estimates) or next(iter(odd), None))
+        return reasons
+
+    def results(self) -> list[int]:
+        """The places in `target_runs` of those that can be recommended."""
+        target = self.definition.target_source
         if not self.target_runs:
-            raise InputError(
-                f"No run of the target source {target!r} is completed yet. Ask for one with "
-                f"source={target!r}."
+            raise NoResultError(
+                f"No run of the target source {target!r} is completed yet.",
+                f"Ask for one with source={target!r}.",
             )
-        predicted = self.predict([run.design for run in self.target_runs], target)
-        feasible = [
-            i
-            for i, run in enumerate(self.target_runs)
-            if not definition.outside_ranges(run.design)
-            and definition.meets_linear(run.design, tolerance=1e-4)
-            and meets_limits(
-                definition,
-                {
-                    **{c.name: predicted[f"{c.name}_mean"].iloc[i] for c in definition.limits},
-                    **run.outcomes,
-                },
-            )
-        ]
-        if not feasible:
-            raise InputError(
+        found = [i for i, reason in enumerate(self.reasons_aside) if reason is None]
+        if not found:
+            raise NoResultError(
                 f"No completed run of {target!r} meets the ranges and the constraints yet."
             )
-        merit = definition.sign * predicted[f"{definition.objective}_mean"].to_numpy()
-        index = max(feasible, key=lambda i: merit[i])
-        run = self.target_runs[index]
-        design = dict(zip(definition.names, run.design, strict=True))
-        entries: dict[Any, Any] = {
-            "run_id": run.run_id,
-            **design,
-            **run.labels,
-            **run.outcomes,
-            **predicted.iloc[index].to_dict(),
+        return found
+
+    def best_place(self) -> int:
+        """Noise can flatter a run, so runs are ranked by their means, unless they are exact."""
+        objective, *others = self.definition.objectives
+        if others:
+            raise InputError("With several objectives no one run is the best. Use pareto().")
+        results, values = self.results(), self.predicted[f"{objective.name}_mean"].to_numpy()
+        if self.definition.source(self.definition.target_source).noise == 0:
+            values = self.values()[:, 0]
+        return max(results, key=lambda i: objective.score(values[i]))
+
+    def values(self) -> np.ndarray:
+        """`target_runs x objectives`: as measured, or else as estimated."""
+        names = self.definition.objective_names
+        measured = [
+            [run.outcomes.get(name, math.nan) for name in names] for run in self.target_runs
+        ]
+        estimated = self.predicted[[f"{name}_mean" for name in names]].to_numpy()
+        return np.where(np.isnan(measured), estimated, measured)
+
+    def front_places(self) -> list[int]:
+        """In the order of the first objective, best first."""
+        results, objectives = np.array(self.results()), self.definition.objectives
+        scores = np.stack(
+            [o.score(v) for o, v in zip(objectives, self.values()[results].T, strict=True)], axis=1
+        )
+        kept = is_non_dominated(torch.tensor(np.nan_to_num(scores)), deduplicate=False).numpy()
+        return list(results[kept][np.argsort(-scores[kept, 0], kind="stable")])
+
+    def _entry(self, place: int) -> dict[Any, Any]:
+        run = self.target_runs[place]
+        design = inputs(self.definition, self.pool, run)
+        predicted = self.predicted.iloc[place].to_dict()
+        return {"run_id": run.run_id, **design, **run.labels, **run.outcomes, **predicted}
+
+    def best(self) -> "pd.Series[Any]":
+        return pd.Series(self._entry(self.best_place()), dtype=object, name="best")
+
+    def pareto(self) -> pd.DataFrame:
+        try:
+            return pd.DataFrame([self._entry(place) for place in self.front_places()])
+        except NoResultError:
+            outcomes = self.definition.outcomes
+            predicted = [f"{outcome}_{kind}" for outcome in outcomes for kind in _KINDS]
+            return pd.DataFrame(columns=["run_id", *self.definition.names, *outcomes, *predicted])
+
+    def suspects(self) -> pd.DataFrame:
+        with self.working():
+            found = [
+                (i + 1, outcome, self.runs[i].outcomes[outcome], expected)
+                for outcome in filter(self.has, self.definition.outcomes)
+                for i, expected in self.surrogates.suspects(self.records, outcome).items()
+            ]
+        return pd.DataFrame(sorted(found), columns=["run_id", "outcome", "value", "expected"])
+
+    def leave_one_out(self, outcome: str | None = None) -> pd.DataFrame:
+        """Each target run's `measured` value, and its forecast, with noise, from all other rows."""
+        with self.working():
+            measured, forecast = self.belief(outcome).held_out()
+            values = torch.cat([measured[:, None], summarised(forecast)], dim=1)
+        return pd.DataFrame(values.cpu().numpy(), columns=["measured", *_KINDS])
+
+    @cached_property
+    def costs(self) -> Costs:
+        return Costs(self.encoder, self.records)
+
+    @cached_property
+    def expected_costs(self) -> dict[str, float]:
+        """By source, what a run should cost on average, with any knobs at their targets."""
+        designs, names = self.planner.choices().usual, self.definition.source_names
+        return {name: self.costs.typical(designs, i) for i, name in enumerate(names)}
+
+    @cached_property
+    def cost_notes(self) -> dict[str, str]:
+        """By source, a sentence if its declared cost has turned out far wrong."""
+        return {
+            source.name: f"Its runs cost about {cost:.3g}, not the {source.cost:g} that was declared."
+            for source, cost in zip(
+                self.definition.sources, self.expected_costs.values(), strict=True
+            )
+            if source.cost and abs(math.log(cost / source.cost)) >= math.log(_FAR_WRONG)
         }
-        return pd.Series(entries, dtype=object, name="best")
-
-    @torch.no_grad()
-    def expected_improvement(self) -> float:
-        """The most that any one untried design is expected to gain on the best so far."""
-        model, target = self.model(), self.definition.target_source
-        limits = self.planner.surrogates.limits(self.runs)
-        acquisition = _Improvement(model, [1.0] * model.num_sources, constraints=limits)
-        search = Search(acquisition, self.encoder.domain, np.random.default_rng(0))
-        X, values, _ = self.planner.best_runs(search, [target], self.completed)
-        return float(_in_units(model, X, 0 * values, values.exp())[1].sum())
-
-    @torch.no_grad()
-    def leave_one_out(self, model: LMGP) -> pd.DataFrame:
-        """Each target run's `measured` value, and its `mean` and `std` from all other rows."""
-        X = model.train_inputs[0]
-        rows = (X[:, -1] == model.target_source).nonzero()[:, 0]
-        error, variance = model.conditional().leave_one_out(rows)
-        mean, sd = _in_units(model, X[rows], model.train_targets[rows] - error, variance.sqrt())
-        measured = [run.outcomes[self.definition.objective] for run in self.target_runs]
-        columns = {"mean": self.definition.sign * mean.cpu().numpy(), "std": sd.cpu().numpy()}
-        return pd.DataFrame({"measured": measured, **columns})
 
     def reference_designs(self, n: int) -> Tensor:
         """Up to `n` target rows that stand for the whole design space."""
         rng = np.random.default_rng(0)
-        if self.planner.pool is None:
-            return at_source(self.encoder.domain.sample(n, rng), -1, self.definition.target)
-        places = np.flatnonzero(self.planner.pool.available([])[self.definition.target])
-        return self.planner.pool_rows[rng.permutation(places)[:n]]
-
-
-class _Improvement(ValueOfInformation):
-    """Plain expected improvement on the incumbent, with the model's margin."""
-
-    def _prepare(self) -> None:
-        self._find_rivals()
-
-    def _score(self, X: Tensor, state: Any) -> Tensor:
-        mean, variance, _ = self._moments(X, state)
-        return log_improvement(
-            mean - state.rivals.mean[..., 1], variance.sqrt()
-        ) + self._log_feasible(X)
+        if self.pool is None:
+            return self.encoder.at_target(self.encoder.domain.sample(n, rng))
+        places = np.flatnonzero(self.pool.offered[self.definition.target])
+        return self.encoder.candidates[rng.permutation(places)[:n]]

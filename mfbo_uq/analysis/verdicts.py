@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
-from mfbo_uq.acquisition.base import at_source
 from mfbo_uq.analysis.insight import Insight
-from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.beliefs.belief import Z95, Belief
 from mfbo_uq.tables.frames import tally
 
 MIN_ROWS = 5
@@ -28,90 +25,88 @@ _MEASURES = [
 ]
 
 
-@torch.no_grad()
-def _correlation(model: LMGP, designs: Tensor, source: int) -> float:
-    """The correlation of a source with the target over designs, from posterior expectations.
+def _accuracy(belief: Belief) -> dict[str, float]:
+    y, forecast = belief.held_out()
+    z = (forecast.units.forward(y) - forecast.mean) / forecast.variance.sqrt()
+    each = forecast.units.log_slope(y) - z * z / 2 - forecast.variance.log() / 2
+    inside = (forecast.quantile(-Z95) <= y) & (y <= forecast.quantile(Z95))
+    return {
+        "loo_rmse": float((y - forecast.centre()).square().mean().sqrt()),
+        "coverage": float(inside.double().mean()),
+        "log_density": float((each.logsumexp(dim=0) - math.log(len(each))).sum()),
+    }
 
-    Doubt about either counts, so a source with little data does not look better than it is.
-    """
-    process, n = model.conditional(), len(designs)
-    points = process.at(
-        model.transform_inputs(torch.cat([designs, at_source(designs, -1, source)]))
+
+def _relation(insight: Insight, belief: Belief, outcome: str, source: int) -> dict[str, float]:
+    if source == insight.definition.target:
+        return {"correlation": 1.0, "correlation_promising": 1.0}
+    designs, objectives = insight.reference_designs(200), insight.definition.objectives
+    goal = next((o for o in objectives if o.name == outcome), objectives[0])
+    judge = (
+        belief if goal.name == outcome or not insight.has(goal.name) else insight.belief(goal.name)
     )
-    centred = points.mean.view(2, n) - points.mean.view(2, n).mean(dim=1, keepdim=True)
-    blocks = process.covariance(points, points).view(2, n, 2, n)
-    doubt = blocks.diagonal(dim1=1, dim2=3).mean(dim=-1) - blocks.mean(dim=(1, 3))
-    spread = centred @ centred.T / n + doubt
-    return float((spread[0, 1] / (spread[0, 0] * spread[1, 1]).sqrt()).clamp(-1, 1))
-
-
-def _accuracy(insight: Insight, model: LMGP) -> dict[str, float]:
-    loo = insight.leave_one_out(model)
-    z = (loo["measured"] - loo["mean"]) / loo["std"]
+    order = goal.score(judge.at(designs)[0].centre()).argsort(descending=True)
+    promising = order[: max(math.ceil(_PROMISING * len(designs)), 3)]
     return {
-        "loo_rmse": math.sqrt(((loo["measured"] - loo["mean"]) ** 2).mean()),
-        "coverage": float((z.abs() <= 1.96).mean()),
-        "log_density": float(-(z**2 / 2 + np.log(loo["std"])).sum()),
+        "correlation": belief.correlation(designs, source),
+        "correlation_promising": belief.correlation(designs[promising], source),
     }
 
 
-def _relation(insight: Insight, model: LMGP, source: int) -> dict[str, float]:
-    designs = insight.reference_designs(400)
-    mean, _ = model.conditional().marginals(model.transform_inputs(designs))
-    promising = mean.argsort(descending=True)[: max(math.ceil(_PROMISING * len(designs)), 3)]
-    return {
-        "correlation": _correlation(model, designs, source),
-        "correlation_promising": _correlation(model, designs[promising], source),
-    }
+def source_report(insight: Insight, outcome: str | None = None) -> pd.DataFrame:
+    with insight.working():
+        return _source_report(insight, insight.outcome(outcome))
 
 
-def source_report(insight: Insight) -> pd.DataFrame:
-    definition, target = insight.definition, insight.definition.target_source
-    counts = tally(definition, insight.runs)
-    measured = frozenset(run.source for run in insight.completed)
+def _source_report(insight: Insight, outcome: str) -> pd.DataFrame:
+    definition, records, target = insight.definition, insight.records, insight.definition.target
+    has = np.isfinite(records.outcomes[:, definition.outcomes.index(outcome)])
+    rows_of = np.bincount(records.source[has], minlength=len(definition.sources))
+    rows_of[target] = (has & records.is_target).sum()
+    measured = frozenset(np.flatnonzero(rows_of).tolist())
 
     @cache
-    def judged(keep: frozenset[str]) -> dict[str, float]:
+    def judged(keep: frozenset[int]) -> dict[str, float]:
         """What a model of just these sources says. Only the numbers are kept, to bound memory."""
-        runs = [run for run in insight.completed if run.source in keep]
-        surrogates = insight.planner.surrogates
-        model = (surrogates if keep == measured else surrogates.apart()).model(
-            runs, definition.objective
-        )
-        found = _accuracy(insight, model) if len(insight.target_runs) >= 3 else {}
+        belief = insight.belief(outcome) if keep == measured else insight.belief_of(outcome, keep)
+        found = _accuracy(belief) if rows_of[target] >= 3 else {}
         if len(keep) <= 2:
             (other,) = keep - {target} or keep
-            found |= _relation(insight, model, definition.source_names.index(other))
+            found |= _relation(insight, belief, outcome, other)
         return found
 
     rows: dict[str, dict[str, Any]] = {}
-    for index, name in enumerate(definition.source_names):
-        row: dict[str, Any] = dict.fromkeys(_MEASURES, math.nan)
+    for index, (name, price) in enumerate(insight.expected_costs.items()):
+        row: dict[str, Any] = {**dict.fromkeys(_MEASURES, math.nan), "expected_cost": price}
         rows[name] = row
-        if name in measured:
-            row["noise_std"] = insight.model().noise_std[index].item()
-        if name in measured and target in measured:
+        if index in measured:
+            row["noise_std"] = insight.belief(outcome).noise_std(index)
+        if index in measured and target in measured:
             # In a pair: two good sources would each make the other look needless.
-            pair, alone = judged(frozenset({target, name})), judged(frozenset({target}))
+            pair, alone = judged(frozenset({target, index})), judged(frozenset({target}))
             row |= pair | {f"{key}_with": value for key, value in judged(measured).items()}
-            if name != target:
-                row |= {f"{key}_without": value for key, value in judged(measured - {name}).items()}
+            if index != target:
+                row |= {
+                    f"{key}_without": value for key, value in judged(measured - {index}).items()
+                }
                 row["evidence"] = pair.get("log_density", math.nan) - alone.get(
                     "log_density", math.nan
                 )
-        row["verdict"], row["reason"] = _verdict(insight, name, row, counts["completed"])
-    table = pd.DataFrame.from_dict(rows, orient="index")[[*_MEASURES, "verdict", "reason"]]
-    facts = counts[["cost", "completed", "spend"]].rename(columns={"completed": "runs"})
-    return facts.join(table)
+        row["verdict"], row["reason"] = _verdict(insight, name, row, min(rows_of[[index, target]]))
+        if note := insight.cost_notes.get(name):
+            row["reason"] += f" {note}"
+    table = pd.DataFrame.from_dict(rows, orient="index")[
+        [*_MEASURES, "verdict", "reason", "expected_cost"]
+    ]
+    facts = tally(definition, insight.runs)[["cost", "completed", "spend"]]
+    return facts.rename(columns={"completed": "runs"}).join(table)
 
 
-def _verdict(
-    insight: Insight, name: str, row: dict[str, Any], completed: "pd.Series[int]"
-) -> tuple[str, str]:
+def _verdict(insight: Insight, name: str, row: dict[str, Any], rows: int) -> tuple[str, str]:
     target = insight.definition.source(insight.definition.target_source)
     if name == target.name:
         return "target", "It is the source of truth."
-    if min(completed[name], completed[target.name]) < MIN_ROWS:
+    if rows < MIN_ROWS:
         return (
             "too little data",
             f"A verdict needs {MIN_ROWS} completed runs of it and of the target.",
@@ -119,8 +114,8 @@ def _verdict(
     r, evidence = row["correlation"], row["evidence"]
     # Few rows show a middling correlation by chance, so a weaker one needs more evidence.
     if abs(r) >= 0.85 or (abs(r) >= 0.3 and evidence >= 10 * (0.85 - abs(r))):
-        price = insight.definition.source(name)
-        if price.queryable and r**2 < price.cost / target.cost:
+        share = row["expected_cost"] / insight.expected_costs[target.name]
+        if insight.definition.source(name).queryable and r**2 < share:
             return (
                 "too costly",
                 "It predicts the target, but a target run tells more for the money.",

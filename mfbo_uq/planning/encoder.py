@@ -1,4 +1,4 @@
-"""Names, levels and signs end here: below this, a run is a row of a tensor."""
+"""Names and levels end here: below this, a run is a row of a tensor."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,11 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo_uq.beliefs.space import Described, Space
 from mfbo_uq.errors import InputError
 from mfbo_uq.search.domain import Domain
 from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Categorical, Design, Integer
+from mfbo_uq.study.specs import Categorical, Descriptors, Design, Discrete, Integer, Parameter
+
+_COMPONENTS = 16  # An `LMGP` sees a group of descriptors by this many principal components.
 
 
 def usable_device(device: str | torch.device) -> torch.device:
@@ -24,65 +28,152 @@ def usable_device(device: str | torch.device) -> torch.device:
     return found
 
 
-class Encoder:
-    """Rows hold the parameters in order, in the user's units, and then the source's index."""
+def _ends(p: Parameter) -> tuple[float, float]:
+    if isinstance(p, Categorical):
+        return 0, len(p.levels) - 1
+    return (0, 1) if isinstance(p, Descriptors) else (p.low, p.high)
 
-    def __init__(self, definition: Definition, device: str | torch.device) -> None:
-        self.definition, self.device = definition, usable_device(device)
-        parameters = list(enumerate(definition.parameters))
+
+def _is_whole(p: Parameter) -> bool:
+    return isinstance(p, Integer) or getattr(p, "integer", False)
+
+
+class Encoder:
+    """A row holds the parameters in the user's units, any pool's candidate, and the source."""
+
+    def __init__(
+        self, definition: Definition, pool: Pool | None, device: str | torch.device
+    ) -> None:
+        self.definition, self.pool, self.device = definition, pool, usable_device(device)
+        self._levels = {
+            i: p for i, p in enumerate(definition.parameters) if isinstance(p, Categorical)
+        }
         self._codes = {
-            i: {level: code for code, level in enumerate(p.levels)}
-            for i, p in parameters
-            if isinstance(p, Categorical)
+            i: {level: code for code, level in enumerate(p.levels)} for i, p in self._levels.items()
         }
         self.categorical = list(self._codes)
-        self.log = [i for i, p in parameters if not isinstance(p, Categorical) and p.log]
-        ends = [
-            (0, len(p.levels) - 1) if isinstance(p, Categorical) else (p.low, p.high)
-            for _, p in parameters
-        ]
+        self.log = [i for i, p in definition.numeric.items() if p.log]
+        self.settings = {i: float(knob.target) for i, knob in definition.knobs.items()}
+        ends = [*map(_ends, definition.parameters), *[(0, 1)] * (pool is not None)]
         self.bounds = self.tensor([*ends, (0, len(definition.sources) - 1)]).T
 
     def tensor(self, values: object) -> Tensor:
         return torch.tensor(np.asarray(values, dtype=float), device=self.device)
 
     @cached_property
-    def domain(self) -> Domain:
-        definition = self.definition
-        return Domain(
+    def space(self) -> Space:
+        definition, tables = self.definition, self.pool.descriptors if self.pool else {}
+        return Space(
             self.bounds,
-            len(definition.names),
+            numeric=[i for i in definition.numeric if i not in definition.knobs],
             categorical=self.categorical,
-            integer=[i for i, p in enumerate(definition.parameters) if isinstance(p, Integer)],
             log=self.log,
-            constraints=[
-                ([*(c.coefficients.get(name, 0.0) for name in definition.names), 0.0], *c.limits)
-                for c in definition.linear
-            ],
+            knobs=self.settings,
+            described={
+                i: Described(
+                    torch.as_tensor(
+                        np.require(tables[p.name], requirements="W"), device=self.device
+                    )
+                )
+                for i, p in definition.descriptors.items()
+            },
+            identity=None if self.pool is None else len(definition.parameters),
         )
 
-    def encode(self, designs: Sequence[Design], sources: Sequence[str] | None = None) -> Tensor:
-        """`n x (d + 1)` rows; without `sources`, at the target."""
-        X = np.full((len(designs), self.bounds.shape[1]), float(self.definition.target))
+    @cached_property
+    def domain(self) -> Domain:
+        definition, width = self.definition, self.bounds.shape[1]
+        numeric, spare = definition.numeric.items(), [0.0] * (width - len(definition.names))
+        return Domain(
+            self.bounds,
+            width - 1,
+            categorical=self.categorical,
+            integer=[i for i, p in numeric if _is_whole(p)],
+            log=self.log,
+            constraints=[
+                ([*(c.coefficients.get(name, 0.0) for name in definition.names), *spare], *c.limits)
+                for c in definition.linear
+            ],
+            steps={i: step for i, p in numeric if (step := getattr(p, "step", None))},
+            grids={i: list(p.values) for i, p in numeric if isinstance(p, Discrete)},
+            offered={
+                i: [self._codes[i][level] for level in definition.offered(p)]
+                for i, p in self._levels.items()
+                if p.name in definition.retired
+            },
+        )
+
+    def code(self, column: int, value: object) -> float:
+        return self._codes[column][value] if column in self._codes else float(value)  # type: ignore[index, arg-type]
+
+    def encode(
+        self,
+        designs: Sequence[Design],
+        sources: Sequence[str] | None = None,
+        identities: Sequence[int] | np.ndarray | None = None,
+    ) -> Tensor:
+        """`n x width` rows; without `sources`, at the target."""
+        X = np.full((len(designs), self.bounds.shape[1]), -1.0)
         for i, column in enumerate(zip(*designs, strict=True)):
             X[:, i] = [self._codes[i][level] for level in column] if i in self._codes else column
-        if sources is not None:
-            X[:, -1] = [self.definition.source_names.index(name) for name in sources]
+        if identities is not None:
+            X[:, -2] = identities
+        index = {name: i for i, name in enumerate(self.definition.source_names)}
+        X[:, -1] = self.definition.target if sources is None else [index[s] for s in sources]
         return self.tensor(X)
 
     def runs(self, runs: Sequence[Run]) -> Tensor:
-        return self.encode([run.design for run in runs], [run.source for run in runs])
+        identities = self.pool and [self.pool.identity(run) for run in runs]
+        return self.encode([run.design for run in runs], [run.source for run in runs], identities)
+
+    @cached_property
+    def candidates(self) -> Tensor:
+        assert self.pool is not None
+        return self.encode([c.design for c in self.pool.candidates], None, self.pool.identities)
 
     def design(self, x: Tensor) -> Design:
         return tuple(
             p.levels[round(value)]
             if isinstance(p, Categorical)
             else round(value)
-            if isinstance(p, Integer)
-            else value
-            for p, value in zip(self.definition.parameters, x[:-1].tolist(), strict=True)
+            if isinstance(p, Descriptors)
+            else p.snap(value)
+            for p, value in zip(self.definition.parameters, x.tolist(), strict=False)
         )
 
-    def sign(self, outcome: str) -> int:
-        """What an outcome is multiplied by in its model: BoTorch maximises."""
-        return self.definition.sign if outcome == self.definition.objective else 1
+    def at_target(self, X: Tensor) -> Tensor:
+        """The same designs on the target source, with every knob at its target."""
+        X = X.clone()
+        for column, value in {**self.settings, -1: self.definition.target}.items():
+            X[:, column] = value
+        return X
+
+    def is_target(self, X: Tensor) -> Tensor:
+        return (self.at_target(X) == X).all(dim=1)
+
+    def for_lmgp(self, X: Tensor) -> Tensor:
+        """The parameters and the source. Components of descriptors come just before the source."""
+        if self.pool is None:
+            return X
+        parameters, more = X[:, :-2].clone(), []
+        for column, components in self._components.items():
+            found = components[X[:, column].long()]
+            parameters[:, column] = found[:, 0]
+            more.append(found[:, 1:])
+        return torch.cat([parameters, *more, X[:, -1:]], dim=1)
+
+    @cached_property
+    def lmgp_bounds(self) -> Tensor:
+        bounds = self.for_lmgp(self.bounds.where(self.bounds.new_tensor(self._is_plain) > 0, 0.0))
+        for column in (*self._components, *range(len(self.definition.names), bounds.shape[1] - 1)):
+            bounds[:, column] = bounds.new_tensor([-1, 1])
+        return bounds
+
+    @property
+    def _is_plain(self) -> list[bool]:
+        return [i not in self.definition.descriptors for i in range(self.bounds.shape[1])]
+
+    @cached_property
+    def _components(self) -> dict[int, Tensor]:
+        pairs = zip(self.definition.descriptors, self.space.tables, strict=True)
+        return {column: table.components(_COMPONENTS) for column, table in pairs}

@@ -7,7 +7,7 @@ from functools import partial
 from botorch.acquisition import AcquisitionFunction
 
 from mfbo_uq.acquisition.composite import CompositeAcquisition
-from mfbo_uq.acquisition.information import ValueOfInformation
+from mfbo_uq.acquisition.gain import ExpectedGain
 from mfbo_uq.errors import InputError
 from mfbo_uq.fitting.fit import fit_lmgp
 from mfbo_uq.models.lmgp import LMGP
@@ -16,6 +16,9 @@ from mfbo_uq.models.lmgp import LMGP
 @dataclass(frozen=True, kw_only=True)
 class Method:
     """How a campaign models and chooses. The defaults are the `robust` method.
+
+    That method averages over how the sources relate. With your own `model`, `fit` or
+    `acquisition`, a campaign fits one `LMGP` to each outcome instead.
 
     Attributes:
         model: Called like `LMGP`, with tensors and keyword arguments; returns an `LMGP`.
@@ -28,7 +31,7 @@ class Method:
 
     model: Callable[..., LMGP] = LMGP
     fit: Callable[..., object] = fit_lmgp
-    acquisition: Callable[..., AcquisitionFunction] = ValueOfInformation
+    acquisition: Callable[..., AcquisitionFunction] = ExpectedGain
     bounded: bool = True
     patience: int | None = None
 
@@ -41,3 +44,7 @@ class Method:
             model = partial(LMGP, preset="paper")
             return cls(model=model, acquisition=CompositeAcquisition, bounded=False, patience=50)
         raise InputError(f"Unknown method {name!r}. Choose 'robust' or 'paper'.")
+
+
+def is_averaged(method: Method) -> bool:
+    return (method.model, method.fit, method.acquisition) == (LMGP, fit_lmgp, ExpectedGain)

@@ -1,198 +1,216 @@
-"""Chooses the next run."""
+"""Chooses the next run, and keeps the reasons."""
 
 import math
-from collections import Counter
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from mfbo_uq.acquisition.base import at_source
-from mfbo_uq.acquisition.information import ValueOfInformation
-from mfbo_uq.planning import policy
-from mfbo_uq.planning.starting import extremes, spread_out
+from mfbo_uq.acquisition.gain import ExpectedGain
+from mfbo_uq.errors import InputError
+from mfbo_uq.planning import rules, starting
+from mfbo_uq.planning.costs import Costs
+from mfbo_uq.planning.method import is_averaged
+from mfbo_uq.planning.offers import Offer, by_acquisition, by_worth
+from mfbo_uq.planning.records import Recorder, Records
+from mfbo_uq.planning.rules import Situation
 from mfbo_uq.planning.surrogates import Surrogates
-from mfbo_uq.search.search import MAX_ENUMERATED, Search, is_new
-from mfbo_uq.study.pool import Pool
+from mfbo_uq.planning.ways import Choices, Way, ways_of
 from mfbo_uq.study.runs import Run
+from mfbo_uq.study.specs import Level
+from mfbo_uq.threads import threads_for
 
-_MIN_SHARE = 0.01  # A cheap run that would reveal less than this share of the doubt is skipped.
-_SCREENING = 1.7  # The `optimism` in a pool, where there is no leader to refine, only more to try.
-_BOLD = 4.0  # The `caution` of a search that is stuck.
-Choice = tuple[Tensor, int | None]  # A row, and its place in the pool if there is one.
+_WORTH_LEFTOVERS = math.log(1e-3)  # Of the last target run's gain per cost.
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The next run or None, the reason in plain words, and every way's best offer, best first."""
+
+    run: Run | None
+    reason: str
+    offers: Sequence[Offer] = ()
 
 
 class Planner:
-    def __init__(self, surrogates: Surrogates, pool: Pool | None) -> None:
-        self.surrogates, self.pool = surrogates, pool
-        self.encoder, self.definition = surrogates.encoder, surrogates.encoder.definition
-
-    @cached_property
-    def pool_rows(self) -> Tensor:
-        assert self.pool is not None
-        return self.encoder.encode([candidate.design for candidate in self.pool.candidates])
-
-    def next_run(self, runs: Sequence[Run], budget: float | None, source: str | None) -> Run | None:
-        """The run to add after `runs`, on `source` if one is named; None if none is possible."""
-        definition, target = self.definition, self.definition.target_source
-        rng = np.random.default_rng([self.surrogates.seed, len(runs), 1])
-        remaining = math.inf if budget is None else budget - math.fsum(run.cost for run in runs)
-        live = [run for run in runs if run.status != "cancelled"]
-        left = [name for name in definition.source_names if self._has_designs(name, live)]
-        payable = policy.affordable(
-            definition, remaining, reserve=source is None and target in left
-        )
-        sources = [name for name in payable if name in left and source in (None, name)]
-        if not sources:
-            return None
-        needs = [name for name in policy.start_needs(definition, runs, budget) if name in sources]
-        if needs or not any(run.status == "completed" for run in runs):
-            origin, choice = (
-                "start",
-                self._start((needs or self._in_turn(sources, live))[0], live, rng),
+    def __init__(self, surrogates: Surrogates) -> None:
+        self.surrogates, self.encoder = surrogates, surrogates.encoder
+        self.definition, self.pool = self.encoder.definition, self.encoder.pool
+        self.records = Recorder(self.encoder)
+        self._by_worth = surrogates.method.acquisition is ExpectedGain
+        self._ways = ways_of(self.definition, turning=self._by_worth)
+        self._choices: tuple[Mapping[int, Level], Choices] | None = None
+        objectives = self.definition.objectives
+        if not self._by_worth and (len(objectives) > 1 or objectives[0].match is not None):
+            raise InputError(
+                "This method's acquisition takes one objective, to minimize or maximize. Several "
+                "objectives and Match need the default acquisition."
             )
-        else:
-            with torch.random.fork_rng(devices=[]):  # A researcher's own acquisition may draw.
-                torch.default_generator.manual_seed(int(rng.integers(2**31)))
-                origin, choice = "search", self._search(sources, live, remaining, rng)
-        return None if choice is None else self._run(len(runs) + 1, origin, *choice)
 
-    def _run(self, run_id: int, origin: str, x: Tensor, index: int | None) -> Run:
-        source = self.definition.sources[round(x[-1].item())]
-        if self.pool is None or index is None:
-            design, labels = self.encoder.design(x), {}
+    def choices(self, fixed: Mapping[int, Level] | None = None) -> Choices:
+        if self._choices is None or self._choices[0] != (fixed or {}):
+            self._choices = dict(fixed or {}), Choices(self.encoder, fixed or {})
+        return self._choices[1]
+
+    def decide(
+        self,
+        runs: Sequence[Run],
+        budget: float | None,
+        source: str | None = None,
+        fixed: Mapping[int, Level] | None = None,
+    ) -> Decision:
+        """The run to add after `runs`, on `source` if one is named, with the `fixed` inputs."""
+        with threads_for(len(runs)), torch.no_grad():
+            records, choices = self.records(runs), self.choices(fixed)
+            ways = self._open_ways(records, choices, source)
+            if not ways:
+                return Decision(None, "Every design on offer has been run.")
+            costs, rng = (
+                Costs(self.encoder, records),
+                np.random.default_rng([self.surrogates.seed, len(runs), 1]),
+            )
+            situation = self._situation(records, choices, costs, budget, ways)
+            decision = self._start(situation, ways, choices, costs, rng)
+            return decision or self._search(situation, ways, choices, costs, rng)
+
+    def _open_ways(self, records: Records, choices: Choices, source: str | None) -> list[Way]:
+        """A source that is asked for by name runs at its truth, unless a knob is held down."""
+        names, ways = self.definition.source_names, []
+        for way in filter(choices.permits, self._ways):
+            if source in (None, names[way.source]) and not (source and ways):
+                is_open = choices.open_to(way, records)
+                ways += [way] * bool(is_open is None or is_open.any())
+        return ways
+
+    def _situation(
+        self,
+        records: Records,
+        choices: Choices,
+        costs: Costs,
+        budget: float | None,
+        ways: list[Way],
+    ) -> Situation:
+        designs, budget = choices.usual, math.inf if budget is None else budget
+        if self.encoder.settings:
+            designs = choices.turned(designs, np.random.default_rng(0), least=0.7)
+        prices = {way: float(costs(choices.rows(designs, way)).mean()) for way in self._ways}
+        # Pending runs will be charged what they turn out to cost.
+        waiting = records.has("pending")
+        expected = np.maximum(costs(records.rows(waiting)).cpu().numpy(), records.cost[waiting])
+        spent = math.fsum([*records.cost[~waiting], *expected * (records.cost[waiting] > 0)])
+        confirming, bounded = len(ways) > 1 and ways[0].is_truth, self.surrogates.method.bounded
+        return Situation(
+            records, budget, budget - spent, prices, prices[self._ways[0]], confirming, bounded
+        )
+
+    def _start(
+        self, situation: Situation, ways: list[Way], choices: Choices, costs: Costs,
+        rng: np.random.Generator,
+    ) -> Decision | None:  # fmt: skip
+        records, averaged = situation.records, is_averaged(self.surrogates.method)
+        informed = bool((records.has("completed") & ~records.is_target).sum() >= 2)
+        wanted = starting.sizes(
+            situation, self.encoder.space.inputs, averaged=averaged, informed=informed
+        )
+        needs = [way for way in starting.lacking(situation, wanted) if way in ways]
+        has_data = all(
+            self.surrogates.has(records, name) for name in self.definition.objective_names
+        )
+        if not has_data or (
+            self._by_worth and not any(starting.is_modelled(w, records) for w in ways)
+        ):
+            needs += starting.in_turn(situation, ways)
+        for way in needs:
+            X, places = starting.options(choices, way, records, self.surrogates.seed, rng)
+            prices = costs(X)
+            most = rules.ceiling(situation, way, (rules.budget, rules.reserve)).cost
+            for i in (prices <= most).nonzero()[:1, 0].tolist():
+                offer = Offer(
+                    way, X[i], None if places is None else int(places[i]), 0, float(prices[i])
+                )
+                reason = f"It is part of the start, which spreads runs of {self._name(way)} over the space."
+                return Decision(self._run(records, offer, "start"), reason)
+        return None if has_data else self._refusal(situation, ways)
+
+    def _search(
+        self, situation: Situation, ways: list[Way], choices: Choices, costs: Costs,
+        rng: np.random.Generator,
+    ) -> Decision:  # fmt: skip
+        records, surrogates = situation.records, self.surrogates
+        ceilings = {
+            way: most
+            for way in ways
+            if (most := rules.ceiling(situation, way).cost) > 0
+            and (most >= situation.prices[way] or costs.vary)
+            and (starting.is_modelled(way, records) or not self._by_worth)
+        }
+        if not ceilings:
+            return self._refusal(situation, ways)
+        surrogates.fits.begin()
+        if self._by_worth:
+            offers = by_worth(surrogates.worth(records), choices, costs, ceilings, records, rng)
         else:
-            _, design, found = self.pool.candidates[index]
-            labels = dict(found)
+            with torch.random.fork_rng(devices=[]), torch.enable_grad():  # It may draw.
+                torch.default_generator.manual_seed(int(rng.integers(2**31)))
+                offers = by_acquisition(surrogates.lmgps, choices, costs, ceilings, records, rng)
+        if not offers:
+            return self._refusal(situation, ways)
+        surrogates.fits.remember()
+        offers.sort(key=lambda offer: -offer.value)
+        chosen, reason = offers[0], self._why(offers)
+        is_last = situation.confirming and situation.remaining < 2 * situation.target_cost
+        if (
+            is_last
+            and situation.bounded
+            and chosen.way.is_truth
+            and len(offers) > 1
+            and self._by_worth
+            and offers[1].value > chosen.value + _WORTH_LEFTOVERS
+        ):
+            chosen, reason = offers[1], "It uses budget that the last target run would leave over."
+        return Decision(self._run(records, chosen, "search"), reason, offers)
+
+    def _why(self, offers: Sequence[Offer]) -> str:
+        first, *others = offers
+        reason = (
+            "It is the most promising design to measure at the target"
+            if first.way.is_truth
+            else f"On {self._name(first.way)} it should show whether this design deserves a target run"
+        )
+        if not others or not self._by_worth:
+            return reason + "."
+        times = math.exp(min(first.value - others[0].value, 10))
+        much = "far more than" if times > 100 else f"{times:.1f} times as much as"
+        return f"{reason}. For its cost it promises {much} the best run on {self._name(others[0].way)}."
+
+    def _name(self, way: Way) -> str:
+        turned = way.source == self.definition.target and not way.is_truth
+        return self.definition.source_names[way.source] + " at a lower fidelity" * turned
+
+    def _refusal(self, situation: Situation, ways: list[Way]) -> Decision:
+        most, reason = rules.ceiling(situation, ways[0])
+        return Decision(
+            None, reason.capitalize() + "." if most < math.inf else "No new design was found."
+        )
+
+    def _run(self, records: Records, offer: Offer, origin: str) -> Run:
+        source, design = self.definition.sources[offer.way.source], self.encoder.design(offer.x)
+        labels, cost = {}, source.cost
+        if self.pool is not None and offer.place is not None:
+            _, listed, found = self.pool.candidates[offer.place]
+            design = tuple(
+                design[i] if i in self.encoder.settings else v for i, v in enumerate(listed)
+            )
+            labels, known = dict(found), self.pool.cost(source.name, offer.place)
+            cost = cost if known is None else known
+        if self.definition.at_target(design) != design:
+            cost = float(f"{offer.cost:.3g}")
         return Run(
-            run_id=run_id,
+            run_id=len(records.runs) + 1,
             source=source.name,
             design=design,
             labels=labels,
-            cost=source.cost,
+            cost=cost,
             origin=origin,
         )
-
-    def _has_designs(self, source: str, runs: Sequence[Run]) -> bool:
-        index = self.definition.source_names.index(source)
-        if self.pool is not None:
-            return bool(self.pool.available([r for r in runs if r.source == source])[index].any())
-        if (every := self.encoder.domain.every_design(MAX_ENUMERATED)) is None:
-            return True
-        return bool(
-            is_new(self.encoder.domain, at_source(every, -1, index), self.encoder.runs(runs)).any()
-        )
-
-    def _in_turn(self, sources: Sequence[str], runs: Sequence[Run]) -> list[str]:
-        """Whose turn it is while no result is back: cheaper sources get more runs."""
-        counts = Counter(run.source for run in runs)
-        return sorted(
-            sources, key=lambda s: (counts[s] + 1) * self.definition.source(s).cost ** 0.5
-        )
-
-    def _start(self, source: str, runs: Sequence[Run], rng: np.random.Generator) -> Choice | None:
-        """A design that another source has too, so that the two can be compared, or a far one."""
-        domain, index = self.encoder.domain, self.definition.source_names.index(source)
-        taken = self.encoder.runs([run for run in runs if run.source == source])
-        shared = at_source(self._to_share(source, runs), -1, index)
-        if self.pool is not None:
-            places = np.flatnonzero(self.pool.available(runs)[index])
-            options = at_source(self.pool_rows[places], -1, index)
-            matches = (
-                int(hit[0]) for x in shared if len(hit := (options == x).all(dim=1).nonzero())
-            )
-            best = next(matches, None)
-            best = spread_out(domain, options, taken, rng) if best is None else best
-            return options[best], int(places[best])
-        shared = shared[domain.contains(shared) & is_new(domain, shared, taken)]
-        if len(shared):
-            return shared[0], None
-        every = domain.every_design(MAX_ENUMERATED)
-        options = at_source(domain.sample(16, rng) if every is None else every, -1, index)
-        options = options[is_new(domain, options, taken)]
-        return (options[spread_out(domain, options, taken, rng)], None) if len(options) else None
-
-    def _to_share(self, source: str, runs: Sequence[Run]) -> Tensor:
-        """The designs of the source with the most runs, its extremes first where they are known."""
-        others = [run for run in runs if run.source != source and run.status != "failed"]
-        fullest = max(
-            Counter(run.source for run in others).items(), key=lambda item: item[1], default=("", 0)
-        )[0]
-        theirs = [run for run in others if run.source == fullest]
-        done = [run for run in theirs if run.status == "completed"]
-        y = self.definition.sign * self.encoder.tensor(
-            [run.outcomes[self.definition.objective] for run in done]
-        )
-        ranked = extremes(self.encoder.runs(done), y)
-        return torch.cat(
-            [ranked, self.encoder.runs([run for run in theirs if run.status == "pending"])]
-        )[:3]
-
-    def _search(
-        self, sources: list[str], runs: Sequence[Run], remaining: float, rng: np.random.Generator
-    ) -> Choice | None:
-        definition, method = self.definition, self.surrogates.method
-        target = definition.source(definition.target_source)
-        model = self.surrogates.model(runs, definition.objective, remember=True)
-        limits = self.surrogates.limits(runs, remember=True)
-        costs = [(source.cost or target.cost) / target.cost for source in definition.sources]
-        acquisition = method.acquisition(
-            model, costs, **({"constraints": limits} if limits else {})
-        )
-        if unanswered := [run for run in runs if run.status == "pending"]:
-            acquisition.set_X_pending(self.encoder.runs(unanswered))
-        guarded = method.bounded and target.name in sources
-        if guarded:
-            allowed = policy.within_allowance(definition, runs)
-            sources = [name for name in sources if name in allowed]
-        if self.pool is not None and isinstance(acquisition, ValueOfInformation):
-            acquisition.optimism = _SCREENING
-        search = Search(acquisition, self.encoder.domain, rng)
-        X, values, places = self.best_runs(search, sources, runs)
-        if not len(X):
-            return None
-        cheap = X[:, -1] != definition.target
-        if guarded and isinstance(acquisition, ValueOfInformation):
-            with torch.no_grad():
-                values = values.masked_fill(cheap & (acquisition.share(X) < _MIN_SHARE), -math.inf)
-            if not policy.fits(2 * target.cost, remaining):
-                # What the last target run leaves of the budget is otherwise lost.
-                if values[cheap].isfinite().any():
-                    values = values.masked_fill(~cheap, -math.inf)
-            elif self._is_stuck(X, values, runs):
-                acquisition.caution = _BOLD
-                X, values, places = self.best_runs(search, [target.name], runs)
-        best = int(values.argmax())
-        return X[best], places[best]
-
-    def _is_stuck(self, X: Tensor, values: Tensor, runs: Sequence[Run]) -> bool:
-        """Whether the choice is a target run next to an old one, for next to nothing.
-
-        The model may then be too sure of the rest of the space. Small gains are still collected
-        every other time, so that an optimum is polished too.
-        """
-        done = self.encoder.runs([r for r in runs if r.source == self.definition.target_source])
-        best = values.argmax()
-        negligible = values[best] < math.log(5e-3 if len(done) % 2 else 5e-4)
-        is_target = X[best, -1] == self.definition.target
-        return bool(
-            is_target
-            and negligible
-            and not is_new(self.encoder.domain, X[best, None], done, gap=0.02)
-        )
-
-    def best_runs(
-        self, search: Search, sources: Sequence[str], runs: Sequence[Run]
-    ) -> tuple[Tensor, Tensor, Sequence[int | None]]:
-        """Each source's best new run, its value, and its place in the pool."""
-        indices = [self.definition.source_names.index(name) for name in sources]
-        if self.pool is None:
-            X, values = search.in_domain(indices, self.encoder.runs(runs))
-            return X, values, [None] * len(X)
-        which, places = np.nonzero(self.pool.available(runs)[indices])
-        rows = self.pool_rows[places]
-        rows[:, -1] = self.encoder.tensor(np.array(indices)[which])
-        best, values = search.in_pool(rows)
-        return rows[best], values, places[best.cpu().numpy()].tolist()

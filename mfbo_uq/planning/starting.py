@@ -1,26 +1,98 @@
-"""Designs for runs that no model chooses."""
+"""The runs that no model chooses."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_uq.search.domain import Domain
+from mfbo_uq.beliefs.space import Pair
+from mfbo_uq.planning.records import Records
+from mfbo_uq.planning.rules import Situation
+from mfbo_uq.planning.ways import Choices, Way
+from mfbo_uq.tune import T
+
+_LEAST = 2  # Results that a source needs before a model can value its runs.
+_SOBOL = 128
 
 
-def spread_out(domain: Domain, options: Tensor, taken: Tensor, rng: np.random.Generator) -> int:
-    """The index of an option far from the designs that are `taken`.
+def sizes(situation: Situation, inputs: int, *, averaged: bool, informed: bool) -> dict[Way, int]:
+    """Runs of each way before the model takes over.
 
-    It is the best of a few, not of all: the farthest of all would always lie in a corner.
+    The averaged model needs none at the target if a cheap source can choose the first ones, and
+    `informed` says that one has results already. Half of what the cheap sources may spend before
+    the first target run goes into the start.
     """
-    few = torch.tensor(rng.permutation(len(options))[:8], device=options.device)
-    if not len(taken):
-        return int(few[0])
-    gap = domain.to_unit(options[few])[:, None, :-1] - domain.to_unit(taken)[None, :, :-1]
-    distance = (gap != 0).to(gap).where(domain.categorical[:-1], gap).square().sum(dim=-1)
-    return int(few[distance.amin(dim=1).argmax()])
+    prices, records = situation.prices, situation.records
+    truth = next(way for way in prices if way.is_truth)
+    cheap = [w for w in prices if not w.is_truth and (prices[w] < prices[truth] or not averaged)]
+    share, found = T("sshare", 0.4) * situation.first_allowance / max(len(cheap), 1), {}
+    for way in cheap:
+        found[way] = int(
+            np.clip(share / prices[way] + 1e-9, T("least", 3), T("smul", 2) * inputs + 2)
+        )
+    if cheap or informed:
+        found[truth] = 0 if averaged else 2
+    else:
+        found[truth] = int(min(inputs + 2, T("alone", 5)))
+    if not averaged and (records.is_target & records.has("completed")).sum() >= 2:
+        found = {way: min(n, _LEAST) for way, n in found.items()}
+    # A small budget keeps most of itself for the search.
+    while sum(n * prices[w] for w, n in found.items()) > 0.4 * situation.budget + prices[truth]:
+        reducible = [way for way, n in found.items() if n > way.is_truth]
+        if not reducible:
+            break
+        found[max(reducible, key=lambda w: (not w.is_truth, found[w] * prices[w]))] -= 1
+    return found
 
 
-def extremes(X: Tensor, y: Tensor) -> Tensor:
-    """The rows, best and worst outcomes in turn: two of them show a source's sign and scale."""
-    order = y.argsort(descending=True, stable=True)
-    return X[torch.stack([order, order.flip(0)], dim=1).flatten()[: len(order)]]
+def lacking(situation: Situation, wanted: dict[Way, int]) -> list[Way]:
+    """The ways whose start is not complete, cheapest first. A failed run counts for half."""
+    records = situation.records
+    counts = records.live - 0.5 * records.has("failed")
+    needs = [way for way, n in wanted.items() if counts[way.holds(records)].sum() < n]
+    return sorted(needs, key=lambda way: (way.is_truth, situation.prices[way]))
+
+
+def is_modelled(way: Way, records: Records) -> bool:
+    return way.is_truth or (way.holds(records) & records.has("completed")).sum() >= _LEAST
+
+
+def in_turn(situation: Situation, ways: Sequence[Way]) -> list[Way]:
+    """Whose turn it is while no result is back: cheaper sources get more runs."""
+    records = situation.records
+    return sorted(
+        ways,
+        key=lambda w: ((w.holds(records) & records.live).sum() + 1) * situation.prices[w] ** 0.5,
+    )
+
+
+def options(
+    choices: Choices, way: Way, records: Records, seed: int, rng: np.random.Generator
+) -> tuple[Tensor, Tensor | None]:
+    """New runs of a way that fill the space, the best first, and their places in a list.
+
+    In a box, each source follows a Sobol sequence of its own.
+    """
+    mine, places = way.holds(records) & records.live, None
+    if (is_open := choices.open_to(way, records)) is None:
+        rounds, count = divmod(int(mine.sum()), _SOBOL)
+        sequence = np.random.default_rng([seed, way.source, way.is_truth, rounds])
+        X = choices.domain.sample(_SOBOL, sequence).roll(-count, dims=0)
+    else:
+        assert choices.listed is not None
+        places = is_open.nonzero()[:, 0]
+        places = places[rng.permutation(len(places))[:_SOBOL]]
+        X, space = choices.listed[places], choices.encoder.space
+        if mine.any() and len(X):  # The farthest of a few: that of all would lie in a corner.
+            pair = Pair(space, space.rows(X[:8]), space.rows(records.rows(mine)))
+            order = torch.arange(len(X), device=X.device)
+            order[:8] = (
+                pair.distances(X.new_ones(space.inputs))
+                .amin(dim=1)
+                .argsort(descending=True, stable=True)
+            )
+            X, places = X[order], places[order]
+    X = choices.rows(choices.turned(X, rng, least=T("kleast", 0.7)), way)
+    new = choices.is_new(X, way, records)
+    return X[new], None if places is None else places[new]

@@ -1,130 +1,178 @@
-"""A campaign's models, refitted when its data change."""
+"""What a campaign believes about each outcome."""
 
-import hashlib
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from mfbo_uq.acquisition.base import Limit
-from mfbo_uq.errors import InputError
-from mfbo_uq.fitting.fit import fit_lmgp
-from mfbo_uq.fitting.warm import export_state, import_state
-from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.acquisition.utility import Goal
+from mfbo_uq.acquisition.worth import Aim, Bound, Worth
+from mfbo_uq.beliefs.averaged import Averaged
+from mfbo_uq.beliefs.belief import Belief
+from mfbo_uq.beliefs.fitting import Data, Fitted, fit_source
+from mfbo_uq.beliefs.single import Single
+from mfbo_uq.beliefs.terms import Kernel
 from mfbo_uq.planning.encoder import Encoder
-from mfbo_uq.planning.method import Method
-from mfbo_uq.store.schema import Memory, WarmStart
-from mfbo_uq.study.runs import Run
+from mfbo_uq.planning.lmgps import Lmgps
+from mfbo_uq.planning.memory import SUCCESS, Fits, Start, measured
+from mfbo_uq.planning.method import Method, is_averaged
+from mfbo_uq.planning.records import Records
+from mfbo_uq.store.schema import Memory
+from mfbo_uq.study.objectives import Objective
+from mfbo_uq.tune import T
 
-_SUCCESS = "status"  # A reserved column, so no outcome has this name.
-_FRESH_GROWTH = 1.2  # Fresh starts join the warm one each time the rows have grown by this much.
-_WARM = {"warm_start": True, "num_starts": 1, "max_steps": 0, "finish_steps": 15}
-_FRESH = {"warm_start": True, "num_starts": 4, "max_steps": 40, "finish_steps": 40}
-# A first fit to much data has sharp optima, one for each view of which sources are related.
-_THOROUGH_ROWS, _THOROUGH = 150, {"num_starts": 24}
+SEARCH_MEMBERS, ANALYSIS_MEMBERS = int(T("members", 12)), int(T("M", 48))
+_Parts = dict[int | None, tuple[np.ndarray, Fitted]]
+_ENTRIES = 20_000_000  # Of all members' factors together.
+_LEADERS = 60  # Of each source's runs, the most that can lead for one objective.
 
 
-@dataclass
-class _Fitted:
-    model: LMGP
-    warm: WarmStart
+def goal_of(objective: Objective) -> Goal:
+    threshold = None if objective.threshold is None else objective.score(objective.threshold)
+    return Goal(objective.sign, objective.match, threshold)
 
 
 class Surrogates:
-    """A fit depends only on the data, the seed and `memory`, which only `ask` moves on.
-
-    So looking at a campaign never changes its course, and neither does saving and loading it.
-    """
-
     def __init__(self, encoder: Encoder, method: Method, seed: int, memory: Memory) -> None:
-        self.encoder, self.method, self.seed, self.memory = encoder, method, seed, memory
-        self._fitted: dict[str, _Fitted] = {}
-
-    def model(self, runs: Sequence[Run], outcome: str, *, remember: bool = False) -> LMGP:
-        definition = self.encoder.definition
-        measured = [run for run in runs if run.status == "completed" and outcome in run.outcomes]
-        if not measured:
-            raise InputError(
-                f"No completed run has a value of {outcome!r} yet. Tell a result first."
-            )
-        Y = self.encoder.sign(outcome) * self.encoder.tensor(
-            [[run.outcomes[outcome]] for run in measured]
-        )
-        noise = [definition.source(run.source).noise for run in measured]
-        known = outcome == definition.objective and any(sd is not None for sd in noise)
-        Yvar = (
-            self.encoder.tensor([[math.nan if sd is None else sd**2] for sd in noise])
-            if known
-            else None
-        )
-        return self._fit(outcome, self.encoder.runs(measured), Y, remember, train_Yvar=Yvar)
+        self.encoder, self.method, self.seed = encoder, method, seed
+        self.definition, self.fits = encoder.definition, Fits(encoder, memory)
+        self.lmgps = Lmgps(encoder, method, seed, self.fits)
+        self._beliefs: dict[tuple[str, int], tuple[list[Any], Belief]] = {}
+        self._parted: dict[tuple[str, bool], tuple[Records | None, _Parts]] = {}
 
     def apart(self) -> "Surrogates":
         """A twin with no memory, for fits to other data."""
         return Surrogates(self.encoder, self.method, self.seed, {})
 
-    def limits(self, runs: Sequence[Run], *, remember: bool = False) -> list[Limit]:
-        """The outcome constraints that have data and, if any run failed, the need to succeed."""
-        limits = []
-        for constraint in self.encoder.definition.limits:
-            if any(run.status == "completed" and constraint.name in run.outcomes for run in runs):
-                lower, upper = sorted(
-                    self.encoder.sign(constraint.name) * end for end in constraint.limits
-                )
-                limits.append(
-                    Limit(self.model(runs, constraint.name, remember=remember), lower, upper)
-                )
-        if any(run.status == "failed" for run in runs):
-            ended = [run for run in runs if run.status in ("completed", "failed")]
-            Y = self.encoder.tensor([[1 if run.status == "completed" else -1] for run in ended])
-            model = self._fit(
-                _SUCCESS, self.encoder.runs(ended), Y, remember, outcome_transform=None
+    def belief(self, records: Records, outcome: str, members: int = ANALYSIS_MEMBERS) -> Belief:
+        encoder = self.encoder
+        if not is_averaged(self.method):
+            model, sign = self.lmgps.model(records, outcome), self.lmgps.sign(outcome)
+            return Single(model, sign, encoder.for_lmgp, encoder.settings)
+        members = max(min(members, _ENTRIES // max(int(records.is_target.sum()), 1) ** 2), 1)
+        parts = self._parts(records, outcome)
+        key = [members, *(fitted for _, fitted in parts.values())]
+        if self._beliefs.get((outcome, members), ([],))[0] != key:
+            cheap = {s: fitted.process for s, (_, fitted) in parts.items() if s is not None}
+            own = parts[None][1] if None in parts else None
+            data = own.data if own else Data(encoder.space.rows(records.X[:0]), records.X[:0, 0])
+            belief = Averaged(
+                encoder.space, cheap, own and own.process, data, self.definition.target, members
             )
-            limits += [Limit(model, lower=0.0, at_target=at, veto=True) for at in (True, False)]
-        return limits
+            self._beliefs[outcome, members] = key, belief
+        return self._beliefs[outcome, members][1]
 
-    def _build(self, X: Tensor, Y: Tensor, *, stock: bool = False, **options: Any) -> LMGP:
-        definition = self.encoder.definition
-        return (LMGP if stock else self.method.model)(
-            X,
-            Y,
-            categorical_features=self.encoder.categorical,
-            target_source=definition.target,
-            num_sources=len(definition.sources),
-            bounds=self.encoder.bounds,
-            log_features=self.encoder.log,
-            **options,
+    def wild(self, records: Records, outcome: str) -> np.ndarray:
+        """The runs whose value of the outcome the model leaves out."""
+        wild = np.zeros(len(records.runs), dtype=bool)
+        if is_averaged(self.method) and self.has(records, outcome):
+            for runs, fitted in self._parts(records, outcome).values():
+                wild[runs] = fitted.wild.cpu().numpy()
+        return wild
+
+    def suspects(self, records: Records, outcome: str) -> dict[int, float]:
+        """The wild runs, good ones too, each with what its source's other runs lead one to expect."""
+        found: dict[int, float] = {}
+        for runs, fitted in self._parts(records, outcome, any_side=True).values():
+            wild, process = runs[fitted.wild.cpu().numpy()], fitted.process
+            mean = process.at(self.encoder.space.rows(records.rows(wild))).mean
+            found |= zip(wild.tolist(), process.warp.inverse(mean)[0].tolist(), strict=True)
+        return found
+
+    def _parts(self, records: Records, outcome: str, *, any_side: bool = False) -> _Parts:
+        """Each source's runs and fit, the fullest first. None stands for the truth."""
+        seen, parts = self._parted.get((outcome, any_side), (None, {}))
+        if seen is records:
+            return parts
+        which, y = measured(self.definition, records, outcome)
+        if outcome == SUCCESS:
+            y = np.where(self._crashes(records), -1.0, y)
+        group = np.where(records.is_target, -1, records.source)
+        found, firsts, counts = np.unique(group[which], return_index=True, return_counts=True)
+        parts = {}
+        for source in found[np.lexsort([firsts, -counts])].tolist():
+            runs = np.flatnonzero(which & (group == source))
+            fitted = self._fit(records, runs, y[runs], outcome, any_side)
+            parts[None if source < 0 else source] = runs, fitted
+        self._parted[outcome, any_side] = records, parts
+        return parts
+
+    def _fit(
+        self, records: Records, runs: np.ndarray, y: np.ndarray, outcome: str, any_side: bool
+    ) -> Fitted:
+        encoder, objectives = self.encoder, self.definition.objectives
+        source, X = self.definition.sources[records.source[runs[0]]], records.rows(runs)
+        goal = next((o for o in objectives if o.name == outcome), None)
+        better = goal.sign if goal and goal.match is None and not any_side else 0
+        settings = (source.noise if goal is objectives[0] else None, better, outcome == SUCCESS)
+        values = encoder.tensor(y)
+
+        def fit(start: Start) -> tuple[Fitted, dict[str, list[float]]]:
+            data = Data(encoder.space.rows(X), values, *settings)
+            kernel = Kernel(encoder.space, knobs=bool(data.rows.knobs.any()))
+            fitted = fit_source(kernel, data, start.state, same=start.same, fresh=start.fresh)
+            return fitted, fitted.state
+
+        turned = source.name == self.definition.target_source and not records.is_target[runs[0]]
+        name = f"{outcome} at {source.name}" + ", turned down" * turned + ", either side" * any_side
+        return self.fits.get(name, X, values, settings, fit)
+
+    def _crashes(self, records: Records) -> np.ndarray:
+        """Failed runs, and wild values that recur on a source: they may mark a region that fails."""
+        wild = np.zeros(len(records.runs), dtype=bool)
+        for name in self.definition.objective_names:
+            wild |= self.wild(records, name)
+        counts = np.bincount(records.source[wild], minlength=len(self.definition.sources))
+        return records.has("failed") | (wild & (counts[records.source] >= T("crash", 2)))
+
+    def has(self, records: Records, outcome: str) -> bool:
+        return bool(np.isfinite(records.outcomes[:, self.definition.outcomes.index(outcome)]).any())
+
+    def bounds(self, records: Records, members: int = ANALYSIS_MEMBERS) -> list[Bound]:
+        """The limits that have data and, if any run crashed, the need to succeed."""
+        bounds = [
+            Bound(self.belief(records, limit.name, members), *limit.limits)
+            for limit in self.definition.limits
+            if self.has(records, limit.name)
+        ]
+        if self._crashes(records).any():
+            bounds.append(Bound(self.belief(records, SUCCESS, members), lower=0, is_success=True))
+        return bounds
+
+    def worth(self, records: Records, *, pending: bool = True) -> Worth:
+        """What further runs are worth, once any that are pending have come out as expected."""
+        members = SEARCH_MEMBERS if len(self.definition.objectives) == 1 else int(T("fm", 6))
+        aims = [
+            Aim(self.belief(records, objective.name, members), goal_of(objective))
+            for objective in self.definition.objectives
+        ]
+        bounds, waiting = self.bounds(records, members), records.has("pending") & pending
+        if waiting.any():
+            X = records.rows(waiting)
+            aims = [aim._replace(belief=aim.belief.given(X)) for aim in aims]
+            bounds = [bound._replace(belief=bound.belief.given(X)) for bound in bounds]
+        seen = (waiting | self._may_lead(records)) & records.is_offered
+        seen = seen if seen.any() else records.has("completed")
+        is_result = torch.as_tensor(
+            (records.is_target & records.is_offered)[seen], device=self.encoder.device
         )
+        return Worth(aims, bounds, records.rows(seen), is_result)
 
-    def _fit(self, name: str, X: Tensor, Y: Tensor, remember: bool, **options: Any) -> LMGP:
-        data = hashlib.sha256(torch.cat([X, Y], dim=1).cpu().numpy().tobytes()).hexdigest()[:16]
-        if name not in self._fitted or self._fitted[name].warm.data != data:
-            self._fitted.pop(name, None)  # Frees the old factorisation first.
-            self._fitted[name] = self._refit(
-                name, data, self._build(X, Y, stock=name == _SUCCESS, **options)
-            )
-        if remember:
-            self.memory[name] = self._fitted[name].warm
-        return self._fitted[name].model
-
-    def _refit(self, name: str, data: str, model: LMGP) -> _Fitted:
-        rows, last = len(model.train_targets), self.memory.get(name)
-        fresh_at, schedule = rows, dict[str, Any]()
-        if rows >= _THOROUGH_ROWS and model.num_sources > 2:
-            schedule = _THOROUGH
-        if last is not None and import_state(model, last.values):
-            if last.data == data:
-                return _Fitted(model.eval(), last)
-            is_recent = last.fresh_at < rows < _FRESH_GROWTH * last.fresh_at
-            fresh_at, schedule = (last.fresh_at, _WARM) if is_recent else (rows, _FRESH)
-        seed = int(np.random.default_rng([self.seed, rows]).integers(2**31))
-        with torch.random.fork_rng(devices=[]):  # For a researcher's own fit, which may draw.
-            torch.default_generator.manual_seed(seed)
-            (fit_lmgp if name == _SUCCESS else self.method.fit)(model, seed=seed, **schedule)
-        return _Fitted(
-            model.eval(), WarmStart(data=data, fresh_at=fresh_at, values=export_state(model))
-        )
+    def _may_lead(self, records: Records) -> np.ndarray:
+        """Completed runs that the target could repeat. Of very many, the extremes and the latest."""
+        leads, pool = records.has("completed"), self.encoder.pool
+        for name in self.definition.objective_names:
+            leads &= ~self.wild(records, name)
+        if pool is not None:
+            open_to_target = np.zeros(len(pool.candidates) + 1, dtype=bool)
+            open_to_target[pool.identities[pool.offered[self.definition.target]]] = True
+            leads &= open_to_target[records.X[:, -2].long().cpu().numpy()] | records.is_target
+        for source in range(len(self.definition.sources)):
+            runs = np.flatnonzero(leads & ~records.is_target & (records.source == source))
+            if len(runs) > 5 * _LEADERS:
+                leads[runs[:-_LEADERS]] = False
+                for i, objective in enumerate(self.definition.objectives):
+                    order = runs[np.argsort(objective.score(records.outcomes[runs, i]))]
+                    order = order[np.isfinite(records.outcomes[order, i])]
+                    leads[order[:_LEADERS]] = leads[order[-_LEADERS:]] = True
+        return leads

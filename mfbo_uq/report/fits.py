@@ -17,7 +17,7 @@ def calibration(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     """Each target reading against its leave-one-out prediction, with 95% intervals."""
     if len(campaign.insight.target_runs) < 2:
         raise InputError("Leave-one-out predictions need two completed target runs.")
-    loo, objective = campaign.insight.leave_one_out(campaign.model), campaign.definition.objective
+    loo, objective = campaign.insight.leave_one_out(), campaign.definition.objective
     inside = (loo["measured"] - loo["mean"]).abs() <= 1.96 * loo["std"]
     title = f"Leave-one-out: {inside.sum()} of {len(loo)} in their 95% intervals"
     ax = prepared(ax, title, f"measured {objective}", f"predicted {objective}")

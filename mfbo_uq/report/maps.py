@@ -57,7 +57,7 @@ def category_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
         d for d in groups["unseen"][0] if tuple(d[c] for c in columns) not in seen
     ]
     designs = [design for members, *_ in groups.values() for design in members]
-    z = campaign.model.category_positions(encoder.encode(designs)).cpu().numpy()
+    z = campaign.model.category_positions(encoder.for_lmgp(encoder.encode(designs))).cpu().numpy()
     values = insight.predict(designs, definition.target_source)[
         f"{definition.objective}_mean"
     ].to_numpy()

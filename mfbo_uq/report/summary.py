@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from mfbo_uq.analysis.prospects import expected_improvement
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
 from mfbo_uq.study.cells import is_blank
@@ -80,7 +81,9 @@ def summarize(campaign: Campaign) -> Summary:
         design, findings = [], [str(error).partition(" Ask")[0]]
     else:
         derived = [
-            name + ending for name in definition.outcomes for ending in ("", "_mean", "_std")
+            name + ending
+            for name in definition.outcomes
+            for ending in ("", "_mean", "_std", "_lower", "_upper")
         ]
         design = [(show(name), show(value)) for name, value in best.items() if name not in derived]
         findings = [
@@ -89,7 +92,7 @@ def summarize(campaign: Campaign) -> Summary:
             f"+/- {show(best[name + '_std'], 2)} (one sd)"
             for name in definition.outcomes
         ]
-        gain = show(campaign.insight.expected_improvement(), 2)
+        gain = show(expected_improvement(campaign.insight), 2)
         findings.append(
             f"Expected improvement in {show(objective)} from the best next target run: {gain}"
         )

@@ -1,0 +1,165 @@
+"""One currency for every run: what it is worth, through all the outcomes that it informs."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from botorch.utils.multi_objective.pareto import is_non_dominated
+from torch import Tensor
+
+from mfbo_uq.acquisition.utility import Goal, Utility, softened
+from mfbo_uq.beliefs.belief import Belief, Forecast
+from mfbo_uq.tune import T
+
+_CONFIRM = T(
+    "confirm", 0.1
+)  # The share of a lead on paper that a target run earns by measuring it.
+_SAFE = 0.75  # Designs with a lower chance of success are skipped, unless no others are left.
+_TINY = 1e-290
+
+
+class Aim(NamedTuple):
+    belief: Belief
+    goal: Goal
+
+
+class Bound(NamedTuple):
+    """Limits on an outcome. With `is_success`, a run outside them gives no result at all."""
+
+    belief: Belief
+    lower: float = -math.inf
+    upper: float = math.inf
+    is_success: bool = False
+
+    def chance(self, forecast: Forecast) -> Tensor:
+        """`members x n`: the chance that the outcome is within the limits."""
+        sd = forecast.variance.clamp_min(1e-30).sqrt()
+        inside = []
+        for side, end in ((-1, self.lower), (1, self.upper)):
+            if math.isfinite(end):
+                z = side * (forecast.units.forward(sd.new_full((1, 1), end)) - forecast.mean) / sd
+                inside.append(torch.special.erfc(softened(z) * -(0.5**0.5)) / 2)
+        if len(inside) == 1:
+            return inside[0]
+        return (inside[0] + inside[1] - 1).maximum(1e-6 * inside[0] * inside[1])
+
+
+class Worth:
+    """The logarithm of a run's expected gain at the target.
+
+    The *results* are the feasible target runs. The *leaders* are all designs that were run on any
+    source and are probably feasible. A run would remove a share ρ² of each outcome's variance at
+    its design, and so move its mean with an sd of ρσ. Its gain is what that moving mean is expected
+    to add to the leaders, times the chance that the design is feasible.
+
+    A cheap run's gain is multiplied by ρ, averaged over the outcomes by how much doubt each casts
+    on the design. A target run also earns a share of what it would add to the results.
+
+    Args:
+        aims: The objectives.
+        bounds: The limits, and the need to succeed.
+        seen: The designs that were run or are under way.
+        is_result: Which of those are runs of the target itself.
+    """
+
+    def __init__(
+        self, aims: Sequence[Aim], bounds: Sequence[Bound], seen: Tensor, is_result: Tensor
+    ) -> None:
+        self.aims, self.bounds = aims, bounds
+        forecasts = [aim.belief.at(seen)[0] for aim in aims]
+        each = [aim.goal.score(f.medians()) for aim, f in zip(aims, forecasts, strict=True)]
+        scores = torch.stack(torch.broadcast_tensors(*each), dim=-1)
+        chance = seen.new_ones(len(seen))
+        for bound in bounds:
+            chance = chance * bound.chance(bound.belief.at(seen)[0]).mean(dim=0)
+        feasible, usual = chance >= T("feas", 0.5), scores.mean(dim=0)
+        self.reference, self._spans = _reference([aim.goal for aim in aims], usual, feasible)
+        goals, units = [aim.goal for aim in aims], [f.units for f in forecasts]
+        self.on_leaders = Utility(goals, units, scores[:, feasible], self.reference)
+        self.on_results = Utility(goals, units, scores[:, feasible & is_result], self.reference)
+        self._first = 1.0 if is_result.any() else T("first", 0.1)
+        on_front = is_non_dominated(usual.where(feasible[:, None], -math.inf)) & feasible
+        merit = (usual / self._spans).sum(dim=1).argsort().argsort() / len(seen)
+        merit = on_front + merit.where(feasible, chance - 1)
+        self.anchors = seen[
+            merit.argsort(descending=True, stable=True)[: max(4, int(on_front.sum()))]
+        ]
+
+    def __call__(self, designs: Tensor, runs: Sequence[tuple[Tensor, int | None]]) -> Tensor:
+        """`ways x n`. Each way to run the designs has its rows and its source, or None for the truth."""
+        seen = [part.belief.at(designs) for part in (*self.aims, *self.bounds)]
+        forecasts, count = [forecast for forecast, _ in seen], len(self.aims)
+        means, variances = (
+            [f.mean for f in forecasts[:count]],
+            [f.variance for f in forecasts[:count]],
+        )
+        chances = [bound.chance(f) for bound, f in zip(self.bounds, forecasts[count:], strict=True)]
+        feasible = math.prod(chances, start=means[0].new_ones(1))
+        values, doubts = [], None
+        for rows, source in runs:
+            if source is None:
+                sds = [
+                    v / (v + aim.belief.noise).sqrt()
+                    for v, aim in zip(variances, self.aims, strict=True)
+                ]
+                gain = (1 - _CONFIRM) * self.on_leaders(means, sds) + _CONFIRM * self.on_results(
+                    means, sds
+                )
+                gain = gain * self._first
+            else:
+                removed = [reveals(rows, source).clamp_min(1e-30) for _, reveals in seen]
+                shares = [r / f.variance for r, f in zip(removed, forecasts, strict=True)]
+                doubts = doubts or self._doubts(forecasts[:count], chances)
+                share = sum(s * d for s, d in zip(shares, doubts, strict=True)) / sum(doubts)
+                gain = (
+                    self.on_leaders(means, [r.sqrt() * T("bold", 1) for r in removed[:count]])
+                    * share ** T("rho", 0.5)
+                    * T("lure", 1)
+                )
+            value = (gain * feasible).mean(dim=0).clamp_min(_TINY).log()
+            values.append(value + self._risk(rows, source, chances))
+        return torch.stack(values)
+
+    def _doubts(self, forecasts: Sequence[Forecast], chances: Sequence[Tensor]) -> list[Tensor]:
+        """How much of the doubt about a design's gain each outcome is to blame for."""
+        sds = [f.variance.sqrt() for f in forecasts]
+        if len(sds) == 1 and not chances:
+            return [torch.ones_like(sds[0])]
+        sizes = [
+            sd / f.units.log_slope(f.medians()).exp() / span
+            for sd, f, span in zip(sds, forecasts, self._spans, strict=True)
+        ]
+        total, means = sum(sizes), [f.mean for f in forecasts]
+        if chances:
+            sure = self.on_leaders(means, [sd * 1e-6 for sd in sds])
+            total = total / (1 - sure / self.on_leaders(means, sds).clamp_min(_TINY)).clamp(1e-3, 1)
+        return [*(size / total for size in sizes), *(1 - chance for chance in chances)]
+
+    def _risk(self, rows: Tensor, source: int | None, chances: Sequence[Tensor]) -> Tensor | float:
+        """Where runs fail the objectives stay unknown, so their promise would outbid any odds."""
+        risk: Tensor | float = 0.0
+        for bound, chance in zip(self.bounds, chances, strict=True):
+            if bound.is_success:
+                odds = [chance.mean(dim=0)]
+                if source is not None:
+                    odds.append(bound.chance(bound.belief.of_runs(rows, source)).mean(dim=0))
+                risk = risk + 1e3 * sum((p - _SAFE).clamp_max(0) for p in odds)
+        return risk
+
+
+def _reference(goals: Sequence[Goal], scores: Tensor, feasible: Tensor) -> tuple[Tensor, Tensor]:
+    """The scores below which nothing is of interest, and the objectives' spans.
+
+    Where no threshold is given, it lies a little beyond the worst end of the front.
+    """
+    low, high = scores.aminmax(dim=0)
+    whole = (high - low).where(high > low, high.abs().where(high != 0, 1.0))
+    if len(goals) > 1 and feasible.any():
+        low, high = scores[feasible][is_non_dominated(scores[feasible])].aminmax(dim=0)
+    span = (high - low).maximum(0.2 * whole)
+    reference = low - 0.2 * span
+    for i, goal in enumerate(goals):
+        if goal.threshold is not None:
+            reference[i] = goal.threshold
+    return reference, span

@@ -1,0 +1,1 @@
+"""What is believed about one outcome, from the runs of all sources."""

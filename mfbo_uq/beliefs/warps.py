@@ -1,0 +1,77 @@
+"""Rising maps from an outcome's units to those in which it is Gaussian."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfbo_uq.tune import T
+
+_LOG = 1e-9  # The power that stands for a logarithm.
+# A power, and where the bend begins, as a share of the way from the nearer extreme to the median.
+_BENDS = ((0.5, 1.0), (0.5, 0.1), (_LOG, 3.0), (_LOG, 1.0), (_LOG, 0.3), (_LOG, 0.1))
+
+
+class Warps(NamedTuple):
+    """`count x 1` maps. Each is a line on one side of `anchor`, and a power on the other.
+
+    A positive `scale` compresses high values, and a negative one low values. Each map covers all
+    numbers, so a prediction is never cut off at the best result so far.
+    """
+
+    anchor: Tensor
+    scale: Tensor
+    power: Tensor
+    shift: Tensor
+    spread: Tensor
+
+    def take(self, index: Tensor | slice) -> "Warps":
+        return Warps(*(part[index] for part in self))
+
+    def join(self, *others: "Warps") -> "Warps":
+        return Warps(*(torch.cat(parts) for parts in zip(self, *others, strict=True)))
+
+    def forward(self, y: Tensor) -> Tensor:
+        z = (y - self.anchor) / self.scale
+        bent = z.clamp_max(0) + (self.power * z.clamp_min(0).log1p()).expm1() / self.power
+        return (bent * self.scale.sign() - self.shift) / self.spread
+
+    def inverse(self, t: Tensor) -> Tensor:
+        bent = (t * self.spread + self.shift) * self.scale.sign()
+        grown = ((self.power * bent.clamp_min(0)).log1p() / self.power).clamp_max(200).expm1()
+        return self.anchor + self.scale * (bent.clamp_max(0) + grown)
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        z = ((y - self.anchor) / self.scale).clamp_min(0)
+        return (self.power - 1) * z.log1p() - (self.scale.abs() * self.spread).log()
+
+    def standardised(self, y: Tensor) -> "Warps":
+        """The same bends, giving these values a mean of 0 and, if they vary, an sd of 1."""
+        t = self.forward(y)
+        sd = t.std(dim=-1, correction=0, keepdim=True)
+        return self._replace(
+            shift=self.shift + self.spread * t.mean(dim=-1, keepdim=True),
+            spread=self.spread * sd.where(sd > 1e-9, 1.0),
+        )
+
+
+def spread_of(y: Tensor, otherwise: float | None = None) -> float:
+    """The values' range or, if they are all equal, `otherwise` or their size."""
+    low, high = (float(end) for end in y.aminmax())
+    size = max(abs(low), abs(high))
+    return high - low if high - low > 1e-13 * size else otherwise or size or 1.0
+
+
+def warps_for(y: Tensor, *, bend: bool = True, spread: float | None = None) -> tuple[Warps, Tensor]:
+    """The maps worth trying on these values, and their log prior. The first is a line."""
+    low, middle, high = y.quantile(y.new_tensor([0, 0.5, 1])).tolist()
+    span = spread_of(y, spread)
+    table = [(low, span, 1.0)]
+    if bend and len(y) >= 4 and high - low == span:
+        for anchor, side in ((low, 1), (high, -1)):
+            reach = side * (abs(middle - anchor) or span / 100)
+            table += [(anchor, share * reach, power) for power, share in _BENDS]
+    anchor, scale, power = y.new_tensor(table).T[..., None]
+    odds = y.new_tensor([1.0] + [T("wodds", 0.03)] * (len(table) - 1))
+    warps = Warps(anchor, scale, power, torch.zeros_like(scale), torch.ones_like(scale))
+    return warps.standardised(y), (odds / odds.sum()).log()

@@ -1,0 +1,95 @@
+"""What a run will cost: the declared price, corrected by what runs turned out to cost."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfbo_uq.planning.encoder import Encoder
+from mfbo_uq.planning.records import Records
+from mfbo_uq.tune import T
+
+_SAVING = math.log(T("saving", 10))  # Until told otherwise, a knob's far end costs a tenth.
+_ROWS = 100  # Of each source, the latest costs that are learned from.
+_FREEDOM = 3.0  # Of the Student distribution that keeps a freak cost from ruling the rest.
+_SPREADS = (0.01, 0.03, 0.1, 0.3, 1.0)
+
+
+class Costs:
+    """A robust regression of log(cost / declared cost) on the source, the design and the knobs."""
+
+    def __init__(self, encoder: Encoder, records: Records) -> None:
+        definition, self.encoder = encoder.definition, encoder
+        self.declared = encoder.tensor([source.cost for source in definition.sources])
+        self._known = self._weights = None
+        if (pool := encoder.pool) is not None and np.isfinite(pool.costs).any():
+            known = np.full((len(definition.sources), len(pool.candidates) + 1), np.nan)
+            for row, name in zip(known, definition.source_names, strict=True):
+                costs = pool.costs_at(name)
+                row[pool.identities[np.isfinite(costs)]] = costs[np.isfinite(costs)]
+            self._known = encoder.tensor(known)
+        told, since = [], definition.priced_from
+        for i, source in enumerate(definition.sources):
+            paid = records.has("completed") & (records.source == i) & (records.cost > 0)
+            paid[: since.get(source.name, 1) - 1] = False
+            told += np.flatnonzero(paid)[-_ROWS:].tolist() if source.cost else []
+        self._X = records.X[told]
+        surprise = (encoder.tensor(records.cost[told]) / self._before(self._X)).log()
+        if (surprise.abs() > 1e-9).any():
+            self._learn(surprise)
+        self.vary = bool(encoder.settings) or self._known is not None or self._weights is not None
+
+    def _before(self, X: Tensor) -> Tensor:
+        source = X[:, -1].long()
+        cost = self.declared[source]
+        if self._known is not None:
+            known = self._known[source, X[:, -2].long()]
+            cost = cost.where(known.isnan(), known.maximum(1e-6 * cost))
+        if self.encoder.settings:
+            cost = cost * (-_SAVING * self.encoder.space.rows(X).knobs.sum(dim=1)).exp()
+        return cost
+
+    def _covariances(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+        """The part of the source and its knobs, and the part of the design."""
+        a, b = self.encoder.space.rows(A), self.encoder.space.rows(B)
+        same, knobs = A[:, -1:] == B[:, -1], a.knobs @ b.knobs.T
+        design = a.effects @ b.effects.T * (4 / self.encoder.space.inputs**0.5)
+        return same * (2 + 4 * knobs + knobs.square()), design * (0.5 + 0.5 * same)
+
+    def _learn(self, surprise: Tensor) -> None:
+        own, design = self._covariances(self._X, self._X)
+        spreads = surprise.new_tensor(_SPREADS)[:, None]
+        prior = own + spreads[..., None] ** 2 * design
+        # Starting from each source's median, a freak has no weight from the first round on.
+        source = self._X[:, -1]
+        usual = surprise.where(source[:, None] == source, torch.nan).nanmedian(dim=1).values
+        error = surprise - usual
+        for _ in range(3):
+            noise = (_FREEDOM * spreads**2 + error**2) / (_FREEDOM + 1)
+            factor = torch.linalg.cholesky(prior + torch.diag_embed(noise))
+            weights = torch.cholesky_solve(surprise[:, None], factor)[..., 0]
+            error = weights * noise
+        misfit = weights @ surprise / 2 + factor.diagonal(dim1=1, dim2=2).log().sum(dim=1)
+        misfit += _FREEDOM / 2 * (noise / spreads**2).log().sum(dim=1)
+        best = int(misfit.argmin())
+        self._weights, self._spread = weights[best], _SPREADS[best]
+        self._range = surprise.min().clamp_max(0) - 0.5, surprise.max().clamp_min(0) + 0.5
+
+    def __call__(self, X: Tensor) -> Tensor:
+        """The cost to expect of each run. A pool's known cost is not corrected."""
+        cost = self._before(X)
+        if self._weights is None:
+            return cost
+        own, design = self._covariances(X, self._X)
+        surprise = ((own + self._spread**2 * design) @ self._weights).clamp(*self._range)
+        if self._known is not None:
+            is_known = self._known[X[:, -1].long(), X[:, -2].long()].isfinite()
+            surprise = surprise * (self.encoder.space.rows(X).knobs.any(dim=1) | ~is_known)
+        return cost * surprise.exp()
+
+    def typical(self, designs: Tensor, source: int) -> float:
+        """The mean cost of these designs on a source."""
+        X = designs.clone()
+        X[:, -1] = source
+        return float(self(X).mean())

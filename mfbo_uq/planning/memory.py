@@ -1,0 +1,77 @@
+"""The cache of fits, and the warm starts that a campaign's file keeps."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from mfbo_uq.errors import InputError
+from mfbo_uq.planning.encoder import Encoder
+from mfbo_uq.planning.records import Records
+from mfbo_uq.store.schema import Memory, WarmStart
+from mfbo_uq.study.definition import Definition
+
+SUCCESS = "status"  # The outcome that is 1 for a completed run and -1 for a failed one.
+_FRESH_GROWTH = 1.2  # Fresh starts join the warm one each time the rows have grown by this much.
+T = TypeVar("T")
+
+
+def measured(
+    definition: Definition, records: Records, outcome: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which runs have a value of the outcome, and the values."""
+    if outcome == SUCCESS:
+        return records.has("completed", "failed"), np.where(records.has("failed"), -1.0, 1.0)
+    y = records.outcomes[:, definition.outcomes.index(outcome)]
+    if np.isnan(y).all():
+        raise InputError(f"No completed run has a value of {outcome!r} yet. Tell a result first.")
+    return np.isfinite(y), y
+
+
+class Start(NamedTuple):
+    state: dict[str, list[float]]  # The last fit's result, or nothing.
+    same: bool = False  # It was fitted to just this, so it needs no more steps.
+    fresh: bool = True  # It is old enough that other starts should be tried too.
+
+
+class Fits:
+    """A fit depends only on its data, its settings and `memory`, which only `remember` moves on.
+
+    So looking at a campaign never changes its course, and neither does saving and loading it.
+    """
+
+    def __init__(self, encoder: Encoder, memory: Memory) -> None:
+        self._memory, self._cache = memory, dict[str, tuple[Any, WarmStart]]()
+        space = (encoder.bounds.tolist(), encoder.log, encoder.categorical, encoder.settings)
+        self._space = repr(space).encode()
+        self._used: set[str] = set()
+
+    def get(
+        self, name: str, X: Tensor, y: Tensor, settings: object,
+        fit: Callable[[Start], tuple[T, dict[str, list[float]]]],
+    ) -> T:  # fmt: skip
+        setting = hashlib.sha256(self._space + repr(settings).encode()).hexdigest()[:6]
+        rows = hashlib.sha256(X.cpu().numpy().tobytes() + y.cpu().numpy().tobytes())
+        key = setting + rows.hexdigest()[:12]
+        if name not in self._cache or self._cache[name][1].data != key:
+            self._cache.pop(name, None)  # Frees the old factorisation first.
+            start, fresh_at = Start({}), len(y)
+            if (last := self._memory.get(name)) is not None:
+                is_recent = last.fresh_at <= len(y) < _FRESH_GROWTH * last.fresh_at
+                is_recent &= last.data.startswith(setting) and last.fresh_at < len(y)
+                start = Start(last.values, last.data == key, not is_recent)
+                fresh_at = last.fresh_at if is_recent or start.same else len(y)
+            fitted, state = fit(start)
+            self._cache[name] = fitted, WarmStart(data=key, fresh_at=fresh_at, values=state)
+        self._used.add(name)
+        found: T = self._cache[name][0]
+        return found
+
+    def begin(self) -> None:
+        self._used.clear()
+
+    def remember(self) -> None:
+        """Start later fits from those that were used since `begin`."""
+        self._memory.update({name: self._cache[name][1] for name in sorted(self._used)})

@@ -1,0 +1,89 @@
+"""The rules that bound what a run may cost: the budget, the reserve, and the bound on waste."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mfbo_uq.planning.records import Records
+from mfbo_uq.planning.ways import Way
+from mfbo_uq.tune import T
+
+# Between two target runs there are at most this many cheap runs, which cost this many target runs.
+CHEAP_RUNS, CHEAP_SPEND = 25, T("cap", 2.0)
+# Before the first target run, they also take at most this share of the budget.
+_FIRST_RUNS, _FIRST_SPEND, _FIRST_SHARE = 60, T("cap0", 2.5), 0.3
+
+
+@dataclass(frozen=True)
+class Situation:
+    """`prices` holds each way's usual cost. `confirming`: the target can run, and may be chosen."""
+
+    records: Records
+    budget: float
+    remaining: float
+    prices: Mapping[Way, float]
+    target_cost: float
+    confirming: bool
+    bounded: bool
+
+    @property
+    def first_allowance(self) -> float:
+        return min(_FIRST_SPEND * self.target_cost, _FIRST_SHARE * self.budget)
+
+
+class Ceiling(NamedTuple):
+    cost: float = math.inf
+    reason: str = ""
+
+
+Rule = Callable[[Situation, Way], Ceiling]
+
+
+def budget(situation: Situation, way: Way) -> Ceiling:
+    return Ceiling(situation.remaining, "what is left of the budget does not pay for another run")
+
+
+def reserve(situation: Situation, way: Way) -> Ceiling:
+    if way.is_truth or not situation.confirming:
+        return Ceiling()
+    reason = "what is left of the budget does not pay for another target run"
+    return Ceiling(situation.remaining - situation.target_cost, reason)
+
+
+def waste(situation: Situation, way: Way) -> Ceiling:
+    """This bounds what a misleading source can waste before the target is consulted again."""
+    records = situation.records
+    if way.is_truth or not (situation.confirming and situation.bounded):
+        return Ceiling()
+    targets = np.flatnonzero(records.is_target & records.live)
+    if len(targets):
+        since, origins, most, allowance = (
+            targets[-1] + 1,
+            ("search",),
+            CHEAP_RUNS,
+            CHEAP_SPEND * situation.target_cost,
+        )
+    else:
+        since, origins, most, allowance = (
+            0,
+            ("search", "start"),
+            _FIRST_RUNS,
+            situation.first_allowance,
+        )
+    streak = [
+        r.cost for r in records.runs[since:] if r.origin in origins and r.status != "cancelled"
+    ]
+    left = allowance - math.fsum(streak) if len(streak) < most else 0.0
+    return Ceiling(left, "cheap runs have had their share until the next target run")
+
+
+RULES: tuple[Rule, ...] = (budget, reserve, waste)
+
+
+def ceiling(situation: Situation, way: Way, rules: tuple[Rule, ...] = RULES) -> Ceiling:
+    """The most that a run may cost, forgiving the round-off of a long sum, and why."""
+    cost, reason = min(rule(situation, way) for rule in rules)
+    return Ceiling(cost + 1e-9 * situation.prices[way], reason)
