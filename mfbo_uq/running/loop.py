@@ -1,73 +1,114 @@
-"""`optimize`: the one loop, for sources that are functions."""
+"""`optimize`: the one loop, for sources that are functions or programs."""
 
 import math
+import statistics
+import sys
+import time
 import warnings
-from collections.abc import Mapping
-from contextlib import suppress
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from tqdm.auto import tqdm
 
-from mfbo_uq.campaign import Campaign, PathLike, whole
+from mfbo_uq.campaign import Campaign, PathLike
 from mfbo_uq.errors import DataWarning, InputError
-from mfbo_uq.running.workers import Arguments, Failure, Function, Task, Workers
+from mfbo_uq.running import results
+from mfbo_uq.running.functions import Call, Function, LimitedCall
+from mfbo_uq.running.stopping import Ending, Streaks, Tolerance, stale_steps
+from mfbo_uq.running.tasks import Outcome, Runner, StoppedError, Task
+from mfbo_uq.running.workers import Workers
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.runs import Run, meets_limits
+from mfbo_uq.study.runs import Run, front, is_target_run
+from mfbo_uq.study.specs import finite, whole
 
 _UNBOUNDED_PATIENCE = 50  # With no budget and no pool, something has to end the loop.
+_IDLE_SHARE = 0.02  # Workers may wait this share of their time for suggestions.
 
 
 def optimize(
     campaign: Campaign,
-    functions: Mapping[str, Function],
+    functions: Mapping[str, Function | Runner],
     /,
     *,
     executor: Any = None,
     max_pending: int = 1,
     patience: int | None = None,
+    tolerance: float | None = None,
+    timeout: float | None = None,
+    retries: int = 0,
+    cost: str | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = True,
 ) -> Campaign:
-    """Run a campaign until its budget, its pool or the patience ends, and return it.
+    """Run a campaign until its budget, its pool, the patience or the tolerance ends it.
 
     Runs that are already pending are carried out first, which is how a checkpoint resumes.
 
     Args:
         campaign: The campaign, which is changed in place.
         functions: For each queryable source, a function from a dict of parameters to the
-            objective, or to a dict of outcomes that may also have `cost` and `note`. An exception
-            or a value that is not finite makes a failed run.
+            objective, or to a dict of outcomes that may also have `cost`, `note` and
+            `status="failed"`. An exception or a value that is not finite makes a failed run.
         executor: Anything whose `submit` returns jobs with `done`, `result` and `cancel`.
         max_pending: How many runs to keep in flight.
-        patience: Stop after this many steps without a better target run, and then confirm the
-            best guess at the target. The default is 50 for `method="paper"` or where nothing
-            else would end the loop, and otherwise no limit.
-        checkpoint: A file that is saved after every change, and on Ctrl-C.
-        progress: Show a progress bar.
+        patience: Stop after this many steps that did not change the best or the front, and then
+            confirm the best guess at the target. The default is 50 for `method="paper"` or
+            where nothing else would end the loop, and otherwise no limit.
+        tolerance: Stop once `campaign.chance_of_better(tolerance)` is at most 0.05.
+        timeout: The seconds after which an attempt is ended, with all processes that it started.
+            Each attempt then calls a copy of the function in a new process.
+        retries: How often a run that raised, crashed or timed out is tried again.
+        cost: `"seconds"` charges the time that each run took, with all its attempts.
+        checkpoint: A file that is saved after every change, and on Ctrl-C. What other processes
+            save there meanwhile is merged.
+        progress: Show a progress bar, and print why the loop ended.
+
+    Returns:
+        The campaign. Its `ending` has the reason as `kind` and `message`.
+
+    Raises:
+        RuntimeError: A source keeps failing, or the executor does. No result is lost, and the
+            runs that did not finish stay pending.
     """
     _check_functions(campaign.definition, functions)
-    max_pending = whole(max_pending, 1, "max_pending")
-    if patience is None:
-        endless = campaign.budget is None and campaign.pool is None
-        patience = campaign.planner.surrogates.method.patience or (
-            _UNBOUNDED_PATIENCE if endless else None
-        )
-    limit = math.inf if patience is None else whole(patience, 1, "patience")
-    with tqdm(
-        total=campaign.budget, initial=campaign.spent, unit=" cost", disable=not progress
-    ) as bar:
-        _Loop(campaign, functions, Workers(executor), checkpoint, bar).run(max_pending, limit)
-    failed = [run for run in campaign.ledger if run.status == "failed"]
-    if failed and not any(
-        run.status == "completed" for run in campaign.ledger if run.source == failed[-1].source
-    ):
-        message = f"Every run of {failed[-1].source!r} failed; the last with {failed[-1].note}"
-        warnings.warn(message, DataWarning, stacklevel=2)
+    if cost not in (None, "seconds"):
+        raise InputError(f"cost must be 'seconds' or None, not {cost!r}.")
+    if timeout is not None and (timeout := finite(timeout, "timeout")) <= 0:
+        raise InputError(f"timeout must be a positive number of seconds, not {timeout:g}.")
+    loop = _Loop(
+        campaign,
+        {name: _runner(function, name, timeout) for name, function in functions.items()},
+        Workers(executor, whole(max_pending, 1, "max_pending")),
+        patience=_patience(campaign, patience),
+        tolerance=_tolerance(campaign.definition, tolerance),
+        timeout=timeout,
+        retries=whole(retries, 0, "retries"),
+        by_time=cost == "seconds",
+        checkpoint=checkpoint,
+    )
+    campaign.ending = None
+    try:
+        with tqdm(
+            total=campaign.budget, initial=campaign.spent, unit=" cost", disable=not progress
+        ) as bar:
+            campaign.ending = loop.run(bar)
+    except KeyboardInterrupt:
+        campaign.ending = Ending("interrupted", "Interrupted. Unfinished runs stay pending.")
+        raise
+    except Exception as error:
+        campaign.ending = Ending("error", str(error))
+        raise
+    if progress:
+        print(campaign.ending, file=sys.stderr)
+    _warn_of_barren_sources(campaign)
     return campaign
 
 
-def _check_functions(definition: Definition, functions: Mapping[str, Function]) -> None:
+def _check_functions(definition: Definition, functions: Mapping[str, Function | Runner]) -> None:
     if not isinstance(functions, Mapping):
         raise InputError("functions must be a dict from each source's name to its function.")
     for name in (name for name in functions if name not in definition.source_names):
@@ -76,116 +117,237 @@ def _check_functions(definition: Definition, functions: Mapping[str, Function]) 
             f"{cells.listing(definition.source_names)}."
         )
     for source in definition.sources:
-        if source.queryable and not callable(functions.get(source.name)):
+        function = functions.get(source.name)
+        if source.queryable and not (callable(function) or isinstance(function, Runner)):
             raise InputError(
                 f"Source {source.name!r} has no function. Add one, or set queryable=False."
             )
 
 
-class _Loop:
-    def __init__(
-        self,
-        campaign: Campaign,
-        functions: Mapping[str, Function],
-        workers: Workers,
-        checkpoint: PathLike | None,
-        bar: Any,
-    ) -> None:
-        self.campaign, self.definition, self.functions = campaign, campaign.definition, functions
-        self.workers, self.checkpoint, self.bar = workers, checkpoint, bar
-        self.queue = [r for r in campaign.ledger if r.status == "pending" and r.source in functions]
-        self.best = max(map(self._merit, campaign.ledger), default=-math.inf)
-        self.stale_steps = 0
+def _runner(function: Function | Runner, source: str, timeout: float | None) -> Runner:
+    if isinstance(function, Runner):
+        return function
+    return Call(function) if timeout is None else LimitedCall(function, source)
 
-    def run(self, max_pending: int, patience: float) -> None:
-        self._save()
+
+def _patience(campaign: Campaign, patience: int | None) -> float:
+    if patience is None:
+        endless = campaign.budget is None and campaign.pool is None
+        patience = campaign.planner.surrogates.method.patience or (
+            _UNBOUNDED_PATIENCE if endless else None
+        )
+    return math.inf if patience is None else whole(patience, 1, "patience")
+
+
+def _tolerance(definition: Definition, by: float | None) -> Tolerance | None:
+    if by is None:
+        return None
+    if (by := finite(by, "tolerance")) < 0:
+        raise InputError(f"tolerance cannot be negative, but is {by:g}.")
+    if len(definition.objectives) > 1:
+        raise InputError("tolerance needs a single objective. With several, use patience.")
+    return Tolerance(by)
+
+
+def _warn_of_barren_sources(campaign: Campaign) -> None:
+    worked = {run.source for run in campaign.ledger if run.status == "completed"}
+    failed = {run.source: run for run in campaign.ledger if run.status == "failed"}
+    for source in (source for source in failed if source not in worked):
+        message = f"Every run of {source!r} failed; the last with {failed[source].note}"
+        warnings.warn(message, DataWarning, stacklevel=3)
+
+
+@dataclass
+class _Pace:
+    """How many runs to suggest ahead of need, so that a worker that is free can start at once.
+
+    Such a run is chosen with one result fewer in hand, so there is none unless runs are short.
+    """
+
+    asks: deque[float] = field(default_factory=lambda: deque(maxlen=9))
+    runs: deque[float] = field(default_factory=lambda: deque(maxlen=20))
+
+    def spare(self, workers: int) -> int:
+        if workers == 1 or not self.asks or not any(self.runs):
+            return 0
+        share = statistics.median(self.asks) / statistics.fmean(self.runs)
+        return 0 if share < _IDLE_SHARE else min(math.ceil(2 * workers * share), workers)
+
+
+@dataclass
+class _Loop:
+    campaign: Campaign
+    runners: Mapping[str, Runner]
+    workers: Workers
+    patience: float
+    tolerance: Tolerance | None
+    timeout: float | None
+    retries: int
+    by_time: bool
+    checkpoint: PathLike | None
+    streaks: Streaks = field(default_factory=Streaks)
+    pace: _Pace = field(default_factory=_Pace)
+    arrived: list[tuple[Task, Outcome]] = field(default_factory=list)
+    verdict: Ending | None = None  # Once set, no more runs are suggested.
+    refusal: Ending | None = None  # Why the last ask gave no run. A new result lifts it.
+
+    def run(self, bar: Any) -> Ending:
+        with self._shared():
+            self._resume()
         try:
-            while self._refill(max_pending, may_ask=self.stale_steps < patience):
-                self._collect()
-            target = self.definition.target_source
-            if self.stale_steps >= patience and self.campaign.ledger[-1].source != target:
-                self._ask(target)
-                while self._refill(1, may_ask=False):
-                    self._collect()
+            while self._step():
+                self._show(bar)
         except KeyboardInterrupt:
             # Ctrl-C reaches the workers too; runs that it killed stay pending.
             with suppress(KeyboardInterrupt):
-                self.workers.collect(
-                    lambda i, result: (
-                        None if isinstance(result, Failure) else self._record(i, result)
-                    )
-                )
+                self.arrived += [(t, o) for t, o in self.workers.collect() if o.error is None]
             raise
         finally:
             self.workers.close()
-            self._save()
+            self._last_save()
+        self._show(bar)
+        if self.workers.fault is not None:
+            raise self.workers.fault
+        return self.verdict or self.refusal or self._out_of_patience()
 
-    def _refill(self, max_pending: int, *, may_ask: bool) -> bool:
-        """Start runs while there is room, and say whether any is in flight."""
-        while len(self.workers) < max_pending and not self.workers.is_retrying:
-            if not self.queue and not (may_ask and self._ask(None)):
-                break
-            run = self.queue.pop(0)
-            arguments = Arguments(zip(self.definition.names, run.design, strict=True))
-            arguments.labels = run.labels
-            self.workers.submit(Task(run.run_id, self.functions[run.source], arguments))
-        return len(self.workers) > 0
+    def _resume(self) -> None:
+        pending = [r for r in self.campaign.ledger if r.status == "pending"]
+        for run in (run for run in pending if run.source in self.runners):
+            self._enqueue(run)
+        was_confirming = len(pending) == 1 and is_target_run(self.campaign.definition, pending[0])
+        if was_confirming and not self._is_patient():
+            self.verdict = self._out_of_patience()
 
-    def _ask(self, source: str | None) -> bool:
-        if self.campaign.ask(source=source).empty:
+    def _step(self) -> bool:
+        """Record what has ended, start what can start, and then suggest one run or wait."""
+        self._receive()
+        self.workers.dispatch()
+        if self._wants_a_run() and self._ask():
+            return True
+        return self.workers.wait(most=1.0) or self._confirm()
+
+    def _receive(self) -> None:
+        for task, outcome in self.workers.collect():
+            if outcome.error is not None and outcome.attempt <= self.retries:
+                self.workers.add(
+                    replace(task, attempt=outcome.attempt + 1, seconds=outcome.seconds)
+                )
+            else:
+                self.arrived.append((task, outcome))
+                self.pace.runs.append(outcome.seconds)
+        if self.arrived:
+            self._record_and_save()
+
+    def _record_and_save(self) -> None:
+        tasks = [task for task, _ in self.arrived]
+        with self._shared():
+            self._record()
+        for task in tasks:
+            task.runner.recorded(task.run_id)
+
+    def _record(self) -> None:
+        while self.arrived:
+            task, outcome = self.arrived[0]
+            run = results.record(self.campaign, task, outcome, by_time=self.by_time)
+            del self.arrived[0]
+            self.refusal = None
+            if run is None:
+                continue
+            if self.tolerance is not None:
+                self.tolerance.saw(self.campaign.definition, run)
+            self.streaks.saw(run)
+            if error := self.streaks.error(self.campaign, run.source, outcome.details):
+                self.workers.halt(error)
+
+    def _last_save(self) -> None:
+        try:
+            self._record_and_save()
+        finally:
+            self._record()  # If the file cannot be had, the results still reach the campaign.
+
+    def _wants_a_run(self) -> bool:
+        under_way = [task.source for task in self.workers.tasks]
+        if (
+            len(under_way) >= self.workers.size + self.pace.spare(self.workers.size)
+            or any((self.verdict, self.refusal, self.workers.fault))
+            or self.streaks.is_awaiting_verdict(under_way)
+        ):
             return False
-        self.queue.append(self.campaign.ledger[-1])
-        self._save()
-        return True
+        if self.tolerance is not None:
+            self.verdict = self.tolerance.ending(self.campaign)
+        return self.verdict is None and self._is_patient()
 
-    def _collect(self) -> None:
-        self.workers.wait()
-        self.workers.collect(self._record)
-        self._save()
-        best = {"best": self.definition.sign * self.best} if self.best > -math.inf else {}
-        self.bar.set_postfix(best, runs=len(self.campaign.ledger), refresh=False)
-        self.bar.update(min(self.campaign.spent, self.bar.total or math.inf) - self.bar.n)
+    def _is_patient(self) -> bool:
+        definition, ledger = self.campaign.definition, self.campaign.ledger
+        return len(ledger) < self.patience or stale_steps(definition, ledger) < self.patience
 
-    def _record(self, run_id: int, result: Any) -> None:
-        if not isinstance(result, Failure):
-            try:
-                self.campaign.tell(
-                    {**self._as_row(result), "run_id": run_id, "status": "completed"}
-                )
-            except InputError as error:
-                result = Failure(
-                    f"The result {cells.shown(result)} cannot be used. "
-                    f"{str(error).partition(', ')[2]}"
-                )
-        if isinstance(result, Failure):
-            self.campaign.tell({"run_id": run_id, "status": "failed", "note": result.reason})
-        run = self.campaign.ledger[run_id - 1]
-        if self._merit(run) > self.best:
-            self.best, self.stale_steps = self._merit(run), 0
-        elif run.origin == "search" or run.status == "failed":
-            self.stale_steps += 1
+    def _out_of_patience(self) -> Ending:
+        return Ending("patience", f"No better result came in the last {self.patience} steps.")
 
-    def _as_row(self, result: Any) -> dict[str, Any]:
-        row = dict(result) if hasattr(result, "keys") else {self.definition.objective: result}
-        for name, value in row.items():
-            if hasattr(value, "shape"):  # One number in an array or a tensor is that number.
-                row[name] = value.item() if math.prod(value.shape) == 1 else str(value)
-            elif isinstance(value, list | tuple | dict | set):
-                row[name] = str(value)
-            if (
-                name in self.definition.outcomes
-                and value is not None
-                and cells.is_missing(row[name])
-            ):
-                raise InputError(f"Here, {name} is not a number.")
-        return row
+    def _confirm(self) -> bool:
+        """With nothing under way and the patience gone, measure the best guess at the target."""
+        if any((self.verdict, self.refusal, self.workers.fault)):
+            return False
+        definition, self.verdict = self.campaign.definition, self._out_of_patience()
+        return not is_target_run(definition, self.campaign.ledger[-1]) and self._ask(confirm=True)
 
-    def _merit(self, run: Run) -> float:
-        counts = run.status == "completed" and run.source == self.definition.target_source
-        if not counts or not meets_limits(self.definition, run.outcomes):
-            return -math.inf
-        return self.definition.sign * run.outcomes[self.definition.objective]
+    def _ask(self, *, confirm: bool = False) -> bool:
+        began = time.perf_counter()
+        with self._shared():
+            source = self.campaign.definition.target_source if confirm else None
+            run = next(iter(self.campaign.suggest(source=source)), None)
+        self.pace.asks.append(time.perf_counter() - began)
+        if run is None:
+            self.refusal = self._why_none()
+        elif run.source not in self.runners:
+            self.workers.halt(
+                StoppedError(f"There is no way to run the new source {run.source!r}.")
+            )
+        else:
+            self._enqueue(run)
+        return run is not None
 
-    def _save(self) -> None:
-        if self.checkpoint is not None:
-            self.campaign.save(self.checkpoint)
+    def _why_none(self) -> Ending:
+        campaign = self.campaign
+        target = campaign.definition.source(campaign.definition.target_source)
+        if campaign.budget is not None and campaign.spent + target.cost > campaign.budget:
+            spent = f"{campaign.spent:g} of {campaign.budget:g} is spent"
+            return Ending("budget", f"The budget pays for no more target runs: {spent}.")
+        return Ending("exhausted", "No design is left to try.")
+
+    def _enqueue(self, run: Run) -> None:
+        arguments = results.arguments(self.campaign, run)
+        self.workers.add(
+            Task(run.run_id, run.source, arguments, self.runners[run.source], self.timeout)
+        )
+
+    @contextmanager
+    def _shared(self) -> Iterator[None]:
+        """Merge, let the block work, and save. Others may have told or edited a waiting run."""
+        if self.checkpoint is None:
+            yield
+            return
+        with self.campaign.shared(self.checkpoint):
+            yield
+        ledger = self.campaign.ledger
+        for task in self.workers.tasks:
+            run = ledger[task.run_id - 1]
+            is_edited = results.arguments(self.campaign, run) != task.arguments
+            if run.status != "pending":
+                self.workers.withdraw(run.run_id)
+            elif is_edited and self.workers.withdraw(run.run_id):
+                self._enqueue(run)
+
+    def _show(self, bar: Any) -> None:
+        if bar.disable:
+            return
+        definition, ledger = self.campaign.definition, self.campaign.ledger
+        best, names = front(definition, ledger), definition.objective_names
+        facts: dict[str, float] = {"runs": len(ledger)}
+        if best:
+            facts |= {"front": len(best)} if names[1:] else {"best": best[0].outcomes[names[0]]}
+        if failed := sum(run.status == "failed" for run in ledger):
+            facts["failed"] = failed
+        bar.total = self.campaign.budget
+        bar.n = min(self.campaign.spent, bar.total or math.inf)
+        bar.set_postfix(facts)

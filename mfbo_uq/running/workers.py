@@ -1,121 +1,145 @@
 """Runs in flight on any executor. Only `submit`, `done`, `result` and `cancel` are relied on."""
 
+import asyncio
 import time
 import uuid
-from collections.abc import Callable, Mapping
-from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, ProcessPoolExecutor
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
-Function = Callable[[dict[str, Any]], Any]
-
-
-class Arguments(dict[str, Any]):
-    """A run's parameters. Its labels can be looked up too, but `**` leaves them out."""
-
-    labels: Mapping[str, Any]
-
-    def __missing__(self, key: str) -> Any:
-        return self.labels[key]
+from mfbo_uq.running import executors
+from mfbo_uq.running.tasks import Outcome, StoppedError, Task, carry_out
 
 
-class Task(NamedTuple):
-    run_id: int
-    function: Function
-    arguments: Arguments
-
-
-class Failure(NamedTuple):
-    reason: str
-
-
-def _describe(error: BaseException) -> Failure:
-    return Failure(f"{type(error).__name__}: {error}"[:500])
-
-
-def _evaluate(function: Function, arguments: Arguments, _token: str) -> Any:
-    """The token makes each call unique, or Dask would merge replicates into one."""
-    try:
-        return function(arguments)
-    except (Exception, SystemExit) as error:
-        return _describe(error)
-
-
-class _Inline:
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> "Future[Any]":
-        future: Future[Any] = Future()
-        future.set_result(function(*arguments))
-        return future
+@dataclass
+class _Flight:
+    task: Task
+    job: Any = None
+    is_second_try: bool = False
+    is_alone: bool = False
+    began: float = field(default_factory=time.monotonic)
 
 
 class Workers:
-    """One dead worker breaks a whole process pool, and with it every run in flight.
+    """Keeps up to `size` tasks on an executor, and tells its failures from the runs' own.
 
-    The pool is then replaced, and those runs are retried one at a time: so only a run that
-    kills its worker when alone counts as failed.
+    A run that vanishes with its worker gets a second try, alone if it shared that worker. Only
+    if it vanishes again has it failed. Any other error of the executor is a `fault`: nothing
+    more is started, and the run gets no outcome.
     """
 
-    def __init__(self, executor: Any) -> None:
-        self._given: Any = _Inline() if executor is None else executor
+    def __init__(self, executor: Any, size: int) -> None:
+        self._given: Any = executors.Inline() if executor is None else executor
         self._executor: Any = self._given
-        self._flying: list[tuple[Task, Any]] = []
-        self._suspects: list[Task] = []
-        self._alone = False
-
-    def __len__(self) -> int:
-        return len(self._flying) + len(self._suspects)
+        self._watch = executors.ClusterWatch(executor)
+        self._flying: list[_Flight] = []
+        self._waiting: list[_Flight] = []
+        self.size = size
+        self.fault: StoppedError | None = None
 
     @property
-    def is_retrying(self) -> bool:
-        return self._alone or bool(self._suspects)
+    def tasks(self) -> list[Task]:
+        return [flight.task for flight in self._flying + self._waiting]
 
-    def submit(self, task: Task) -> None:
-        call = (_evaluate, task.function, task.arguments, f"{task.run_id}-{uuid.uuid4().hex}")
+    def add(self, task: Task) -> None:
+        """A further attempt at a run goes before new runs."""
+        self._waiting.insert(0 if task.attempt > 1 else len(self._waiting), _Flight(task))
+
+    def withdraw(self, run_id: int) -> bool:
+        """Forget a run unless it has started, and say whether it was forgotten."""
+        before = len(self._waiting)
+        self._waiting = [flight for flight in self._waiting if flight.task.run_id != run_id]
+        return len(self._waiting) < before
+
+    def halt(self, fault: StoppedError) -> None:
+        self.fault = self.fault or fault
+
+    def dispatch(self) -> None:
+        """Start waiting tasks while there is room."""
+        while self._waiting and len(self._flying) < self.size and self.fault is None:
+            if self._flying and (self._waiting[0].is_alone or self._flying[0].is_alone):
+                return
+            flight = self._waiting.pop(0)
+            flight.task.runner.submitting(flight.task.run_id)
+            try:
+                flight.began, flight.job = time.monotonic(), self._submit(flight.task)
+            except Exception as error:
+                self._blame_executor(flight.task, error)
+            else:
+                self._flying.append(flight)
+
+    def _submit(self, task: Task) -> Any:
+        call = (carry_out, task, f"{task.run_id}-{uuid.uuid4().hex}")
         try:
-            future = self._executor.submit(*call)
+            return self._executor.submit(*call)
         except BrokenExecutor:
             if not isinstance(broken := self._executor, ProcessPoolExecutor):
                 raise
             self._release()
-            # The standard library offers no public way to read a pool's settings.
-            names = ("max_workers", "mp_context", "initializer", "initargs")
-            self._executor = ProcessPoolExecutor(**{n: getattr(broken, f"_{n}") for n in names})
-            future = self._executor.submit(*call)
-        self._flying.append((task, future))
+            self._executor = executors.replacement(broken)
+            return self._executor.submit(*call)
 
-    def wait(self) -> None:
-        """Until some run has ended."""
-        if self._suspects and not self._flying:
-            self._alone = True
-            self.submit(self._suspects.pop(0))
+    def wait(self, most: float) -> bool:
+        """Wait until some run has ended, or for `most` seconds. False if none is under way."""
         began = time.monotonic()
-        while not any(future.done() for _, future in self._flying):
-            time.sleep(min(0.005 + (time.monotonic() - began) / 100, 2.0))
+        while self._flying and not any(flight.job.done() for flight in self._flying):
+            self._watch.check()
+            if (now := time.monotonic()) - began > most:
+                break
+            youngest = now - max(flight.began for flight in self._flying)
+            time.sleep(min(0.005 + youngest / 200, most))
+        return bool(self._flying)
 
-    def collect(self, record: Callable[[int, Any], None]) -> None:
-        """Pass on the result, or the `Failure`, of each run that has ended."""
-        for entry in [entry for entry in self._flying if entry[1].done()]:
-            task, future = entry
+    def collect(self) -> list[tuple[Task, Outcome]]:
+        """The runs that have ended since the last call."""
+        ended: list[tuple[Task, Outcome]] = []
+        for flight in [flight for flight in self._flying if flight.job.done()]:
+            outcome = None
             try:
-                result = future.result()
-            except BrokenExecutor as error:
-                if not self._alone:
-                    self._suspects.append(task)
-                    self._flying.remove(entry)
-                    continue
-                result = _describe(error)
-            except (Exception, CancelledError) as error:
-                result = _describe(error)
-            record(task.run_id, result)
-            self._flying.remove(entry)
-            self._alone = False
+                outcome = flight.job.result()
+            except (Exception, asyncio.CancelledError) as error:
+                outcome = self._judge(flight, error)
+            except KeyboardInterrupt:  # The worker's own. It must not cost the others' results.
+                if not ended:
+                    self._flying.remove(flight)
+                    raise
+                break
+            self._flying.remove(flight)
+            ended += [(flight.task, outcome)] if outcome else []
+        return ended
+
+    def _judge(self, flight: _Flight, error: BaseException) -> Outcome | None:
+        is_shared = executors.killed_a_shared_worker(error)
+        if not is_shared and not executors.is_lost(error, flight.job):
+            self._blame_executor(flight.task, error)
+        elif not flight.is_second_try:
+            self._waiting.insert(0, _Flight(flight.task, is_second_try=True, is_alone=is_shared))
+        else:
+            reason = f"Its worker was lost twice ({type(error).__name__})."
+            return flight.task.failed(reason, time.monotonic() - flight.began, str(error))
+        return None
+
+    def _blame_executor(self, task: Task, error: BaseException) -> None:
+        if isinstance(error, StoppedError):
+            return self.halt(error)
+        fault = StoppedError(
+            f"The executor was closed, or it cancelled run {task.run_id}."
+            if isinstance(error, CancelledError | asyncio.CancelledError)
+            else f"The executor could not carry out run {task.run_id}. "
+            f"{type(error).__name__}: {str(error).rstrip('.')}."
+        )
+        fault.__cause__ = error
+        self.halt(fault)
 
     def close(self) -> None:
-        for _, future in self._flying:
+        for flight in self._flying:
             with suppress(Exception):
-                future.cancel()
+                flight.task.runner.abandoned(flight.task.run_id)
+            with suppress(Exception):
+                flight.job.cancel()
         self._release()
 
     def _release(self) -> None:
         if self._executor is not self._given:
-            self._executor.shutdown(wait=False, cancel_futures=True)
+            self._executor.shutdown(wait=not self._flying, cancel_futures=True)

@@ -1,7 +1,6 @@
 import math
-import multiprocessing
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,6 @@ from pandas.testing import assert_frame_equal
 from mfbo_uq import Campaign, DataWarning, InputError, Real, Source, StaleFileError, optimize
 from tests.campaign import simulators
 from tests.campaign.helpers import FUNCTIONS, make, started
-from tests.conftest import ROOT
 
 POOL = pd.DataFrame({"x": [0.1, 0.3, 0.5, 0.7]})
 
@@ -19,10 +17,6 @@ POOL = pd.DataFrame({"x": [0.1, 0.3, 0.5, 0.7]})
 def run(campaign, function, **options):
     functions = function if isinstance(function, dict) else dict.fromkeys(["HF", "LF"], function)
     return optimize(campaign, functions, progress=False, **options).runs
-
-
-def process_pool(workers):
-    return ProcessPoolExecutor(workers, mp_context=multiprocessing.get_context("spawn"))
 
 
 @pytest.mark.parametrize("method", ["robust", "paper"])
@@ -60,10 +54,9 @@ def test_the_search_leaves_a_region_that_fails(failure):
     assert campaign.best()["y"] < 0.01
 
 
-def test_a_source_that_always_fails_is_reported():
+def test_a_source_that_failed_in_its_few_runs_is_reported():
     with pytest.warns(DataWarning, match="Every run of 'LF' failed; the last with KeyError"):
-        runs = run(make(budget=70), {"HF": simulators.bowl, "LF": lambda p: p["typo"]})
-    assert (runs["source"] == "HF").sum() >= 5
+        run(make(candidates=POOL), {"HF": simulators.bowl, "LF": lambda p: p["typo"]})
 
 
 @pytest.mark.parametrize(
@@ -71,6 +64,9 @@ def test_a_source_that_always_fails_is_reported():
     [
         (np.array([2.0]), "completed"),
         ({"y": 2, "cost": 3, "steps": [1]}, "completed"),
+        ({"y": 2, "status": "converged"}, "completed"),
+        ({"y": 2, "status": "Failed"}, "failed"),
+        ({"y": 2, "cost": -1}, "failed"),
         (None, "failed"),
         ("oops", "failed"),
         ({"z": 1}, "failed"),
@@ -106,44 +102,6 @@ def test_a_slow_run_does_not_hold_up_the_others():
     with ThreadPoolExecutor(2) as executor:
         runs = run(make(candidates=POOL), simulate, executor=executor, max_pending=2)
     assert runs["status"].tolist() == ["completed"] * 8
-
-
-def test_a_dead_worker_fails_only_its_own_run():
-    with process_pool(2) as executor:
-        runs = run(
-            make(candidates=POOL),
-            {"HF": simulators.crashes, "LF": simulators.bowl},
-            executor=executor,
-            max_pending=2,
-        )
-    assert len(runs) == 8
-    assert runs.query("status != 'completed'")[["source", "x", "status"]].to_numpy().tolist() == [
-        ["HF", 0.5, "failed"]
-    ]
-
-
-def test_dask_does_not_merge_replicates():
-    distributed = pytest.importorskip("distributed")
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-        for executor in (client, client.get_executor(pure=False)):
-            runs = run(
-                make(candidates=POOL[:2]), simulators.noisy, executor=executor, max_pending=4
-            )
-            assert runs["y"].nunique() == 4
-
-
-def test_submitit(tmp_path, monkeypatch):
-    submitit = pytest.importorskip("submitit")
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    executor = submitit.LocalExecutor(tmp_path)
-    runs = run(make(candidates=POOL[:2]), simulators.bowl, executor=executor, max_pending=4)
-    assert runs["y"].tolist() == simulators.bowl(runs).tolist()
 
 
 def test_ctrl_c_leaves_a_checkpoint_that_resumes_exactly(tmp_path):

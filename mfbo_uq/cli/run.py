@@ -1,0 +1,218 @@
+"""`run`. Heavy imports wait until the command needs them."""
+
+import math
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from mfbo_uq.cli import options
+from mfbo_uq.cli.options import say
+from mfbo_uq.errors import InputError
+
+if TYPE_CHECKING:
+    from mfbo_uq.campaign import Campaign
+    from mfbo_uq.running.commands import Command
+
+_INTERRUPTED = 130  # What a shell reports after Ctrl-C.
+_SLURM_MARGIN_MINUTES = 15  # So that our time limit, which leaves a record, comes before Slurm's.
+
+
+@click.command()
+@options.campaign
+@click.option(
+    "--command",
+    "lines",
+    multiple=True,
+    required=True,
+    metavar="SOURCE=COMMAND",
+    help="The program of a source, such as 'fine=./solve {input}'. Give one for each source.",
+)
+@click.option(
+    "--workers",
+    type=click.IntRange(min=1),
+    default=1,
+    show_default=True,
+    help="How many runs at a time.",
+)
+@click.option(
+    "--timeout",
+    type=click.FloatRange(min=0, min_open=True),
+    metavar="SECONDS",
+    help="End an attempt after this long, with all that it started.",
+)
+@click.option(
+    "--retries",
+    type=click.IntRange(min=0),
+    default=0,
+    show_default=True,
+    help="How often to try a run again that crashed or timed out.",
+)
+@click.option(
+    "--tolerance",
+    type=click.FloatRange(min=0),
+    help="Stop once a design that is better by this much is unlikely (5%).",
+)
+@click.option(
+    "--patience",
+    type=click.IntRange(min=1),
+    help="Stop after this many steps without a better result.",
+)
+@click.option("--cost", type=click.Choice(["seconds"]), help="Charge the time that each run took.")
+@click.option("--budget", type=float, help="First change the campaign's total budget to this.")
+@click.option(
+    "--folder",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Where the runs' folders go. For beam.json the default is beam.runs.",
+)
+@click.option("--dask", metavar="SCHEDULER", help="Run on Dask: an address or a scheduler file.")
+@click.option("--slurm", is_flag=True, help="Submit each run as a Slurm job, through submitit.")
+@click.option(
+    "--slurm-option",
+    "slurm_options",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="A setting of submitit's, such as slurm_partition=short or cpus_per_task=8.",
+)
+@options.device
+def run(
+    path: Path,
+    lines: Sequence[str],
+    workers: int,
+    budget: float | None,
+    folder: Path | None,
+    dask: str | None,
+    slurm: bool,
+    slurm_options: Sequence[str],
+    device: str,
+    **settings: Any,
+) -> None:
+    """Run the campaign unattended, with a program for each source.
+
+    In a command, {input} stands for a JSON file of the design, {run_id} for the run's number and
+    {NAME} for a parameter's value. No shell sees them. The program starts in the run's own folder,
+    and the last line that it prints is the result: a number, or a JSON object.
+
+    After Ctrl-C or a crash, give the same command again to go on.
+    """
+    from mfbo_uq.campaign import Campaign
+    from mfbo_uq.running.loop import optimize
+    from mfbo_uq.running.programs import Program, claimed
+    from mfbo_uq.running.tasks import StoppedError
+
+    if (dask and slurm) or (slurm_options and not slurm):
+        raise click.UsageError("Choose --dask, or --slurm with any --slurm-option.")
+    campaign = Campaign.load(path, device=device)
+    commands = _commands(campaign, lines)
+    root = folder or path.with_name(f"{path.name.removesuffix('.json')}.runs")
+    with ExitStack() as stack:
+        stack.enter_context(claimed(root))
+        stack.enter_context(_terminate_as_interrupt())
+        if slurm:
+            executor = _slurm(root / ".slurm", slurm_options, settings["timeout"])
+        else:
+            executor = stack.enter_context(_dask(dask) if dask else _threads(workers))
+        if budget is not None:
+            with campaign.shared(path):
+                campaign.budget = budget
+        say(f"Each run's input and output go in {root}.")
+        programs = {source: Program(command, root) for source, command in commands.items()}
+        try:
+            optimize(
+                campaign,
+                programs,
+                executor=executor,
+                max_pending=workers,
+                checkpoint=path,
+                **settings,
+            )
+        except StoppedError as error:
+            notes = getattr(error, "__notes__", ["Unfinished runs stay pending."])
+            raise click.ClickException("\n".join([str(error), *notes])) from None
+        except KeyboardInterrupt:
+            say("Interrupted. Unfinished runs stay pending: give the same command again to go on.")
+            raise click.exceptions.Exit(_INTERRUPTED) from None
+    statuses = [run.status for run in campaign.ledger]
+    say(
+        f"Runs completed: {statuses.count('completed')}. Failed: {statuses.count('failed')}. "
+        f"For the result, see mfbo-uq status {path}"
+    )
+
+
+def _commands(campaign: "Campaign", lines: Sequence[str]) -> "dict[str, Command]":
+    from mfbo_uq.running.commands import Command
+    from mfbo_uq.study import cells
+    from mfbo_uq.study.specs import Categorical
+
+    definition, commands = campaign.definition, {}
+    labels = campaign.pool.labels if campaign.pool else []
+    names = [name for i, name in enumerate(definition.names) if i not in definition.descriptors]
+    texts = [*labels, *(p.name for p in definition.parameters if isinstance(p, Categorical))]
+    for line in lines:
+        named = (name for name in definition.source_names if line.startswith(f"{name}="))
+        if (source := max(named, key=len, default=None)) is None:
+            raise InputError(
+                f"--command {line!r} does not start with a source's name and '='. This campaign "
+                f"has {cells.listing(definition.source_names)}."
+            )
+        if source in commands:
+            raise InputError(f"There are two commands for the source {source!r}.")
+        commands[source] = Command(line[len(source) + 1 :], [*names, *labels], texts)
+    for name in (s.name for s in definition.sources if s.queryable and s.name not in commands):
+        raise InputError(f"The source {name!r} has no command. Add --command '{name}=PROGRAM'.")
+    return commands
+
+
+@contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """`kill` then ends the programs and saves, as Ctrl-C does."""
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, before)
+        yield
+
+
+def _threads(workers: int) -> Any:
+    from concurrent.futures import ThreadPoolExecutor
+
+    return ThreadPoolExecutor(workers)  # Each thread only waits for a program.
+
+
+def _library(name: str, flag: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError:
+        raise InputError(f"{flag} needs a further package: pip install {name}") from None
+
+
+def _dask(scheduler: str) -> Any:
+    client = _library("distributed", "--dask").Client
+    try:
+        return client(scheduler_file=scheduler) if Path(scheduler).is_file() else client(scheduler)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach the Dask scheduler {scheduler}: {error}") from None
+
+
+def _slurm(folder: Path, settings: Sequence[str], timeout: float | None) -> Any:
+    parameters: dict[str, Any] = {}
+    if timeout is not None and math.isfinite(timeout):
+        parameters["timeout_min"] = math.ceil(timeout / 60) + _SLURM_MARGIN_MINUTES
+    for name, equals, value in (setting.partition("=") for setting in settings):
+        if not equals:
+            raise InputError(f"--slurm-option takes NAME=VALUE, not {name!r}.")
+        parameters[name] = int(value) if value.isdecimal() else value
+    if "timeout_min" not in parameters:
+        raise InputError("--slurm needs --timeout, or each job would be ended after five minutes.")
+    submitit = _library("submitit", "--slurm")
+    try:
+        executor = submitit.AutoExecutor(folder, cluster=parameters.pop("cluster", "slurm"))
+        executor.update_parameters(**parameters)
+    except (AssertionError, NameError, RuntimeError, ValueError) as error:
+        raise InputError(f"submitit cannot be set up: {error}") from None
+    return executor
