@@ -53,7 +53,7 @@ class ExpectedGain(AcquisitionFunction):
         super().__init__(model if isinstance(model, LMGP | ModelList) else ModelList(*models))
         first = models[0]
         self._column, self._target = first.source_feature, first.target_source
-        self.register_buffer("costs"(first, costs))
+        self.register_buffer("costs", ValueOfInformation(first, costs).costs)
         ends = [None] * len(models) if ref_point is None else [float(end) for end in ref_point]
         self._aims = [Aim(Single(m), Goal(threshold=t)) for m, t in zip(models, ends, strict=True)]
         limits = [Limit(*limit) for limit in constraints]
