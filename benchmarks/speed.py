@@ -1,12 +1,14 @@
-"""Speed, as ratios measured in one process on one thread. Prints Markdown."""
+"""Speed, as ratios. All parts but `demo` and `cores` run on one thread. Prints Markdown."""
 
 import argparse
+import contextlib
+import os
 import resource
-import statistics
+import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -14,13 +16,14 @@ import torch
 from botorch.models import MultiTaskGP
 
 from benchmarks import common
-from benchmarks.engines import Ours, SingleFidelity, fit_stock, unit_cube
+from benchmarks.engines import fit_stock, unit_cube
 from mfbo_uq import LMGP, ValueOfInformation, fit_lmgp, optimize_over_sources, problems
 from mfbo_uq.fitting.closed_form import ClosedForm
 from mfbo_uq.fitting.objective import Objective
 
 WING = problems.load("wing")
 PEER_SECONDS = 120
+ONE_THREAD = {"OMP_NUM_THREADS": "1"}
 
 
 def seconds(work: Callable[[], object], device: str, repeats: int = 1) -> float:
@@ -136,26 +139,6 @@ def fit(options: argparse.Namespace) -> str:
     return common.markdown(["Rows", "Model", "Seconds", "Faster", "RMSE at the target"], rows)
 
 
-def step(options: argparse.Namespace) -> str:
-    rows, ratios = [], []
-    for name in ("wing", "hartmann_good", "cofs"):
-        problem, times = problems.load(name, options.data), []
-        start, measure = problem.start(0).to_dict("records"), problem.functions(1)
-        for entrant in (SingleFidelity(problem, 0), Ours(problem, 0, device=options.device)):
-            for run in start:
-                if isinstance(entrant, Ours) or run["source"] == problem.target:
-                    entrant.tell(run)
-            began = time.perf_counter()
-            for _ in range(25):
-                run = entrant.ask()
-                entrant.tell({**run, problem.objective: measure[run["source"]](run)})
-            times.append((time.perf_counter() - began) / 25)
-        ratios.append(times[0] / times[1])
-        rows.append([name, f"{times[1]:.2f}", f"{times[0]:.2f}", f"{ratios[-1]:.1f}x"])
-    rows.append(["Geometric mean", "", "", f"{statistics.geometric_mean(ratios):.1f}x"])
-    return common.markdown(["Problem", "Seconds a step", "Single-fidelity BoTorch", "Faster"], rows)
-
-
 def peak_gb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e6
@@ -189,14 +172,72 @@ def large(options: argparse.Namespace) -> str:
     return common.markdown(["Task", "Time", "Host memory"], rows)
 
 
+def child(arguments: list[str], variables: dict[str, str]) -> str:
+    """Run Python with these thread variables and no others, and return what it prints."""
+    others = {name: value for name, value in os.environ.items() if not name.endswith("_THREADS")}
+    command = [sys.executable, *arguments]
+    return subprocess.run(
+        command, env=others | variables, check=True, capture_output=True, text=True
+    ).stdout
+
+
+@contextlib.contextmanager
+def busy_cores(count: int) -> Iterator[None]:
+    """Stand-ins for solvers that run beside us."""
+    solvers = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(count)]
+    try:
+        yield
+    finally:
+        for solver in solvers:
+            solver.kill()
+            solver.wait()
+
+
+def demo(options: argparse.Namespace) -> str:
+    """The command as a user runs it, start-up included, against the same on one thread."""
+    command, rows = ["-m", "mfbo_uq", "demo", "--device", options.device], []
+    for label, busy in (("Idle", 0), ("Busy", max((os.cpu_count() or 1) - 1, 1))):
+        with busy_cores(busy):
+            one, free = (
+                seconds(lambda v=variables: child(command, v), "cpu", options.repeats)
+                for variables in (ONE_THREAD, {})
+            )
+        rows.append([label, f"{one:.1f}", f"{free:.1f}", f"{free / one:.2f}x"])
+    return common.markdown(["The other cores", "One thread, s", "No variables, s", "Ratio"], rows)
+
+
+def large_fit(device: str, repeats: int) -> None:
+    """Print the seconds that it takes to fit `LMGP` to 3,000 rows and to factorise it."""
+    X, Y = wing(3000, device)
+
+    def work() -> None:
+        fit_lmgp(model := LMGP(X, Y), seed=0)
+        ValueOfInformation(model, [1000, 100, 10, 1])
+
+    print(seconds(work, device, repeats))
+
+
+def cores(options: argparse.Namespace) -> str:
+    code = (
+        f"from benchmarks.speed import large_fit; large_fit({options.device!r}, {options.repeats})"
+    )
+    one, free = (float(child(["-c", code], variables)) for variables in (ONE_THREAD, {}))
+    row = [f"{one:.1f}", f"{free:.1f}", os.cpu_count(), f"{one / free:.2f}x"]
+    return common.markdown(
+        ["3,000 rows on one thread, s", "No variables, s", "Cores", "Faster"], [row]
+    )
+
+
 # `large` reads the process's peak memory, so it comes first.
-PARTS = {part.__name__: part for part in (large, gradient, step, fit)}
+PARTS = {part.__name__: part for part in (large, gradient, fit, demo, cores)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--data", help="folder of the public data sets, for the step on cofs")
+    parser.add_argument(
+        "--repeats", type=int, default=1, help="runs of demo and cores; the fastest counts"
+    )
     parser.add_argument("--parts", nargs="+", default=list(PARTS), choices=list(PARTS))
     options = parser.parse_args()
     torch.set_num_threads(1)

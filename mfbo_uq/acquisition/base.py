@@ -25,6 +25,21 @@ def at_source(X: Tensor, column: int, source: int) -> Tensor:
     return X
 
 
+def source_prices(model: LMGP, costs: Costs) -> Tensor:
+    """The cost of one run of each of the model's sources, checked, as a tensor like its rows."""
+    if model.num_sources != len(costs):
+        raise InputError(
+            f"The model has {model.num_sources} sources but there are {len(costs)} costs."
+        )
+    if isinstance(costs, Mapping):
+        costs = [costs.get(source, math.nan) for source in range(len(costs))]
+    X = model.train_inputs[0]
+    prices = torch.as_tensor(costs, dtype=X.dtype, device=X.device)
+    if prices.ndim != 1 or not ((prices > 0) & prices.isfinite()).all():
+        raise InputError(f"Every source needs one finite cost above zero, not {prices.tolist()}.")
+    return prices
+
+
 class Limit(NamedTuple):
     """Limits on the outcome of another model, judged at the target or at the run's own source."""
 
@@ -90,22 +105,10 @@ class SourceAcquisition(AcquisitionFunction):
     ) -> None:
         if not isinstance(model, LMGP) or model.batch_shape:
             raise InputError(f"{type(self).__name__} needs one LMGP without batch dimensions.")
-        if model.likelihood.num_sources != len(costs):
-            raise InputError(
-                f"The model has {model.num_sources} sources but there are {len(costs)} costs."
-            )
         super().__init__(model)
-        X = model.train_inputs[0]
-        if isinstance(costs, Mapping):
-            costs = [costs.get(source, math.nan) for source in range(len(costs))]
-        prices = torch.as_tensor(costs, dtype=X.dtype, device=X.device)
-        if prices.ndim != 1 or not ((prices > 0) & prices.isfinite()).all():
-            raise InputError(
-                f"Every source needs one finite cost above zero, not {prices.tolist()}."
-            )
-        self.register_buffer("costs", prices)
+        self.register_buffer("costs", source_prices(model, costs))
         self.limits = [Limit(*limit) for limit in constraints]
-        with torch.no_grad(), threads_for(len(X)):
+        with torch.no_grad(), threads_for(len(model.train_targets)):
             self._measured = model.conditional(margin=self.with_margin)
             self._noise = model.likelihood.by_source(margin=self.with_margin)
             self._prepare()

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
 from torch import Tensor
 
 from mfbo_uq.acquisition.base import at_source
 from mfbo_uq.errors import InputError
 from mfbo_uq.models.lmgp import LMGP
 from mfbo_uq.search.domain import Domain
+from mfbo_uq.search.one_shot import OneShotSearch
 from mfbo_uq.search.search import Search, is_new
 from mfbo_uq.threads import threads_for
 
@@ -39,6 +40,7 @@ def optimize_over_sources(
 
     Args:
         acquisition: Any BoTorch acquisition function on an `LMGP`, or on a list of them.
+            A one-shot one, such as the knowledge gradient, has its later choices at the target.
         bounds: `2 x (d + 1)`, the source's column included.
         q: The number of runs.
         sources: The sources to choose from; by default all that `bounds` span.
@@ -85,7 +87,19 @@ def optimize_over_sources(
     rng = np.random.default_rng(
         int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
     )
-    search = Search(acquisition, domain, rng, raw_samples=raw_samples, num_restarts=num_restarts)
+    search: Search | OneShotSearch
+    if isinstance(acquisition, OneShotAcquisitionFunction):
+        options = {
+            "raw_samples": raw_samples,
+            "num_restarts": num_restarts,
+            "inequality_constraints": _like(bounds, inequality_constraints),
+            "equality_constraints": _like(bounds, equality_constraints),
+        }
+        search = OneShotSearch(acquisition, domain, model.target_source, rng, options)
+    else:
+        search = Search(
+            acquisition, domain, rng, raw_samples=raw_samples, num_restarts=num_restarts
+        )
     if candidates is not None:
         model.check_inputs(candidates)
         offered = torch.isin(
@@ -96,8 +110,12 @@ def optimize_over_sources(
         return _greedy(search, sources, candidates, q)
 
 
+def _like(bounds: Tensor, constraints: BoTorchConstraints) -> BoTorchConstraints:
+    return [(i.to(bounds.device), c.to(bounds), rhs) for i, c, rhs in constraints or ()] or None
+
+
 def _greedy(
-    search: Search, sources: Sequence[int], pool: Tensor | None, q: int
+    search: Search | OneShotSearch, sources: Sequence[int], pool: Tensor | None, q: int
 ) -> tuple[Tensor, Tensor]:
     acquisition, bounds = search.acquisition, search.domain.bounds
     pending = getattr(acquisition, "X_pending", None)

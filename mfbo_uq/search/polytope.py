@@ -10,6 +10,7 @@ from mfbo_uq.errors import InputError
 from mfbo_uq.search.lattice import Array, Lattice, Listed, Mask, Steps
 
 _SOLVER = {"time_limit": 5.0}
+_CRUMB = 1e-8  # Of a column's range.
 _STOCK = 1024  # Points spread through the polytope once, from which every sample sets out.
 
 
@@ -24,6 +25,7 @@ class Polytope:
         # The last step may stop short of the upper bound.
         self._least, self._most = lattice.rounded(low), lattice.rounded(high)
         self._span = np.where(high > low, high - low, 1.0)
+        self._tens = 10.0 ** np.maximum(3 - np.floor(np.log10(self._span)), 0)
         self._size = np.abs(A * self._span).max(axis=1).clip(min=1e-300)
         self._unit_rows = A * self._span / self._size[:, None]
         self._magnitude = np.abs(A) @ np.maximum(abs(low), abs(high))
@@ -96,12 +98,21 @@ class Polytope:
         This is quick but not thorough, so check the result with `contains`.
         """
         free = np.ones(X.shape, dtype=bool) if free is None else free
-        wanted = self._project(X, free)
-        if not self.lattice.mask.any():
-            return wanted
-        X, real = self.lattice.rounded(wanted), free & ~self.lattice.mask
-        X = self._walk(self._project(X, real), wanted, free)
-        return self._project(X, real)
+        X = wanted = self._project(X, free)
+        real = free & ~self.lattice.mask
+        if self.lattice.mask.any():
+            X = self._walk(self._project(self.lattice.rounded(wanted), real), wanted, free)
+            X = self._project(X, real)
+        return self._tidied(X, real)
+
+    def _tidied(self, X: Array, real: Mask) -> Array:
+        """Solvers leave 1e-10 and 59.9999999995 where 0 and 60 are meant."""
+        tidy = np.rint(X * self._tens) / self._tens
+        for end in (self._least, self._most):
+            tidy = np.where(np.abs(X - end) <= _CRUMB * self._span, end, tidy)
+        close = np.abs(tidy - X) <= _CRUMB * self._span
+        tidy = self._project(np.where(close & ~self.lattice.mask, tidy, X), real & ~close)
+        return np.where(self.contains(tidy)[:, None], tidy, X)
 
     def _project(self, X: Array, free: Mask) -> Array:
         """Least-squares moves onto the broken limits; a column that meets its bound stays there."""

@@ -105,6 +105,14 @@ def test_holding_what_the_constraints_forbid_is_refused(values):
         mixture(3, steps={1: 0.1, 2: 0.1}).holding(values)
 
 
+def test_a_solvers_crumbs_are_swept_up():
+    domain = Domain(
+        box((0, 60), (0, 100), (0, 100), (0, 100)), 4, constraints=[([1, 1, 1, 1, 0], 100, 100)]
+    )
+    X = torch.tensor([[60 - 5e-10, 25 + 1e-10, 1.3e-10, 15 + 3e-10, 0]], dtype=torch.float64)
+    assert domain.snap(X).tolist() == [[60, 25, 0, 15, 0]]
+
+
 def test_steps_that_cannot_add_up_are_refused():
     with pytest.raises(InputError, match="finer step"):
         mixture(3, steps=dict.fromkeys(range(3), 0.3))
