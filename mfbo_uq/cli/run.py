@@ -23,6 +23,12 @@ _INTERRUPTED = 130  # What a shell reports after Ctrl-C.
 _SLURM_MARGIN_MINUTES = 15  # So that our time limit, which leaves a record, comes before Slurm's.
 
 
+def _tolerance(_: object, __: object, texts: Sequence[str]) -> float | dict[str, float] | None:
+    parts = (text.rpartition("=") for text in texts)
+    margins = {name: click.FLOAT(number) for name, _, number in parts}
+    return margins[""] if list(margins) == [""] else margins or None
+
+
 @click.command()
 @options.campaign
 @click.option(
@@ -55,7 +61,9 @@ _SLURM_MARGIN_MINUTES = 15  # So that our time limit, which leaves a record, com
 )
 @click.option(
     "--tolerance",
-    type=click.FloatRange(min=0),
+    multiple=True,
+    callback=_tolerance,
+    metavar="[OBJECTIVE=]NUMBER",
     help="Stop once a design that is better by this much is unlikely (5%).",
 )
 @click.option(

@@ -37,7 +37,7 @@ def optimize(
     executor: Any = None,
     max_pending: int = 1,
     patience: int | None = None,
-    tolerance: float | None = None,
+    tolerance: float | Mapping[str, float] | None = None,
     timeout: float | None = None,
     retries: int = 0,
     cost: str | None = None,
@@ -58,7 +58,8 @@ def optimize(
         patience: Stop after this many steps that did not change the best or the front, and then
             confirm the best guess at the target. The default is 50 for `method="paper"` or
             where nothing else would end the loop, and otherwise no limit.
-        tolerance: Stop once `campaign.chance_of_better(tolerance)` is at most 0.05.
+        tolerance: Stop once `campaign.chance_of_better(tolerance)` is at most 0.05. With
+            several objectives it may be a dict by objective.
         timeout: The seconds after which an attempt is ended, with all processes that it started.
             Each attempt then calls a copy of the function in a new process.
         retries: How often a run that raised, crashed or timed out is tried again.
@@ -84,7 +85,7 @@ def optimize(
         {name: _runner(function, name, timeout) for name, function in functions.items()},
         Workers(executor, whole(max_pending, 1, "max_pending")),
         patience=_patience(campaign, patience),
-        tolerance=_tolerance(campaign.definition, tolerance),
+        tolerance=None if tolerance is None else Tolerance(campaign.definition, tolerance),
         timeout=timeout,
         retries=whole(retries, 0, "retries"),
         by_time=cost == "seconds",
@@ -137,16 +138,6 @@ def _patience(campaign: Campaign, patience: int | None) -> float:
             _UNBOUNDED_PATIENCE if endless else None
         )
     return math.inf if patience is None else whole(patience, 1, "patience")
-
-
-def _tolerance(definition: Definition, by: float | None) -> Tolerance | None:
-    if by is None:
-        return None
-    if (by := finite(by, "tolerance")) < 0:
-        raise InputError(f"tolerance cannot be negative, but is {by:g}.")
-    if len(definition.objectives) > 1:
-        raise InputError("tolerance needs a single objective. With several, use patience.")
-    return Tolerance(by)
 
 
 def _warn_of_barren_sources(campaign: Campaign) -> None:
@@ -308,12 +299,14 @@ class _Loop:
         return run is not None
 
     def _why_none(self) -> Ending:
-        campaign = self.campaign
+        campaign, decision = self.campaign, self.campaign.last_decision
+        assert decision is not None
         target = campaign.definition.source(campaign.definition.target_source)
-        if campaign.budget is not None and campaign.spent + target.cost > campaign.budget:
-            spent = f"{campaign.spent:g} of {campaign.budget:g} is spent"
-            return Ending("budget", f"The budget pays for no more target runs: {spent}.")
-        return Ending("exhausted", "No design is left to try.")
+        if campaign.budget is None or campaign.spent + target.cost <= campaign.budget:
+            return Ending("exhausted", decision.reason)
+        return Ending(
+            "budget", f"{decision.reason} Spent: {campaign.spent:g} of {campaign.budget:g}."
+        )
 
     def _enqueue(self, run: Run) -> None:
         arguments = results.arguments(self.campaign, run)

@@ -1,7 +1,7 @@
 """When the loop stops, and why."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,6 +10,7 @@ from mfbo_uq.errors import InputError
 from mfbo_uq.running.tasks import StoppedError
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.runs import Run, front, is_target_run
+from mfbo_uq.study.specs import finite
 
 _CHANCE = 0.05
 _CHEAP_RUNS_PER_CHECK = 5  # The chance of a better design costs as much as a few steps.
@@ -50,7 +51,15 @@ def stale_steps(definition: Definition, ledger: Sequence[Run]) -> int:
 class Tolerance:
     """Whether a design that is better by `by` has become unlikely."""
 
-    def __init__(self, by: float) -> None:
+    def __init__(self, definition: Definition, by: float | Mapping[str, float]) -> None:
+        names = definition.objective_names
+        if isinstance(by, Mapping) and set(by) != set(names):
+            raise InputError(f"tolerance needs a number for each objective: {', '.join(names)}.")
+        margins = [
+            finite(m, "tolerance") for m in (by.values() if isinstance(by, Mapping) else [by])
+        ]
+        if min(margins) < 0:
+            raise InputError(f"tolerance cannot be negative, but is {min(margins):g}.")
         self._by, self._unchecked = by, _CHEAP_RUNS_PER_CHECK
 
     def saw(self, definition: Definition, run: Run) -> None:
@@ -63,15 +72,17 @@ class Tolerance:
         self._unchecked = 0
         if not front(campaign.definition, campaign.ledger):
             return None
+        from mfbo_uq.analysis.insight import NoResultError
+
         try:
             chance = campaign.chance_of_better(self._by)
-        except InputError:  # The model holds no result to be feasible yet.
+        except NoResultError:  # The model holds no result to be feasible yet.
             return None
         if chance > _CHANCE:
             return None
         return Ending(
             "tolerance",
-            f"The chance that a design beats the best by more than {self._by:g} is {chance:.1%}.",
+            f"The chance that a design beats the best by more than {self._by} is {chance:.1%}.",
         )
 
 

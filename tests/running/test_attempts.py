@@ -76,7 +76,14 @@ def test_a_function_that_cannot_be_copied_is_refused_a_time_limit():
 
 @pytest.mark.parametrize(
     "option",
-    [{"timeout": 0}, {"timeout": math.nan}, {"retries": -1}, {"cost": "s"}, {"tolerance": -1}],
+    [
+        {"timeout": 0},
+        {"timeout": math.nan},
+        {"retries": -1},
+        {"cost": "s"},
+        {"tolerance": -1},
+        {"tolerance": {"z": 1}},
+    ],
 )
 def test_a_bad_option_is_named(option):
     with pytest.raises(InputError, match=next(iter(option))):

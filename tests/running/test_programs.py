@@ -165,6 +165,7 @@ def test_a_broken_program_is_an_error_that_points_to_its_folder():
         ("--command HF=./absent --command LF=true", "not found"),
         ("--command HF=true", "'LF' has no command"),
         ("--command HF=true --command HF=true", "two commands"),
+        ("--command HF=true --command LF=true --tolerance z=1", "each objective: y"),
         ("--command true", "a source's name"),
         ("--command HF=true --command LF=true --slurm", "needs --timeout"),
     ],

@@ -98,7 +98,7 @@ def test_patience_goes_on_after_a_resume(stop_at):
 
 def test_the_loop_says_why_it_ended(capsys):
     assert optimize(queued(0.1), {"HF": FUNCTIONS["HF"]}).ending.kind == "budget"
-    assert "1 of 1 is spent" in capsys.readouterr().err
+    assert "Spent: 1 of 1." in capsys.readouterr().err
     campaign = make(sources=ONE, candidates=pd.DataFrame({"x": [0.1, 0.2]}), budget=9)
     finish(campaign, FUNCTIONS["HF"])
     assert campaign.ending.kind == "exhausted"
@@ -111,8 +111,15 @@ def test_the_tolerance_is_checked_after_each_target_run(monkeypatch):
         asked.append((by, len(campaign.ledger)))
         return 0.05 if len(campaign.ledger) == 3 else 0.06
 
-    monkeypatch.setattr(Campaign, "chance_of_better", chance, raising=False)
+    monkeypatch.setattr(Campaign, "chance_of_better", chance)
     campaign = make(sources=ONE, budget=30)
     finish(campaign, FUNCTIONS["HF"], tolerance=0.2)
     assert asked == [(0.2, 1), (0.2, 2), (0.2, 3)]
     assert (campaign.ending.kind, campaign.spent) == ("tolerance", 3)
+
+
+def test_a_tolerance_saves_budget_and_is_met():
+    campaign = make(sources=ONE, budget=40)
+    finish(campaign, lambda p: (p["x"] - 0.3) ** 2, tolerance=0.02)
+    assert campaign.ending.kind == "tolerance"
+    assert campaign.best()["y"] < 0.02
