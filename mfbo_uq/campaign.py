@@ -25,7 +25,7 @@ from mfbo_uq.study.specs import Constraint, Parameter, Source, read_budget, whol
 from mfbo_uq.tables.asking import read_batch, read_fixed, read_source
 from mfbo_uq.tables.candidates import read_pool
 from mfbo_uq.tables.frames import label_names, table
-from mfbo_uq.tables.placing import read_designs
+from mfbo_uq.tables.placing import read_places
 from mfbo_uq.tables.rows import Table
 from mfbo_uq.tables.telling import Telling
 
@@ -246,8 +246,8 @@ class Campaign:
         Each outcome has `<outcome>_mean` and `_std`, and `_lower` and `_upper` for a 95% interval.
         """
         name = read_source(source, self._definition) or self._definition.target_source
-        designs = read_designs(points, self._definition, self._pool, name)
-        predicted = self.insight.predict(designs, name)
+        places = read_places(points, self._definition, self._pool, name)
+        predicted = self.insight.predict_places(places, name)
         return predicted.set_index(points.index) if isinstance(points, pd.DataFrame) else predicted
 
     def best(self) -> "pd.Series[Any]":

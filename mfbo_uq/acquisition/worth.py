@@ -97,6 +97,7 @@ class Worth:
         chances = [bound.chance(f) for bound, f in zip(self.bounds, forecasts[count:], strict=True)]
         feasible = math.prod(chances, start=means[0].new_ones(1))
         values, doubts = [], None
+        promise = self.on_leaders(means, [v.sqrt() for v in variances]) if T('form',1) == 2 else None
         for rows, source in runs:
             if source is None:
                 sds = [
@@ -112,11 +113,11 @@ class Worth:
                 shares = [r / f.variance for r, f in zip(removed, forecasts, strict=True)]
                 doubts = doubts or self._doubts(forecasts[:count], chances)
                 share = sum(s * d for s, d in zip(shares, doubts, strict=True)) / sum(doubts)
-                gain = (
-                    self.on_leaders(means, [r.sqrt() * T("bold", 1) for r in removed[:count]])
-                    * share ** T("rho", 0.5)
-                    * T("lure", 1)
-                )
+                if T("form", 1) == 1:
+                    gain = self.on_leaders(means, [r.sqrt() for r in removed[:count]]) * share ** T("rho", 0.5)
+                else:
+                    gain = promise * share ** T("rho", 1)
+                gain = gain * T("lure", 1)
             value = (gain * feasible).mean(dim=0).clamp_min(_TINY).log()
             values.append(value + self._risk(rows, source, chances))
         return torch.stack(values)

@@ -32,11 +32,11 @@ class Averaged:
     @torch.inference_mode()
     def __init__(
         self, space: Space, cheap: Mapping[int, Process], own: Process | None, data: Data,
-        target: int, members: int,
+        target: int, members: int, trusting: bool = False,
     ) -> None:  # fmt: skip
         self.space, self.kernel, self.target = space, Kernel(space, knobs=False), target
         self.cheap, self.data, self._rows = dict(cheap), data, data.rows
-        self.relations, self.units = weigh(self.kernel, [*cheap.values()], own, data, members)
+        self.relations, self.units = weigh(self.kernel, [*cheap.values()], own, data, members, trusting)
         self.noise, self._t = self.relations.noise, self.units.forward(data.y)
         self._factorise()
 

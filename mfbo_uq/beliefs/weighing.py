@@ -15,7 +15,7 @@ from mfbo_uq.beliefs.terms import Kernel
 from mfbo_uq.beliefs.warps import Warps, warps_for
 from mfbo_uq.tune import T
 
-_TELLING_ROWS = T("tell", 4)  # Fewer target results than this cannot show a source's sign or units.
+_TELLING_ROWS = 3  # Fewer target results than this cannot show a source's sign or units.
 _ROWS = 80  # The most target results that hypotheses are weighed on.
 _VAGUE = 0.3  # The weight, in rows, of the guess at the target's scale.
 
@@ -94,7 +94,7 @@ class Evidence:
 
 
 def weigh(
-    kernel: Kernel, cheap: Sequence[Process], own: Process | None, data: Data, members: int
+    kernel: Kernel, cheap: Sequence[Process], own: Process | None, data: Data, members: int, trusting: bool
 ) -> tuple[Relations, Warps]:
     """Equally likely hypotheses, each with its units."""
     rng, n = np.random.default_rng(len(data.y)), len(data.y)
@@ -106,7 +106,7 @@ def weigh(
     if n > _ROWS:
         data = data.take(torch.tensor(rng.permutation(n)[:_ROWS], device=data.y.device))
     evidence = Evidence(kernel, cheap, data)
-    if n < _TELLING_ROWS:
+    if n < _TELLING_ROWS or (trusting and T('trust',1)):
         prior = Prior(kernel, cheap, own, T("lean", 0.9), np.ones(len(cheap)), T("same", 0.6))
     else:
         centred = data.y - data.y.mean()

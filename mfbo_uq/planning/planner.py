@@ -149,7 +149,9 @@ class Planner:
             return self._refusal(situation, ways)
         surrogates.fits.begin()
         if self._by_worth:
-            offers = by_worth(surrogates.worth(records), choices, costs, ceilings, records, rng)
+            worth = surrogates.worth(records)
+            with torch.inference_mode():
+                offers = by_worth(worth, choices, costs, ceilings, records, rng)
         else:
             with torch.random.fork_rng(devices=[]), torch.enable_grad():  # It may draw.
                 torch.default_generator.manual_seed(int(rng.integers(2**31)))

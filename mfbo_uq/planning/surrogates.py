@@ -49,6 +49,7 @@ class Surrogates:
         if not is_averaged(self.method):
             model, sign = self.lmgps.model(records, outcome), self.lmgps.sign(outcome)
             return Single(model, sign, encoder.for_lmgp, encoder.settings)
+        trusting = members != ANALYSIS_MEMBERS
         members = max(min(members, _ENTRIES // max(int(records.is_target.sum()), 1) ** 2), 1)
         parts = self._parts(records, outcome)
         key = [members, *(fitted for _, fitted in parts.values())]
@@ -57,7 +58,7 @@ class Surrogates:
             own = parts[None][1] if None in parts else None
             data = own.data if own else Data(encoder.space.rows(records.X[:0]), records.X[:0, 0])
             belief = Averaged(
-                encoder.space, cheap, own and own.process, data, self.definition.target, members
+                encoder.space, cheap, own and own.process, data, self.definition.target, members, trusting
             )
             self._beliefs[outcome, members] = key, belief
         return self._beliefs[outcome, members][1]
