@@ -327,7 +327,8 @@ class Campaign:
             document = schema.parse(content)
             named = "robust" if document.method == _CUSTOM else document.method
             definition, pool, runs = document.contents()
-            campaign = cls(**document.arguments() | {"method": named, "candidates": pool})
+            changes: dict[str, Any] = {"method": named, "candidates": pool}
+            campaign = cls(**document.arguments() | changes)
             campaign._definition, campaign._runs = definition, runs
         except schema.NewerFormatError as error:
             raise InputError(f"{path} is from a newer release: {error}. Upgrade mfbo_uq.") from None

@@ -9,15 +9,16 @@ from botorch.models import ModelList
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from mfbo_uq.acquisition.base import Costs, Limit
+from mfbo_uq.acquisition.base import Costs, Limit, source_prices
 from mfbo_uq.acquisition.utility import MAX_OBJECTIVES, Goal
 from mfbo_uq.acquisition.worth import Aim, Bound, Worth
 from mfbo_uq.beliefs.single import Single
 from mfbo_uq.errors import InputError
+from mfbo_uq.models.adapter import LogValued
 from mfbo_uq.models.lmgp import LMGP
 
 
-class ExpectedGain(AcquisitionFunction):
+class ExpectedGain(LogValued, AcquisitionFunction):
     """The logarithm of a run's expected gain at the target, per unit of cost.
 
     The gain is the improvement of one objective, or the hypervolume that several add. A cheap run
@@ -35,7 +36,6 @@ class ExpectedGain(AcquisitionFunction):
             at the target; an open side is infinite.
     """
 
-    _log = True
     costs: Tensor
     X_pending: Tensor | None
 
@@ -53,7 +53,7 @@ class ExpectedGain(AcquisitionFunction):
         super().__init__(model if isinstance(model, LMGP | ModelList) else ModelList(*models))
         first = models[0]
         self._column, self._target = first.source_feature, first.target_source
-        self.register_buffer("costs", ValueOfInformation(first, costs).costs)
+        self.register_buffer("costs", source_prices(first, costs))
         ends = [None] * len(models) if ref_point is None else [float(end) for end in ref_point]
         self._aims = [Aim(Single(m), Goal(threshold=t)) for m, t in zip(models, ends, strict=True)]
         limits = [Limit(*limit) for limit in constraints]

@@ -16,6 +16,7 @@ _CONFIRM = T(
     "confirm", 0.1
 )  # The share of a lead on paper that a target run earns by measuring it.
 _SAFE = 0.75  # Designs with a lower chance of success are skipped, unless no others are left.
+_PLAUSIBLE = T("plaus", 0.1)  # The same for a target run's chance of meeting a limit.
 _TINY = 1e-290
 
 
@@ -97,7 +98,9 @@ class Worth:
         chances = [bound.chance(f) for bound, f in zip(self.bounds, forecasts[count:], strict=True)]
         feasible = math.prod(chances, start=means[0].new_ones(1))
         values, doubts = [], None
-        promise = self.on_leaders(means, [v.sqrt() for v in variances]) if T('form',1) == 2 else None
+        promise = (
+            self.on_leaders(means, [v.sqrt() for v in variances]) if T("form", 1) == 2 else None
+        )
         for rows, source in runs:
             if source is None:
                 sds = [
@@ -114,7 +117,9 @@ class Worth:
                 doubts = doubts or self._doubts(forecasts[:count], chances)
                 share = sum(s * d for s, d in zip(shares, doubts, strict=True)) / sum(doubts)
                 if T("form", 1) == 1:
-                    gain = self.on_leaders(means, [r.sqrt() for r in removed[:count]]) * share ** T("rho", 0.5)
+                    gain = self.on_leaders(means, [r.sqrt() for r in removed[:count]]) * share ** T(
+                        "rho", 0.5
+                    )
                 else:
                     gain = promise * share ** T("rho", 1)
                 gain = gain * T("lure", 1)
@@ -141,11 +146,11 @@ class Worth:
         """Where runs fail the objectives stay unknown, so their promise would outbid any odds."""
         risk: Tensor | float = 0.0
         for bound, chance in zip(self.bounds, chances, strict=True):
-            if bound.is_success:
-                odds = [chance.mean(dim=0)]
-                if source is not None:
-                    odds.append(bound.chance(bound.belief.of_runs(rows, source)).mean(dim=0))
-                risk = risk + 1e3 * sum((p - _SAFE).clamp_max(0) for p in odds)
+            least, odds = _SAFE if bound.is_success else _PLAUSIBLE, [chance.mean(dim=0)]
+            if bound.is_success and source is not None:
+                odds.append(bound.chance(bound.belief.of_runs(rows, source)).mean(dim=0))
+            if bound.is_success or source is None:
+                risk = risk + 1e3 * sum((p - least).clamp_max(0) for p in odds)
         return risk
 
 

@@ -36,7 +36,9 @@ class Averaged:
     ) -> None:  # fmt: skip
         self.space, self.kernel, self.target = space, Kernel(space, knobs=False), target
         self.cheap, self.data, self._rows = dict(cheap), data, data.rows
-        self.relations, self.units = weigh(self.kernel, [*cheap.values()], own, data, members, trusting)
+        self.relations, self.units = weigh(
+            self.kernel, [*cheap.values()], own, data, members, trusting
+        )
         self.noise, self._t = self.relations.noise, self.units.forward(data.y)
         self._factorise()
 

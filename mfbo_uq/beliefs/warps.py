@@ -13,15 +13,16 @@ _BENDS = ((0.5, 1.0), (0.5, 0.1), (_LOG, 3.0), (_LOG, 1.0), (_LOG, 0.3), (_LOG, 
 
 
 class Warps(NamedTuple):
-    """`count x 1` maps. Each is a line on one side of `anchor`, and a power on the other.
+    """`count x 1` maps. Each is a power from `anchor` to `reach` scales away, and a line beyond.
 
-    A positive `scale` compresses high values, and a negative one low values. Each map covers all
-    numbers, so a prediction is never cut off at the best result so far.
+    A positive `scale` compresses high values, and a negative one low values. The straight ends
+    keep a prediction from being cut off at the best result, or exploding past the worst.
     """
 
     anchor: Tensor
     scale: Tensor
     power: Tensor
+    reach: Tensor
     shift: Tensor
     spread: Tensor
 
@@ -31,19 +32,26 @@ class Warps(NamedTuple):
     def join(self, *others: "Warps") -> "Warps":
         return Warps(*(torch.cat(parts) for parts in zip(self, *others, strict=True)))
 
+    def _bend(self, z: Tensor) -> Tensor:
+        return (self.power * z.log1p()).expm1() / self.power
+
     def forward(self, y: Tensor) -> Tensor:
         z = (y - self.anchor) / self.scale
-        bent = z.clamp_max(0) + (self.power * z.clamp_min(0).log1p()).expm1() / self.power
+        inside = z.clamp_min(0).minimum(self.reach)
+        bent = self._bend(inside) + (z - inside) * (1 + inside) ** (self.power - 1)
         return (bent * self.scale.sign() - self.shift) / self.spread
 
     def inverse(self, t: Tensor) -> Tensor:
         bent = (t * self.spread + self.shift) * self.scale.sign()
-        grown = ((self.power * bent.clamp_min(0)).log1p() / self.power).clamp_max(200).expm1()
-        return self.anchor + self.scale * (bent.clamp_max(0) + grown)
+        part = bent.clamp_min(0).minimum(self._bend(self.reach))
+        inside = ((self.power * part).log1p() / self.power).expm1()
+        return self.anchor + self.scale * (
+            inside + (bent - part) * (1 + inside) ** (1 - self.power)
+        )
 
     def log_slope(self, y: Tensor) -> Tensor:
-        z = ((y - self.anchor) / self.scale).clamp_min(0)
-        return (self.power - 1) * z.log1p() - (self.scale.abs() * self.spread).log()
+        inside = ((y - self.anchor) / self.scale).clamp_min(0).minimum(self.reach)
+        return (self.power - 1) * inside.log1p() - (self.scale.abs() * self.spread).log()
 
     def standardised(self, y: Tensor) -> "Warps":
         """The same bends, giving these values a mean of 0 and, if they vary, an sd of 1."""
@@ -73,5 +81,12 @@ def warps_for(y: Tensor, *, bend: bool = True, spread: float | None = None) -> t
             table += [(anchor, share * reach, power) for power, share in _BENDS]
     anchor, scale, power = y.new_tensor(table).T[..., None]
     odds = y.new_tensor([1.0] + [T("wodds", 0.03)] * (len(table) - 1))
-    warps = Warps(anchor, scale, power, torch.zeros_like(scale), torch.ones_like(scale))
+    warps = Warps(
+        anchor,
+        scale,
+        power,
+        T("reach", 1) * span / scale.abs(),
+        torch.zeros_like(scale),
+        torch.ones_like(scale),
+    )
     return warps.standardised(y), (odds / odds.sum()).log()

@@ -94,7 +94,12 @@ class Evidence:
 
 
 def weigh(
-    kernel: Kernel, cheap: Sequence[Process], own: Process | None, data: Data, members: int, trusting: bool
+    kernel: Kernel,
+    cheap: Sequence[Process],
+    own: Process | None,
+    data: Data,
+    members: int,
+    trusting: bool,
 ) -> tuple[Relations, Warps]:
     """Equally likely hypotheses, each with its units."""
     rng, n = np.random.default_rng(len(data.y)), len(data.y)
@@ -106,7 +111,7 @@ def weigh(
     if n > _ROWS:
         data = data.take(torch.tensor(rng.permutation(n)[:_ROWS], device=data.y.device))
     evidence = Evidence(kernel, cheap, data)
-    if n < _TELLING_ROWS or (trusting and T('trust',1)):
+    if n < _TELLING_ROWS or (trusting and T("trust", 1)):
         prior = Prior(kernel, cheap, own, T("lean", 0.9), np.ones(len(cheap)), T("same", 0.6))
     else:
         centred = data.y - data.y.mean()

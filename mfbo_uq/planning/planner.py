@@ -31,6 +31,7 @@ class Decision:
     run: Run | None
     reason: str
     offers: Sequence[Offer] = ()
+    over_budget: bool = False
 
 
 class Planner:
@@ -192,9 +193,9 @@ class Planner:
 
     def _refusal(self, situation: Situation, ways: list[Way]) -> Decision:
         most, reason = rules.ceiling(situation, ways[0])
-        return Decision(
-            None, reason.capitalize() + "." if most < math.inf else "No new design was found."
-        )
+        if most == math.inf:
+            return Decision(None, "No design was found that has not been run.")
+        return Decision(None, f"{reason.capitalize()}.", over_budget=True)
 
     def _run(self, records: Records, offer: Offer, origin: str) -> Run:
         source, design = self.definition.sources[offer.way.source], self.encoder.design(offer.x)

@@ -58,7 +58,13 @@ class Surrogates:
             own = parts[None][1] if None in parts else None
             data = own.data if own else Data(encoder.space.rows(records.X[:0]), records.X[:0, 0])
             belief = Averaged(
-                encoder.space, cheap, own and own.process, data, self.definition.target, members, trusting
+                encoder.space,
+                cheap,
+                own and own.process,
+                data,
+                self.definition.target,
+                members,
+                trusting,
             )
             self._beliefs[outcome, members] = key, belief
         return self._beliefs[outcome, members][1]
