@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
+from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from torch import Tensor
 
 from mfbo_uq.acquisition.base import at_source
@@ -125,6 +126,8 @@ def _greedy(
         for step in range(q):
             if step:
                 acquisition.set_X_pending(taken)
+                if isinstance(acquisition, PathwiseThompsonSampling):
+                    acquisition.redraw(batch_size=1)  # It ignores pending runs.
             if pool is None:
                 X, scores = search.in_domain(sources, taken)
             else:

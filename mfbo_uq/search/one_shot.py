@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.acquisition import OneShotAcquisitionFunction, qKnowledgeGradient
+from botorch.acquisition.multi_objective import qHypervolumeKnowledgeGradient
 from botorch.optim import optimize_acqf
 from botorch.optim.initializers import gen_one_shot_kg_initial_conditions
 from botorch.utils.sampling import manual_seed
@@ -86,12 +87,14 @@ class OneShotSearch:
 
         bounds = at_source(self.domain.bounds, self.domain.source_feature, self.target)
         is_kg = isinstance(self.acquisition, qKnowledgeGradient)
+        # `optimize_acqf` adds the later choices itself only for these.
+        adds_rows = is_kg or isinstance(self.acquisition, qHypervolumeKnowledgeGradient)
         hook = self.acquisition.register_forward_pre_hook(placed)
         with hook, manual_seed(int(self.rng.integers(2**31))):
             rows, _ = optimize_acqf(
                 self.acquisition,
                 bounds,
-                q=1,
+                q=1 if adds_rows else self.acquisition.get_augmented_q_batch_size(1),
                 fixed_features={self.domain.source_feature: float(self.target)},
                 options={"maxiter": _STEPS, "init_batch_limit": 32, "n_burnin": 200, "thinning": 4},
                 ic_generator=_kg_starts if is_kg else None,

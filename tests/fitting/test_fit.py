@@ -24,12 +24,18 @@ def wing(sizes, seed=0):
 
 
 @both
-@pytest.mark.parametrize("seed", [0, 1])
-def test_wings_noise_is_recovered(preset, seed):
-    model = LMGP(*wing([40] * 4, seed), preset=preset)
-    fit_lmgp(model, seed=seed)
-    assert 1.5 < model.noise_std[0] < 6
-    assert (model.noise_std[1:] < model.noise_std[0]).all()
+def test_wings_noise_is_recovered(preset):
+    """The target's noise is 3, and the others have none.
+
+    Any one fit may take a source's bias for noise, in an optimum that is about as good.
+    """
+    noise = []
+    for seed in range(5):
+        fit_lmgp(model := LMGP(*wing([30] * 4, seed), preset=preset), seed=seed)
+        noise.append(model.noise_std)
+    target, *cheap = torch.stack(noise).median(dim=0).values.tolist()
+    assert 1.5 < target < 6
+    assert sum(cheap) / len(cheap) < 0.75 * target
 
 
 @both

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from botorch.acquisition import qKnowledgeGradient
+from botorch.acquisition import qKnowledgeGradient, qMultiStepLookahead
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.models import ModelListGP
 from botorch.models.transforms import Normalize, Standardize
@@ -83,6 +83,13 @@ def test_thompson_sampling_finds_its_paths_peak(preset):
     assert value >= acquisition((X * torch.tensor([1, 1, 1, 0]))[:, None]).max()
 
 
+def test_a_thompson_batch_draws_a_path_for_each_run():
+    acquisition = PathwiseThompsonSampling(example("robust")[0])
+    pool = example("robust")[1] * torch.tensor([1, 1, 1, 0])
+    X, values = optimize_over_sources(acquisition, BOUNDS, q=2, candidates=pool)
+    assert (acquisition(X[:, None]) - values).abs().gt(1e-6).tolist() == [True, False]
+
+
 @both
 def test_subset_output_is_a_copy(preset):
     model, X, _ = example(preset)
@@ -115,6 +122,13 @@ def test_the_knowledge_gradient_values_runs_for_the_target():
     cheap, less = optimize_over_sources(acquisition, **ONE_SHOT, sources=[1], seed=0)
     assert cheap[0, 1] == 1
     assert less < value
+
+
+def test_a_multi_step_lookahead_is_searched_too():
+    acquisition = qMultiStepLookahead(knowledge_gradient().model, [1], [2])
+    run, value = optimize_over_sources(acquisition, **ONE_SHOT, sources=[1], seed=0)
+    assert run[0, 1] == 1
+    assert value < 50  # The second step is at the target, not on the far larger source.
 
 
 def test_one_shot_batches_keep_to_pools_and_constraints():
