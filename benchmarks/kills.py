@@ -11,6 +11,7 @@ import random
 import signal
 import sys
 import tempfile
+import threading
 import time
 from collections import Counter
 from contextlib import suppress
@@ -18,6 +19,7 @@ from multiprocessing.connection import wait
 from pathlib import Path
 
 import psutil
+from tqdm.auto import tqdm
 
 from mfbo_uq import Campaign, Real, Source
 
@@ -40,6 +42,7 @@ BIASES = {"fine": 0.0, "coarse": 0.2}
 def run_command(folder: Path) -> None:
     from mfbo_uq.cli import main
 
+    tqdm.set_lock(threading.RLock())  # Its own lock would leak a semaphore at each kill.
     os.setsid()
     os.chdir(folder)
     os.dup2(os.open("messages", os.O_WRONLY | os.O_CREAT | os.O_APPEND), sys.stderr.fileno())

@@ -9,7 +9,7 @@ from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from typing import Any
 
 from mfbo_uq.errors import DataWarning
-from mfbo_uq.running.tasks import LostError, StoppedError
+from mfbo_uq.running.tasks import LostError, Outcome, StoppedError, Task
 
 # How long a Dask cluster may have no workers before we say so, and before we give up on it.
 WARN_SECONDS, GIVE_UP_SECONDS = 10.0, 30.0
@@ -17,6 +17,21 @@ WARN_SECONDS, GIVE_UP_SECONDS = 10.0, 30.0
 
 def _is(value: object, module: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def carry_out(task: Task, _token: str) -> Outcome | LostError | StoppedError:
+    """What a worker calls. The token makes each call unique, or Dask would merge replicates.
+
+    Our errors are returned, because submitit would turn them into text.
+    """
+    try:
+        return task.runner.run(task)
+    except (LostError, StoppedError) as error:
+        return error
+    except Exception as error:
+        if _is(error, "submitit.core.utils", "UncompletedJobError"):  # Slurm's own time limit.
+            return LostError(str(error))
+        raise
 
 
 class Inline:
@@ -35,6 +50,8 @@ def killed_a_shared_worker(error: BaseException) -> bool:
 
 def is_lost(error: BaseException, job: Any) -> bool:
     """A job with a worker of its own ended early, and not because someone cancelled it."""
+    if _is(error, "submitit.core.utils", "FailedJobError"):  # It never got as far as the run.
+        return False
     if _is(error, "submitit.core.utils", "UncompletedJobError"):
         return not job.state.startswith("CANCELLED")
     return isinstance(error, LostError)

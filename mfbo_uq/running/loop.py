@@ -6,7 +6,7 @@ import sys
 import time
 import warnings
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -105,7 +105,7 @@ def optimize(
         raise
     if progress:
         print(campaign.ending, file=sys.stderr)
-    _warn_of_barren_sources(campaign)
+    _warn_of_barren_sources(campaign, functions)
     return campaign
 
 
@@ -140,10 +140,10 @@ def _patience(campaign: Campaign, patience: int | None) -> float:
     return math.inf if patience is None else whole(patience, 1, "patience")
 
 
-def _warn_of_barren_sources(campaign: Campaign) -> None:
+def _warn_of_barren_sources(campaign: Campaign, sources: Iterable[str]) -> None:
     worked = {run.source for run in campaign.ledger if run.status == "completed"}
     failed = {run.source: run for run in campaign.ledger if run.status == "failed"}
-    for source in (source for source in failed if source not in worked):
+    for source in (source for source in sources if source in failed and source not in worked):
         message = f"Every run of {source!r} failed; the last with {failed[source].note}"
         warnings.warn(message, DataWarning, stacklevel=3)
 
@@ -301,8 +301,7 @@ class _Loop:
     def _why_none(self) -> Ending:
         campaign, decision = self.campaign, self.campaign.last_decision
         assert decision is not None
-        target = campaign.definition.source(campaign.definition.target_source)
-        if campaign.budget is None or campaign.spent + target.cost <= campaign.budget:
+        if not decision.over_budget:
             return Ending("exhausted", decision.reason)
         return Ending(
             "budget", f"{decision.reason} Spent: {campaign.spent:g} of {campaign.budget:g}."
@@ -341,6 +340,8 @@ class _Loop:
             facts |= {"front": len(best)} if names[1:] else {"best": best[0].outcomes[names[0]]}
         if failed := sum(run.status == "failed" for run in ledger):
             facts["failed"] = failed
-        bar.total = self.campaign.budget
-        bar.n = min(self.campaign.spent, bar.total or math.inf)
-        bar.set_postfix(facts)
+        before, bar.total = (bar.n, bar.postfix), self.campaign.budget
+        bar.n = min(float(f"{self.campaign.spent:.5g}"), bar.total or math.inf)
+        bar.set_postfix(facts, refresh=False)
+        if sys.stderr.isatty() or (bar.n, bar.postfix) != before:  # A log needs no ticking clock.
+            bar.refresh()

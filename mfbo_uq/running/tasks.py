@@ -71,10 +71,5 @@ class Runner:
         """The loop has ended while the run is under way."""
 
 
-def carry_out(task: Task, _token: str) -> Outcome:
-    """The token makes each call unique, or Dask would merge replicates into one."""
-    return task.runner.run(task)
-
-
 def too_long(timeout: float) -> str:
     return f"Ended at the time limit of {timeout:g} s."

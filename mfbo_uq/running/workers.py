@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mfbo_uq.running import executors
-from mfbo_uq.running.tasks import Outcome, StoppedError, Task, carry_out
+from mfbo_uq.running.tasks import LostError, Outcome, StoppedError, Task
 
 
 @dataclass
@@ -60,17 +60,17 @@ class Workers:
         while self._waiting and len(self._flying) < self.size and self.fault is None:
             if self._flying and (self._waiting[0].is_alone or self._flying[0].is_alone):
                 return
-            flight = self._waiting.pop(0)
+            flight = self._waiting[0]
             flight.task.runner.submitting(flight.task.run_id)
             try:
                 flight.began, flight.job = time.monotonic(), self._submit(flight.task)
             except Exception as error:
                 self._blame_executor(flight.task, error)
             else:
-                self._flying.append(flight)
+                self._flying.append(self._waiting.pop(0))
 
     def _submit(self, task: Task) -> Any:
-        call = (carry_out, task, f"{task.run_id}-{uuid.uuid4().hex}")
+        call = (executors.carry_out, task, f"{task.run_id}-{uuid.uuid4().hex}")
         try:
             return self._executor.submit(*call)
         except BrokenExecutor:
@@ -95,18 +95,18 @@ class Workers:
         """The runs that have ended since the last call."""
         ended: list[tuple[Task, Outcome]] = []
         for flight in [flight for flight in self._flying if flight.job.done()]:
-            outcome = None
             try:
-                outcome = flight.job.result()
+                result = flight.job.result()
             except (Exception, asyncio.CancelledError) as error:
-                outcome = self._judge(flight, error)
+                result = error
             except KeyboardInterrupt:  # The worker's own. It must not cost the others' results.
                 if not ended:
                     self._flying.remove(flight)
                     raise
                 break
             self._flying.remove(flight)
-            ended += [(flight.task, outcome)] if outcome else []
+            if outcome := result if isinstance(result, Outcome) else self._judge(flight, result):
+                ended.append((flight.task, outcome))
         return ended
 
     def _judge(self, flight: _Flight, error: BaseException) -> Outcome | None:
@@ -116,7 +116,8 @@ class Workers:
         elif not flight.is_second_try:
             self._waiting.insert(0, _Flight(flight.task, is_second_try=True, is_alone=is_shared))
         else:
-            reason = f"Its worker was lost twice ({type(error).__name__})."
+            cause = error if isinstance(error, LostError) else type(error).__name__
+            reason = f"Its worker was lost twice: {cause}"
             return flight.task.failed(reason, time.monotonic() - flight.began, str(error))
         return None
 
@@ -133,9 +134,10 @@ class Workers:
         self.halt(fault)
 
     def close(self) -> None:
+        for task in self.tasks:
+            with suppress(OSError):
+                task.runner.abandoned(task.run_id)
         for flight in self._flying:
-            with suppress(Exception):
-                flight.task.runner.abandoned(flight.task.run_id)
             with suppress(Exception):
                 flight.job.cancel()
         self._release()

@@ -8,6 +8,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 
 import pytest
 
@@ -129,3 +130,15 @@ def test_a_preempted_job_is_done_again(tmp_path, minutes):
     runs = finish(queued(0.1), partial(simulators.is_preempted_once, tmp_path), executor=executor)
     assert runs["y"].tolist() == simulators.bowl(runs).tolist()
     assert (tmp_path / "0.1.calls").read_text() == ".."
+
+
+@posix
+def test_a_function_that_a_node_cannot_import_fails_no_run(tmp_path):
+    class Absent(partial):
+        def __reduce__(self):
+            return import_module, ("on_this_machine_only",)
+
+    executor, campaign = pytest.importorskip("submitit").LocalExecutor(tmp_path), queued(0.1)
+    with pytest.raises(RuntimeError, match="No module named"):
+        finish(campaign, Absent(abs), executor=executor)
+    assert statuses(campaign) == ["pending"]
