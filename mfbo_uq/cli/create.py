@@ -237,9 +237,9 @@ def _objectives(flags: Flags) -> dict[str, Any]:
 
 
 def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
+    from mfbo_uq.importing.inference import Table, describe_limits, infer
     from mfbo_uq.sheets.expected import Expected
     from mfbo_uq.sheets.hints import Hints, named
-    from mfbo_uq.sheets.inference import Table, describe_limits, infer
     from mfbo_uq.sheets.reading import read_tables
     from mfbo_uq.study.cells import choice
     from mfbo_uq.study.specs import OutcomeConstraint, Source
@@ -265,6 +265,8 @@ def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
     if data_file and not pool_file and (flags["id"] or tables[data_file].is_also_pool):
         pool_file = data_file
         say(f"The rows of {data_file} that have no result are taken as the candidates.")
+    if not data_file and 0 < tables[pool_file].open.sum() < len(frames[pool_file]):
+        say(f"{pool_file} holds some results. To record them, give it as --data too.")
     hints = Hints(**{name: flags[name] for name in Hints.__dataclass_fields__})
     inferred = infer(tables.get(data_file), tables.get(pool_file), hints, sources)
     lines = [*inferred.lines, *(f"{n}: measured, {describe_limits(*limits[n])}" for n in limits)]
@@ -289,7 +291,7 @@ def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
         "direction": list(objectives.values()),
         "thresholds": thresholds,
         "constraints": [
-            *inferred.constraints,
+            *(constraint for constraint, _ in inferred.sums),
             *(OutcomeConstraint(n, lower=low, upper=high) for n, (low, high) in limits.items()),
         ],
         "id": inferred.id,

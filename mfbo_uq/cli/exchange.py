@@ -101,15 +101,22 @@ def ask(
         if budget is not None:
             campaign.budget = budget
         with _progress(campaign, wanted):
-            asked = campaign.ask(batch or wanted, **{k: v for k, v in request.items() if v})
+            asked = campaign.ask(batch or wanted, **request)
         check_told(output, campaign)  # Again, as someone may have typed in it meanwhile.
         with _saved_first(campaign, path):
             emit(_with_room_for_results(asked, campaign), output)
     say(f"Runs suggested: {len(asked)}. Cost so far, with pending runs: {campaign.spent:g}.")
     if len(asked) < wanted:
-        say("The budget or the pool allows no more. --budget raises the budget.")
+        say(_why_no_more(campaign))
     if exit_code and asked.empty:
         sys.exit(_WAITING if any(run.status == "pending" for run in campaign.ledger) else _OVER)
+
+
+def _why_no_more(campaign: "Campaign") -> str:
+    last = campaign.last_decision
+    # In a batch by source, an earlier source may have run out while the last one did not.
+    reason = last.reason if last and not last.run else "The budget or the pool allows no more."
+    return reason + " --budget raises the budget." * (campaign.budget is not None)
 
 
 @contextmanager

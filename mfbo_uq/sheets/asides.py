@@ -98,7 +98,10 @@ class Body:
                 for i, text in filled.items()
                 if not self.numeric[i]
             )
-        return len(over_numbers) > 1 and any(map(UNIT.fullmatch, over_numbers))
+        # Units that are spelt out, or unknown here, show by standing over every column of numbers.
+        words = {text for text in over_numbers if text[0].isalpha() and not is_missing(text)}
+        are_words = len(words) > 1 and len(over_numbers) == sum(self.numeric)
+        return are_words or (len(over_numbers) > 1 and any(map(UNIT.fullmatch, over_numbers)))
 
     def _is_remark(self, number: int, is_trailing: bool) -> bool:
         row = self.rows[number]
@@ -186,4 +189,12 @@ def _is_number(cell: Any) -> bool:
 def _is_numeric(column: Sequence[Any]) -> bool:
     counts = Counter(cell for cell in column if not is_missing(cell))
     numbers = sum(count for cell, count in counts.items() if _is_number(cell))
-    return numbers > 0 and 2 * numbers >= counts.total()
+    if not numbers or numbers == counts.total():
+        return numbers > 0
+    # In a short table, the asides themselves could outvote the numbers.
+    asides = sum(n for cell, n in counts.items() if n == 1 and _may_be_aside(str(cell).strip()))
+    return 2 * numbers >= counts.total() - asides
+
+
+def _may_be_aside(text: str) -> bool:
+    return bool(_SUMMARY.fullmatch(fold(text)) or UNIT.fullmatch(text) or _NO_UNIT.fullmatch(text))

@@ -14,6 +14,7 @@ from mfbo_uq.study.cells import Cell
 from mfbo_uq.study.specs import fold
 
 WIDE = 100  # From this many columns on, those of plain numbers become arrays, for speed.
+_DIGITS = set("0123456789")
 _NOT_PLAIN = re.compile(r" (0\d|\d{16}| )")  # Leading zeros, long codes and blanks need their text.
 _PLAINLY_DECIMAL = re.compile(r"\.(\d{1,2} |\d{4})| -?0\.")
 
@@ -31,7 +32,7 @@ def as_frame(
             columns.append(Column(name, distinct, sizes.get(fold(name)), fold(name) in results))
         arrays.append(pd.Series(array, dtype=array.dtype, copy=False))
     attach_numbers(columns, grid.delimiter, mark)
-    table = pd.DataFrame(dict(enumerate(arrays)), columns=range(len(names)), copy=False)
+    table = pd.DataFrame(dict(enumerate(arrays)), columns=range(len(names)))
     table.index, table.columns = pd.Index(list(rows)), pd.Index(names)
     return table, [f"column {c.name!r}: {remark}" for c in columns for remark in c.remarks]
 
@@ -53,6 +54,8 @@ def _plain(raw: Sequence[Any], delimiter: str, mark: str | None) -> np.ndarray |
     if not delimiter:
         return np.array(raw) if set(map(type, raw)) <= {int, float} else None
     distinct = set(raw)
+    if distinct <= _DIGITS:  # A fingerprint's bits.
+        return np.frombuffer("".join(raw).encode(), np.uint8) - ord("0")
     text = f" {' '.join(distinct)} "
     if text.encode(errors="replace").translate(None, b"0123456789.eE+- ") or _NOT_PLAIN.search(
         text

@@ -1,6 +1,7 @@
 """Rows of raw cells, and text as one such grid for each delimiter that it might use."""
 
 import csv
+import io
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -31,7 +32,7 @@ class Grid:
 
 def text_grids(text: str) -> list[Grid]:
     check_length(max(text.count("\n"), text.count("\r")) - 1)
-    lines = re.findall(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n", text)
+    lines = io.StringIO(text, newline="").readlines()
     if hint := re.match(r'"?sep=([^"\r\n ])"?\s*[\r\n]', text, re.IGNORECASE):
         return [Grid(_split(["\n", *lines[1:]], hint[1]), hint[1])]
     return [Grid(_split(lines, delimiter), delimiter) for delimiter in ",;\t|"]

@@ -1,5 +1,6 @@
 """Which grid holds the table, and which of its rows names the columns."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
@@ -13,6 +14,7 @@ from mfbo_uq.study.cells import listing
 from mfbo_uq.study.specs import fold
 
 _WITHIN = 100  # rows
+_UNSPLIT = re.compile(r'\t|[\d"][;|]|[;|][-\d"]|","')  # Left in a cell by the wrong delimiter.
 
 
 class _Score(NamedTuple):
@@ -21,6 +23,7 @@ class _Score(NamedTuple):
     expected: int = 0
     spans_table: bool = False
     splits_evenly: bool = False
+    splits_cleanly: bool = False
     words: int = 0
     has_row_below: bool = False
 
@@ -55,6 +58,8 @@ def _best_row(grid: Grid, expected: Collection[str]) -> tuple[_Score, int, Grid]
     texts = [[grid.text(cell) for cell in row] for row in head]
     counts = [sum(map(bool, row)) for row in texts]
     usual = median_high([count for count in counts if count] or [0])
+    unsplit = sum(any(map(_UNSPLIT.search, row[:_WITHIN])) for row in texts)
+    clean = not grid.delimiter or 3 * unsplit < sum(map(bool, counts))
     scores = []
     for i, row in enumerate(texts):
         names = set(row) - {""}
@@ -68,7 +73,7 @@ def _best_row(grid: Grid, expected: Collection[str]) -> tuple[_Score, int, Grid]
         even = not grid.delimiter or not below or median_high(below) == len(row)
         spans = 2 * (counts[i] + corner) > usual
         follows = any(counts[i + 1 : i + 2])
-        scores.append(_Score(matches, spans, len(row) > 1 and even, words + corner, follows))
+        scores.append(_Score(matches, spans, len(row) > 1 and even, clean, words + corner, follows))
     # Among one grid's rows an even split says nothing: a header may be longer than its rows.
     best = max(range(len(scores)), key=lambda i: scores[i]._replace(splits_evenly=True), default=0)
     return scores[best] if scores else _Score(), best, replace(grid, rows=chain(head, rest))

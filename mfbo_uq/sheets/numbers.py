@@ -30,6 +30,7 @@ _SYMBOL = (
     r"(\^?-?[123]|[²³])?\.?"
 )
 UNIT = re.compile(rf"{_SYMBOL}( ?[/·] ?{_SYMBOL}){{0,2}}")
+_COUNTED = re.compile(r" [a-z]{3,}")  # 5 cycles
 _GRADES = set("ABLNSdl")  # Straight after digits these make names: 316L, 4A, 3d.
 _ACCOUNTING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
 _LONGEST = 400
@@ -74,7 +75,8 @@ def reading(value: Any) -> Reading:
             continue
         if not unit and digits[0] in "$€£¥":
             digits, unit = digits[1:], digits[0]
-        if UNIT.fullmatch(unit.strip()) and (values := _values(digits)):
+        is_unit = UNIT.fullmatch(unit.strip()) or _COUNTED.fullmatch(unit)
+        if is_unit and (values := _values(digits)):
             return Reading(values, unit.strip())
     return Reading({})
 
@@ -103,6 +105,8 @@ class Column:
         self.is_grouped = any(_OTHER[m] in c for c, v in certain if len(v) == 1 for m in v)
         # Rounded, so that there are few to compare with.
         self.neighbours = {float(f"{min(v.values()):.0e}") for _, v in certain}
+        if self.is_result and not self.neighbours:
+            self.neighbours = {float(f"{size:.0e}") for size in self.sizes or ()}
 
 
 def _is_open(read: Reading) -> bool:

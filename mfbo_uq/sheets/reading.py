@@ -66,7 +66,7 @@ def read_tables(
     if data is not None:
         # The sheet's name was meant for the results, unless the pool has one of that name too.
         dialect = replace(dialect, is_sheet_optional=True)
-        seen = {name: _numbers_in(column) for name, column in tables[data].items()}
+        seen = {str(name): _numbers_in(column) for name, column in tables[data].items()}
         names, sizes = [*expected.names, *seen], {**seen, **expected.sizes}
         expected = replace(expected, names=names, sizes={k: v for k, v in sizes.items() if v})
     return tables | {pool: read_table(pool, expected, dialect)}
@@ -115,7 +115,7 @@ def parse(content: bytes, expected: Expected, dialect: Dialect) -> Sheet:
     if grid.delimiter and len(names) < WIDE:
         remarks += islice(_swallowed_rows(data, grid.delimiter), 1)
         if grid.delimiter == "," and dialect.decimal != ".":
-            remarks += islice(_split_numbers(header, {n: rows[n] for n in data}), 1)
+            remarks += islice(_split_numbers(header, {n: rows[n] for n in data}, expected), 1)
     return Sheet(table, remarks, left_out)
 
 
@@ -164,8 +164,9 @@ def _unheaded(
         for i in (*gaps, *range(len(header), len(row))):
             if not (text := grid.text(row[i])):
                 continue
-            # Unless the header has room for it and it is a word, it may be the end of a number.
-            if grid.delimiter and i > last and (i >= len(header) or text[0].isdigit()):
+            # A side note has room in the header. A number beside the table may be pushed out of it.
+            is_pushed = text[0].isdigit() and row[i - 1] != ""
+            if grid.delimiter and i > last and (i >= len(header) or is_pushed):
                 hint = f". {_QUOTE_COMMAS}" * (grid.delimiter == ",")
                 raise InputError(
                     f"row {number} has more cells than the header, such as {shown(text)}{hint}"
@@ -180,7 +181,9 @@ def _swallowed_rows(rows: Mapping[int, Row], delimiter: str) -> Iterator[str]:
                 yield f"a cell in row {number} seems to hold other rows. Check its quotation marks"
 
 
-def _split_numbers(header: Sequence[str], rows: Mapping[int, Row]) -> Iterator[str]:
+def _split_numbers(
+    header: Sequence[str], rows: Mapping[int, Row], expected: Expected
+) -> Iterator[str]:
     """Digits after a whole number, where a row is too long or digits are out of place."""
     ends = {
         number: [
@@ -191,10 +194,22 @@ def _split_numbers(header: Sequence[str], rows: Mapping[int, Row]) -> Iterator[s
         for number, row in rows.items()
     }
     shortest = min(map(len, rows.values()), default=0)
+    # Results that always had decimals, and now have none, may have lost them to a label.
+    fractional = {
+        fold(name)
+        for name in expected.results
+        if (sizes := expected.sizes.get(name)) and 2 * sum(bool(v % 1) for v in sizes) > len(sizes)
+    }
     wordy = {
         i
         for i in set().union(*ends.values())
-        if FREE_TEXT.search(fold(header[i])) or _is_mostly_text([row[i] for row in rows.values()])
+        if FREE_TEXT.search(fold(header[i]))
+        or _is_mostly_text([row[i] for row in rows.values()])
+        or (
+            fold(header[i - 1]) in fractional
+            and fold(header[i]) not in expected.words
+            and not any("." in row[i - 1] for row in rows.values())
+        )
     }
     for number, row in rows.items():
         is_long = len(row) > (shortest if len(rows) > 1 else len(header))

@@ -108,7 +108,7 @@ def _shown(cell: Any) -> Any:
     value = cell.value
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ", "seconds").removesuffix(" 00:00:00")
-    if type(value) not in (int, float):
+    if type(value) not in (int, float) or not abs(value) < 1e300:
         return "" if value is None else value if isinstance(value, bool) else str(value)
     # A percent sign in quotation marks, or escaped, is a decoration that scales nothing.
     if "%" in (style := cell.number_format) and "%" in re.sub(r'"[^"]*"|[\\_*].', "", style):

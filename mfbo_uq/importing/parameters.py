@@ -1,6 +1,7 @@
 """One column's values as a parameter."""
 
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -62,7 +63,8 @@ def parameter(
     longest = max(Counter((entry.file, entry.source) for entry in entries).values())
     if may_be_label and not hint and longest >= _NAMES_FROM and max(repeats.values()) == 1:
         return "no value repeats; --categorical makes it one"
-    texts = [text for text, _ in Counter(str(value).strip() for value in values).most_common()]
+    spelt = Counter(unicodedata.normalize("NFC", str(value).strip()) for value in values)
+    texts = [text for text, _ in spelt.most_common()]
     if not hint and len(with_units := [v for v in values if getattr(v, "unit", "")]) > 1:
         _warn(
             f"Column {column!r} was made a category, since its units differ or are missing "
@@ -108,7 +110,7 @@ def _numeric(column: str, entries: Sequence[Entry], hint: Mapping[str, Any]) -> 
             ) from None
     if "discrete" in hint:
         listed = hint["discrete"] or sorted(set(values))
-        return Discrete(column, listed if any(v % 1 for v in listed) else map(int, listed), log=log)
+        return Discrete(column, [v if v % 1 else int(v) for v in listed], log=log)
     seen = [*values, *([hint["fidelity"]] if "fidelity" in hint else [])]
     low, high = hint.get("ranges") or (min(seen, default=0), max(seen, default=0))
     if low == high and "ranges" not in hint:

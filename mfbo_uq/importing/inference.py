@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from mfbo_uq.errors import DataWarning, InputError
-from mfbo_uq.sheets.blends import find_blends
+from mfbo_uq.importing.blends import find_blends
+from mfbo_uq.importing.labels import bookkeeping
+from mfbo_uq.importing.parameters import Entry, describe, is_numeric, parameter
 from mfbo_uq.sheets.hints import Hints, columns_meant, named
-from mfbo_uq.sheets.labels import bookkeeping
-from mfbo_uq.sheets.parameters import Entry, describe, is_numeric, parameter
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import MAX_PARAMETERS, RESERVED
 from mfbo_uq.study.specs import Descriptors, Integer, LinearConstraint, Parameter, Real, fold
@@ -35,6 +35,8 @@ class Table:
 
     def __post_init__(self) -> None:
         names = self.frame.columns
+        if self.frame.empty:
+            raise InputError(f"{self.file}: there are no rows under the header.")
         if names.has_duplicates:
             raise InputError(
                 f"{self.file}: two columns are named {names[names.duplicated()][0]!r}."
@@ -46,7 +48,7 @@ class Table:
 
     def _missing(self, *roles: str) -> np.ndarray:
         columns = [name for name, role in self.roles.items() if role in roles]
-        return self.frame[columns].map(cells.is_missing).to_numpy(dtype=bool).all(axis=1)
+        return self.frame[columns].map(cells.is_missing).all(axis=1).to_numpy(dtype=bool)
 
     @cached_property
     def open(self) -> np.ndarray:
@@ -91,11 +93,26 @@ class Table:
 
 @dataclass
 class Inferred:
-    parameters: list[Parameter] = field(default_factory=list)
-    constraints: list[LinearConstraint] = field(default_factory=list)
+    columns: dict[str, Parameter | str] = field(default_factory=dict)  # Or what else it is.
+    sums: list[tuple[LinearConstraint, str]] = field(default_factory=list)  # And a remark.
     id: str | None = None
     other_results: list[str] = field(default_factory=list)  # No fact of a candidate.
-    lines: list[str] = field(default_factory=list)  # All this, for the user to check.
+    examples: dict[str, str] = field(default_factory=dict)  # Of how a unit was read.
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [p for p in self.columns.values() if not isinstance(p, str)]
+
+    @property
+    def lines(self) -> list[str]:
+        """All this, for the user to check."""
+        return [
+            f"{name}: {p if isinstance(p, str) else describe(p) + self.examples.get(name, '')}"
+            for name, p in self.columns.items()
+        ] + [
+            f"{' + '.join(c.coefficients)}: {describe_limits(c.lower, c.upper)}{remark}"
+            for c, remark in self.sums
+        ]
 
 
 def infer(data: Table | None, pool: Table | None, hints: Hints, sources: Sequence[str]) -> Inferred:
@@ -111,31 +128,27 @@ def infer(data: Table | None, pool: Table | None, hints: Hints, sources: Sequenc
     members = {column: group for group in groups for column in group.columns}
     for column in columns:
         if group := members.get(column):
-            if column == group.columns[0]:
-                found.parameters.append(group)
-                found.lines.append(f"{group.name}: {describe(group)}")
+            found.columns.setdefault(group.name, group)
+            continue
+        if found.id and column == named(found.id, columns):
+            found.columns[column] = "the id of a candidate"
             continue
         hint = by_column[column]
-        if "fidelity_sources" in hint:
-            listed = hint["fidelity_sources"]
+        if listed := hint.get("fidelity_sources"):
             hint["fidelity_sources"] = [cells.choice(name, sources, "source") for name in listed]
         own = [(table, name) for table in tables if (name := named(column, table.inputs))]
         needed = [] if "fidelity" in hint else [pool] if found.id else tables
-        if found.id and named(found.id, [column]):
-            found.lines.append(f"{column}: the id of a candidate")
-            continue
         if hint.get("ignore") or not all(any(t is table for table, _ in own) for t in needed):
             result: Parameter | str = "ignored" if hint.get("ignore") else "not in both tables"
         else:
             result = _column(column, own, hint, may_be_label=len(columns) > 1)
         if isinstance(result, str):
-            found.lines.append(f"{column}: a label, not an input ({result})")
+            found.columns[column] = f"a label, not an input ({result})"
             found.other_results += [column] * (result == _ANOTHER_RESULT)
         else:
-            found.parameters.append(result)
-            found.lines.append(f"{column}: {describe(result)}{_as_read(own)}")
+            found.columns[column], found.examples[column] = result, _as_read(own)
     if not found.parameters:
-        reasons = cells.listing(found.lines) or "there are none"
+        reasons = "; ".join(found.lines[:20]) or "there are none"
         raise InputError(f"No column can serve as an input: {reasons}.")
     _add_sums(found, None if pool else data, hints)
     return found
@@ -201,25 +214,20 @@ def _add_sums(found: Inferred, data: Table | None, hints: Hints) -> None:
     """The stated sums, and those that the data keep. A pool offers only its own rows anyway."""
     names = [p.name for p in found.parameters if isinstance(p, Real | Integer)]
     for text, (lower, upper) in hints.sums.items():
-        parts = columns_meant(text, names)
-        found.constraints.append(
-            LinearConstraint(dict.fromkeys(parts, 1), lower=lower, upper=upper)
-        )
-        found.lines.append(f"{' + '.join(parts)}: {describe_limits(lower, upper)}")
-    stated = {name for constraint in found.constraints for name in constraint.coefficients}
+        weights = dict.fromkeys(columns_meant(text, names), 1)
+        found.sums.append((LinearConstraint(weights, lower=lower, upper=upper), ""))
+    stated = {name for constraint, _ in found.sums for name in constraint.coefficients}
     names = [name for name in names if name not in stated]
     if data is None or hints.no_sum or len(names) < 2:
         return
     numbers = data.frame[names].map(cells.as_number).astype(float).dropna().to_numpy()
     for blend in find_blends(numbers) if len(numbers) else ():
-        parts, total = [names[i] for i in blend.columns], blend.total
-        found.constraints.append(
-            LinearConstraint(dict.fromkeys(parts, 1), lower=total, upper=total)
-        )
-        found.lines.append(
-            f"{' + '.join(parts)}: always {total:g}, and so in every suggestion (--no-sum undoes "
-            "this)"
-        )
+        weights = {names[i]: 1 for i in blend.columns}
+        constraint = LinearConstraint(weights, lower=blend.total, upper=blend.total)
+        found.sums.append((constraint, " in every row, and in suggestions too unless --no-sum"))
+        for name in weights if blend.error else ():  # 33 + 33 + 33 are rounded, not whole.
+            if isinstance(p := found.columns[name], Integer) and p.step == 1:
+                found.columns[name] = Real(name, p.low, p.high, log=p.log)
 
 
 def describe_limits(lower: float | None, upper: float | None) -> str:

@@ -53,7 +53,10 @@ def _blend(table: np.ndarray, columns: tuple[int, ...]) -> Blend | None:
     off = float(np.abs(sums - total).max())
     if len(columns) < 2 or not total or len(table) < (4 if total in _WHOLES else 8):
         return None
+    spreads = np.ptp(shares, axis=0)
     # Columns that hardly vary add up to a constant by themselves: two must offset each other.
-    varies = np.sort(np.ptp(shares, axis=0))[-2] > 8 * off
-    is_close = total in _WHOLES or off <= _EXACT * total
-    return Blend(columns, total, round(off / total, 9)) if varies and is_close else None
+    if np.sort(spreads)[-2] <= 8 * off or (total not in _WHOLES and off > _EXACT * total):
+        return None
+    if (is_noise := shares.max(axis=0) <= 2 * off).any():  # No larger than the rounding.
+        return _blend(table, tuple(np.array(columns)[~is_noise].tolist()))
+    return Blend(columns, total, round(off / total, 9))

@@ -10,23 +10,27 @@ from mfbo_uq.study.cells import as_number
 
 _THING = (
     r"(run|sample|exp|expt|experiment|trial|test|entry|row|record|specimen|case|job|measurement"
-    r"|obs|iter|iteration|round|rep|replicate|repeat|serial|order|probe|versuch)"
+    r"|obs|rep|replicate|serial|versuch)"
 )
+_STAGE = r"(iter|iteration|round|repeat|batch)"  # Or, if it does not count up, an amount.
 _ID = re.compile(
     r"(.* )?(id|uuid|barcode)|id .*|#|no|nr|n°|№|idx|unnamed( \d+)*|(row |level )?index|s no"
-    rf"|({_THING}|batch|lot|plate|vial|well) (no|nr|num|number|name|code|label|index|order|#)"
+    rf"|({_THING}|{_STAGE}|lot|plate|vial|well) (no|nr|num|number|name|code|label|index|order|#)"
 )
-_COUNTER = re.compile(rf"{_THING}|batch|lot|number|num")
-_DATE = re.compile(r"(.* )?(date|datum|fecha|datetime|timestamp|time stamp)( .*)?")
+_COUNTER = re.compile(rf"{_THING}|lot|name|number")
+_DATE = re.compile(
+    r"(.* )?(date|datum|fecha|datetime|timestamp|time stamp)( (time|of .*|\w+ed|\(.*))?"
+)
 _PERSON = re.compile(r"operator|analyst|technician|author|user|initials|\w+ed by")
 _OF_A_RESULT = r"(mean|std|sd|stdev|sem|se|var|variance|err|error|uncertainty|lower|upper|pred)"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY, _YEAR = r"([0-2]?\d|3[01])", r"(19|20)\d\d"
 _DATED = re.compile(
     rf"({_YEAR}[-/.]{_DAY}[-/.]{_DAY}|{_DAY}[-/.]{_DAY}[-/.]{_YEAR}|{_DAY}[ -]{_MONTH}[ -]\d\d+"
-    rf"|{_MONTH} {_DAY},? {_YEAR})([ T].*)?",
+    rf"|{_MONTH} {_DAY},? {_YEAR}|{_DAY}[/.]{_DAY}[/.][23]\d)([ T].*)?",
     re.IGNORECASE,
 )
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[AP]M)?")
 _ROWS_TO_TELL = 8
 
 
@@ -47,7 +51,10 @@ def bookkeeping(name: str, values: Sequence[Any], results: Sequence[str], first:
     is_level = not never_repeats and header.endswith(" id") and not _COUNTER.match(header)
     if _ID.fullmatch(header) and name != "NO" and not is_level and (is_whole or None in numbers):
         return "an id"
-    if _COUNTER.fullmatch(header) and (steps <= {0, 1} or (never_repeats and header != "batch")):
+    is_counter = _COUNTER.fullmatch(header)
+    if (is_counter and never_repeats) or (
+        steps <= {0, 1} and (is_counter or re.fullmatch(_STAGE, header))
+    ):
         return "an id"
     if first and steps == {1} and whole[0] in (0, 1) and len(whole) >= _ROWS_TO_TELL:
         return "it counts the rows"
@@ -55,7 +62,10 @@ def bookkeeping(name: str, values: Sequence[Any], results: Sequence[str], first:
         values
     ):
         return "a date"
-    if FREE_TEXT.search(header) or header == "why" or (_PERSON.fullmatch(header) and is_text):
+    if header == "time" and never_repeats and all(_CLOCK.fullmatch(str(v)) for v in values):
+        return "a time of day"
+    is_wordy = FREE_TEXT.search(header) or _PERSON.fullmatch(header) or header == "why"
+    if FREE_TEXT.fullmatch(header) or (is_wordy and None in numbers):
         return "a remark"
     if header == "priority":
         return "the order of work"

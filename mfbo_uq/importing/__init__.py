@@ -1,0 +1,1 @@
+"""The inputs of a new campaign, worked out from its tables."""

@@ -1,0 +1,31 @@
+import random
+from contextlib import suppress
+
+from mfbo_uq import InputError
+from mfbo_uq.sheets.expected import Expected
+from mfbo_uq.sheets.reading import Dialect, parse
+from mfbo_uq.study.cells import as_number
+from tests.sheets.dialects import damaged, random_table, saved
+
+
+def read_back(seed):
+    rng = random.Random(seed)
+    names, rows = random_table(rng)
+    expected = Expected(names[: rng.choice([0, 1, 9])])
+    table = parse(saved(rng, names, rows), expected, Dialect()).table
+    values = [[v if as_number(v) is None else as_number(v) for v in row] for row in table.values]
+    return (list(table.columns), values), (names, rows)
+
+
+def test_random_tables_in_random_dialects_are_read_back_equal():
+    for seed in range(300):
+        read, written = read_back(seed)
+        assert read == written, seed
+
+
+def test_a_damaged_file_gives_a_table_or_an_input_error():
+    for seed in range(300):
+        rng = random.Random(seed)
+        names, rows = random_table(rng)
+        with suppress(InputError):
+            parse(damaged(rng, saved(rng, names, rows)), Expected(names), Dialect())
