@@ -258,7 +258,8 @@ def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
     sources, outcomes = list(flags["sources"]), list(dict.fromkeys([*objectives, *limits]))
     sizes = {name: [end for end in limits.get(name, ()) if end] for name in outcomes}
     names = ["source", *outcomes, *filter(None, [flags["id"]])]
-    expected = Expected(names, sources, outcomes, sizes | flags["ranges"])
+    levels = [*sources, *(level for given in flags["levels"].values() for level in given)]
+    expected = Expected(names, levels, outcomes, sizes | flags["ranges"])
     data_file, pool_file = flags["data"], flags["candidates"]
     frames = read_tables(data_file, pool_file, expected, dialect)
     tables = {file: Table(str(file), frame, outcomes) for file, frame in frames.items()}

@@ -28,6 +28,7 @@ _STATISTICS: dict[str, tuple[Statistic, ...]] = {
     r"sd|st(an)?d(ard)?\.? ?(dev(iation)?)?|stdev": (np.std, partial(np.std, ddof=1)),
     "count|n": (len,),
 }
+_SUBTOTAL = ("subtotal", "sub-total", "zwischen")
 _SUMMARY = re.compile("|".join([_TOTAL.pattern, *_STATISTICS]))
 _NO_UNIT = re.compile(r"[-\u2013\u2014/]+|[(\[].*[)\]]|a\.? ?u\.?|units?:?", re.IGNORECASE)
 _RULE = re.compile(r":?[-=_]{3,}:?")
@@ -62,8 +63,10 @@ class Body:
         for number, (column, word) in self._keywords.items():
             if number not in found and self._is_summary(number, column, word, data):
                 found[number] = "a summary of the rows above"
-            elif number not in found and _TOTAL.fullmatch(word) and data and number > data[-1]:
-                remarks.append(f"row {number} says {word!r} but does not add up, so it was kept")
+            elif number not in found and len(word) > 1 and data and number > data[-1]:
+                remarks.append(
+                    f"row {number} says {word!r} but does not add up, so it was kept as data"
+                )
         if data and self._is_unlabelled_total(data[-1], data[:-1]):
             found[data[-1]] = "a summary of the rows above"
         return dict(sorted(found.items())), remarks
@@ -82,7 +85,9 @@ class Body:
         return {
             number: (i, word)
             for number, (i, word) in found.items()
-            if counts[i, word] == 1 or self.numeric[i] or word.startswith(("sub", "zwischen"))
+            if counts[i, word] == 1
+            or word.startswith(_SUBTOTAL)
+            or (self.numeric[i] and _TOTAL.fullmatch(word))
         }
 
     def _is_units(self, row: Row) -> bool:
@@ -131,12 +136,13 @@ class Body:
         return row[0].startswith("```") or all(_RULE.fullmatch(str(cell).strip()) for cell in row)
 
     def _is_summary(self, number: int, column: int, word: str, data: Sequence[int]) -> bool:
-        if self.numeric[column] or word.startswith(("subtotal", "sub-total", "zwischen")):
+        above, is_total = [n for n in data if n < number], _TOTAL.fullmatch(word)
+        is_out_of_place = self.numeric[column] and (is_total or len(above) == len(data))
+        if is_out_of_place or word.startswith(_SUBTOTAL):
             return True
-        above = [n for n in data if n < number]
-        if not _TOTAL.fullmatch(word):
+        if not is_total:
             statistics = next(s for name, s in _STATISTICS.items() if re.fullmatch(name, word))
-            agreed = list(self._agreements(number, above, statistics, least=3))
+            agreed = list(self._agreements(number, above, statistics, least=2))
             return bool(agreed) and all(agreed)
         row = self.rows[number]
         lacks_name = any(

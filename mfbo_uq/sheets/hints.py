@@ -9,6 +9,7 @@ from mfbo_uq.errors import InputError
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import RESERVED
 from mfbo_uq.study.specs import fold
+from mfbo_uq.tables.rows import column_named
 
 Limits = tuple[float | None, float | None]
 _OF_ONE_COLUMN = (
@@ -40,7 +41,7 @@ class Hints:
         found: dict[str, dict[str, Any]] = {column: {} for column in columns}
         for flag in _OF_ONE_COLUMN:
             given = getattr(self, flag)
-            for name in (n for n in given if flag != "ignore" or fold(n) not in RESERVED):
+            for name in (n for n in given if flag != "ignore" or not column_named(n, RESERVED)):
                 for column in columns_meant(name, columns):
                     found[column][flag] = given[name] if isinstance(given, Mapping) else True
         return found

@@ -68,6 +68,10 @@ def test_a_total_that_does_not_add_up_is_remarked_on():
     assert "does not add up" in read(RUNS + "Total,7,7").remarks[0]
 
 
+def test_a_setting_among_numbers_is_no_summary():
+    assert len(read("power,wear\n1,5\nmax,6\n2,7\n3,7\n4,9\nmax,8\n").table) == 6
+
+
 def test_a_known_level_is_never_a_total():
     assert len(read(RUNS + "Total,115,16", Expected(["wear"], ["Total"])).table) == 5
 
