@@ -31,7 +31,8 @@ def demo(
     branin_flipped and styblinski. With --data: hoip, hoip_coded, cofs and nta.
     """
     from mfbo_uq import problems
-    from mfbo_uq.report.summary import summarize
+    from mfbo_uq.report.review import Review
+    from mfbo_uq.report.summary import status
     from mfbo_uq.running.loop import optimize
 
     problem = problems.load(name, data)
@@ -43,10 +44,10 @@ def demo(
     if method == "paper":  # The paper's method expects the paper's starting data.
         campaign.tell(problem.start(seed))
     optimize(campaign, problem.functions(seed + 1))
-    summary = summarize(campaign)
-    click.echo(summary.as_text())
-    if summary.best is not None:
-        found = problem.truth({name: summary.best[name] for name in problem.names})
+    review = Review(campaign)
+    click.echo(status(review))
+    for run in review.runs:
+        found = problem.truth(review.design(run))
         click.echo(
             f"\nTrue value of the best design: {found:.6g}\nTrue optimum: {problem.optimum:.6g}"
         )

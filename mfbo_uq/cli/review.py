@@ -12,11 +12,12 @@ from mfbo_uq.errors import InputError
 @options.campaign
 @options.device
 def status(path: Path, device: str) -> None:
-    """Show the best design, how much more is to be gained, and what each source is worth."""
+    """Show the best design or the front, whether to go on, and what each source is worth."""
     from mfbo_uq.campaign import Campaign
-    from mfbo_uq.report.summary import summarize
+    from mfbo_uq.report import summary
+    from mfbo_uq.report.review import Review
 
-    click.echo(summarize(Campaign.load(path, device=device)).as_text())
+    click.echo(summary.status(Review(Campaign.load(path, device=device))))
 
 
 @click.command()
@@ -31,7 +32,7 @@ def status(path: Path, device: str) -> None:
 )
 @options.device
 def report(path: Path, output: Path, device: str) -> None:
-    """Write the status and all plots as one self-contained HTML page."""
+    """Write the recommendation, its reasons and the plots as one self-contained HTML page."""
     from mfbo_uq.campaign import Campaign
     from mfbo_uq.report.page import render
     from mfbo_uq.store.storage import read_bytes, replace_file

@@ -1,16 +1,28 @@
 """What was spent, and what it bought."""
 
 from collections.abc import Mapping, Sequence
-from itertools import accumulate
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from mfbo_uq.analysis.progress import Trail, readings, reference, spend_at
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
-from mfbo_uq.report.style import literal, look, prepared, source_looks
-from mfbo_uq.study.runs import meets_limits
+from mfbo_uq.report.fronts import front
+from mfbo_uq.report.review import Review
+from mfbo_uq.report.style import (
+    BLUE,
+    GREY,
+    RED,
+    legend_below,
+    literal,
+    look,
+    prepared,
+    source_looks,
+)
+from mfbo_uq.report.text import counted
+from mfbo_uq.study.specs import OutcomeConstraint
 from mfbo_uq.tables.frames import tally
 
 _LINES = ["-", "--", "-.", ":"]
@@ -33,22 +45,11 @@ def step_band(
         ax.fill_between(grid, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
 
 
-def _best_so_far(campaign: Campaign) -> list[tuple[float, float]]:
-    definition, curve = campaign.definition, list[tuple[float, float]]()
-    for run, cost in zip(
-        campaign.ledger, accumulate(run.cost for run in campaign.ledger), strict=True
-    ):
-        if (
-            run.status == "completed"
-            and run.source == definition.target_source
-            and meets_limits(definition, run.outcomes)
-        ):
-            value = run.outcomes[definition.objective]
-            if not curve or definition.sign * (value - curve[-1][1]) > 0:
-                curve.append((cost, value))
-    if not curve:
+def _readings(campaign: Campaign) -> Trail:
+    trail = readings(campaign.definition, campaign.ledger)
+    if not trail.runs:
         raise InputError("There is no feasible, completed target run to plot yet.")
-    return curve
+    return trail
 
 
 def progress(
@@ -58,8 +59,11 @@ def progress(
 ) -> Axes:
     """The best target reading against total cost: of one campaign, of repeats, or of named groups.
 
-    Repeats are drawn as their median and middle half.
+    Repeats are drawn as their median and middle half. With several objectives, one campaign is
+    drawn as its front, now and earlier; a list or a dict, as hypervolume against total cost.
     """
+    if isinstance(campaigns, Campaign) and len(campaigns.definition.objectives) > 1:
+        return front(_readings(campaigns), campaigns.spent, ax=ax)
     named = campaigns if isinstance(campaigns, Mapping) else {"": campaigns}
     groups = {
         label: [group] if isinstance(group, Campaign) else list(group)
@@ -67,20 +71,83 @@ def progress(
     }
     if not groups or not all(groups.values()):
         raise InputError("There is no campaign to plot.")
-    curves = {
-        label: [_best_so_far(campaign) for campaign in group] for label, group in groups.items()
-    }
-    objective = next(iter(groups.values()))[0].definition.objective
-    ax = prepared(ax, "Best reading at the target", "total cost", objective)
-    for index, (label, group) in enumerate(groups.items()):
-        until = max(
-            *(campaign.spent for campaign in group), *(curve[-1][0] for curve in curves[label])
+    trails = {label: [_readings(campaign) for campaign in group] for label, group in groups.items()}
+    every = [trail for group in trails.values() for trail in group]
+    objective, *others = every[0].objectives
+    if any(len(trail.objectives) != 1 + len(others) for trail in every):
+        raise InputError("These campaigns differ in their number of objectives. Plot them apart.")
+    if others:
+        ax, corner = (
+            prepared(ax, "Growth of the front", "total cost", "hypervolume"),
+            reference(every),
         )
-        step_band(ax, curves[label], label, index, until=until)
+    else:
+        ax = prepared(ax, "Best reading at the target", "total cost", objective.name)
+    for index, (label, group) in enumerate(groups.items()):
+        curves = [t.hypervolumes(corner) if others else t.best_so_far() for t in trails[label]]
+        until = max(*(campaign.spent for campaign in group), *(curve[-1][0] for curve in curves))
+        step_band(ax, curves, label, index, until=until)
         if len(group) == 1:
-            ax.plot(*zip(*curves[label][0], strict=True), linestyle="", markersize=4, **look(index))
+            ax.plot(*zip(*curves[0], strict=True), linestyle="", markersize=4, **look(index))
     if any(groups):
         ax.legend(frameon=False)
+    return ax
+
+
+def recommendation(review: Review, *, ax: Axes | None = None) -> Axes:
+    """Every target reading, under a line that ends at the recommended run's estimate."""
+    insight, (objective,) = review.insight, review.definition.objectives
+    (place,), name, curve = review.places, objective.name, review.trail.best_so_far()
+    ax = prepared(ax, f"Progress at {review.target}", "total cost", name)
+    until = max(review.campaign.spent, curve[-1][0])
+    steps = [*curve, (until, curve[-1][1])]
+    ax.step(*zip(*steps, strict=True), where="post", color=BLUE, label="best estimate so far")
+    wild = set(review.suspects["run_id"])  # One of them could flatten all the rest.
+    for is_aside, marker, label in ((False, "o", "reading"), (True, "x", "reading, set aside")):
+        runs = [
+            run
+            for run, why in zip(insight.target_runs, insight.reasons_aside, strict=True)
+            if bool(why) == is_aside and name in run.outcomes and not (why and run.run_id in wild)
+        ]
+        if runs:
+            y = [run.outcomes[name] for run in runs]
+            ax.plot(spend_at(insight.runs, runs), y, marker, ms=4.5, color=GREY, label=label)
+    row, (x,) = insight.predicted.iloc[place], spend_at(insight.runs, review.runs)
+    ax.vlines(x, row[f"{name}_lower"], row[f"{name}_upper"], color=RED, linewidth=1.2)
+    label = f"run {review.runs[0].run_id}, estimated at {review.reading(place, name).estimate}"
+    ax.plot(x, row[f"{name}_mean"], "*", ms=13, color=RED, label=label)
+    if objective.match is not None:
+        ax.axhline(objective.match, color="black", lw=0.8, ls="--", label="value to match")
+    legend_below(ax)
+    return ax
+
+
+def growth(review: Review, *, ax: Axes | None = None) -> Axes:
+    """The hypervolume of the front against total cost."""
+    ax, curve = (
+        prepared(ax, "Growth of the front", "total cost", "hypervolume"),
+        review.hypervolumes,
+    )
+    step_band(ax, [curve], "", 1, until=max(review.campaign.spent, curve[-1][0]))
+    ax.plot(*zip(*curve, strict=True), "o", markersize=4, color=BLUE)
+    return ax
+
+
+def limit(review: Review, constraint: OutcomeConstraint, *, ax: Axes | None = None) -> Axes:
+    """The target's readings of a limited outcome against total cost, and the values allowed."""
+    name, insight = constraint.name, review.insight
+    runs = [run for run in insight.target_runs if name in run.outcomes]
+    if not runs:
+        raise InputError(f"No target run has measured {name} yet.")
+    ax = prepared(ax, f"The limit on {name}", "total cost", name)
+    y = [run.outcomes[name] for run in runs]
+    ax.plot(spend_at(insight.runs, runs), y, "o", ms=4.5, color="black", label="reading")
+    for end in (end for end in constraint.limits if np.isfinite(end)):
+        ax.axhline(end, color=BLUE, linewidth=1)
+    ends = ax.get_ylim()
+    ax.axhspan(*np.clip(constraint.limits, *ends), color=BLUE, alpha=0.12, lw=0, label="allowed")
+    ax.set_ylim(ends)
+    legend_below(ax)
     return ax
 
 
@@ -91,9 +158,9 @@ def spend(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     bars = ax.barh(
         range(len(looks)), counts["spend"][list(looks)], color=[v["color"] for v in looks.values()]
     )
-    runs = (counts["completed"] + counts["pending"] + counts["failed"])[list(looks)]
-    ax.bar_label(bars, [f"{n} run" + "s" * (n != 1) for n in runs], padding=4)
+    runs = counts[["completed", "pending", "failed", "excluded"]].sum(axis=1)[list(looks)]
+    ax.bar_label(bars, [counted(n, "run") for n in runs], padding=4)
     ax.set_yticks(range(len(looks)), map(literal, looks))
     ax.invert_yaxis()
-    ax.margins(x=0.15)
+    ax.margins(x=0.2)
     return ax

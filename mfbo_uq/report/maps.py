@@ -5,16 +5,17 @@ from matplotlib.axes import Axes
 
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
-from mfbo_uq.report.style import literal, prepared, source_looks
+from mfbo_uq.report.style import GREY, literal, prepared, source_looks
 
 _MOST_DESIGNS = 2000
+_MOST_NAMES = 24
 
 
 def source_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     """The sources' latent positions; the target is at the origin, and near means alike.
 
-    The `robust` model can also put a difference into a source's private process or its sign,
-    so there `source_report`'s correlation is the fuller measure.
+    The map is that of `campaign.model`. With the default method, a difference can also lie in a
+    source's private process or its sign, so `source_report`'s correlation is the fuller measure.
     """
     positions = dict(
         zip(
@@ -42,7 +43,10 @@ def source_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
 
 
 def category_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
-    """Combinations of levels on the categorical map, coloured by the target's predicted value."""
+    """Combinations of levels on the categorical map, coloured by the target's predicted value.
+
+    Of more than 24 combinations, those with the best predictions are named.
+    """
     insight, definition = campaign.insight, campaign.definition
     encoder, columns = insight.encoder, insight.encoder.categorical
     if not columns:
@@ -58,9 +62,9 @@ def category_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     ]
     designs = [design for members, *_ in groups.values() for design in members]
     z = campaign.model.category_positions(encoder.for_lmgp(encoder.encode(designs))).cpu().numpy()
-    values = insight.predict(designs, definition.target_source)[
-        f"{definition.objective}_mean"
-    ].to_numpy()
+    objective = definition.objectives[0]
+    predicted = insight.predict(designs, definition.target_source)
+    values = predicted[f"{objective.name}_mean"].to_numpy()
     ax = prepared(ax, "Map of categories", "latent position 1", "latent position 2")
     start = 0
     for label, (members, marker, size) in groups.items():
@@ -79,7 +83,30 @@ def category_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
             linewidths=0.6,
         )
         ax.plot([], [], linestyle="", marker=marker, color="grey", label=label)
-    ax.figure.colorbar(dots, ax=ax, label=literal(f"predicted {definition.objective}"))
+    named: dict[str, np.ndarray] = {}
+    for row in np.argsort(-objective.score(values), kind="stable"):
+        named.setdefault(", ".join(str(designs[row][c]) for c in columns), z[row])
+    _name_points(ax, list(named.items())[:_MOST_NAMES])
+    ax.figure.colorbar(dots, ax=ax, label=literal(f"predicted {objective.name}"))
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False)
     ax.locator_params(nbins=5)
     return ax
+
+
+def _name_points(ax: Axes, points: list[tuple[str, np.ndarray]]) -> None:
+    """Names stand in a column on each side, so that those of points that coincide can be read."""
+    points = sorted(points, key=lambda point: point[1][0])
+    half = (len(points) + 1) // 2
+    ax.margins(x=0.3 if max(len(name) for name, _ in points) < 10 else 0.9, y=0.1)
+    for side, x, align in ((points[:half], 0.02, "left"), (points[half:], 0.98, "right")):
+        for order, (name, position) in enumerate(sorted(side, key=lambda point: point[1][1])):
+            ax.annotate(
+                literal(name, 28),
+                tuple(position),
+                (x, (order + 0.5) / len(side)),
+                textcoords="axes fraction",
+                horizontalalignment=align,
+                verticalalignment="center",
+                fontsize="small",
+                arrowprops={"arrowstyle": "-", "color": GREY, "lw": 0.5, "relpos": (1 - x, 0.5)},
+            )

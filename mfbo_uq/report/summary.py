@@ -1,118 +1,80 @@
-"""Where a campaign stands, in words and one table, for the terminal and the page alike."""
+"""Where a campaign stands, as `mfbo-uq status` prints it."""
 
-import numbers
-from dataclasses import dataclass
-from typing import Any
-
-import pandas as pd
+from collections.abc import Iterator
 
 from mfbo_uq.analysis.prospects import expected_improvement
-from mfbo_uq.campaign import Campaign
-from mfbo_uq.errors import InputError
-from mfbo_uq.study.cells import is_blank
+from mfbo_uq.report import advice, findings, tables
+from mfbo_uq.report.review import Review
+from mfbo_uq.report.text import plain, show
 
-_HEADINGS = {
-    "cost": "cost",
-    "runs": "runs",
-    "spend": "spend",
+_MOST_OF_FRONT = 30
+_SPEND = {"cost": "cost", "runs": "runs", "spend": "spend"}
+_WORTH = {
     "noise_std": "noise sd",
     "correlation": "corr.",
     "correlation_promising": "top corr.",
     "loo_rmse_with": "error",
-    "loo_rmse_without": "without",
+    "loo_rmse_without": "error w/o",
     "coverage_with": "cover",
-    "coverage_without": "without",
+    "coverage_without": "cover w/o",
     "verdict": "verdict",
 }
-LEGEND = (
-    "corr.: correlation with the target; top corr.: among the best fifth of designs. "
-    "error, cover: the target's leave-one-out error and 95% coverage, with and without the source."
-)
+_LEGEND = [
+    "corr.: correlation with the target; top corr.: among the best fifth of designs.",
+    "error, cover: the target's leave-one-out error and 95% coverage; w/o: without this source.",
+]
 
 
-def show(value: Any, digits: int = 6) -> str:
-    if is_blank(value):
-        return "-"
-    is_real = isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral)
-    # Names from a file must not carry control codes into a terminal.
-    return (
-        f"{value:.{digits}g}"
-        if is_real
-        else "".join(c if c.isprintable() else " " for c in str(value))
-    )
-
-
-@dataclass(frozen=True)
-class Summary:
-    title: str
-    facts: list[str]
-    best: "pd.Series[Any] | None"
-    design: list[tuple[str, str]]
-    findings: list[str]
-    sources: list[list[str]]  # The header first.
-    verdicts: list[str]
-
-    def as_text(self) -> str:
-        widths = [max(map(len, column)) for column in zip(*self.sources, strict=True)]
-        table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in self.sources]
-        design = [f"  {name} = {value}" for name, value in self.design]
-        blocks = [
-            [self.title, *self.facts],
-            ["Best design:"] * bool(design) + design + self.findings,
-            [*table, *LEGEND.replace(". error", ".\nerror").splitlines()],
-            self.verdicts,
-        ]
-        return "\n\n".join("\n".join(block) for block in blocks if block)
-
-
-def summarize(campaign: Campaign) -> Summary:
-    definition, report = campaign.definition, campaign.source_report()
-    objective = definition.objective
-    statuses = ", ".join(
-        f"{n} {status}" for status, n in campaign.runs["status"].value_counts().items()
-    )
-    budget = (
-        "with no budget set" if campaign.budget is None else f"of a budget of {campaign.budget:g}"
-    )
-    found = None
-    try:
-        found = best = campaign.best()
-    except InputError as error:
-        design, findings = [], [str(error).partition(" Ask")[0]]
-    else:
-        derived = [
-            name + ending
-            for name in definition.outcomes
-            for ending in ("", "_mean", "_std", "_lower", "_upper")
-        ]
-        design = [(show(name), show(value)) for name, value in best.items() if name not in derived]
-        findings = [
-            f"{show(name)}: measured {show(best.get(name))}, estimated "
-            f"{show(best[name + '_mean'])} "
-            f"+/- {show(best[name + '_std'], 2)} (one sd)"
-            for name in definition.outcomes
-        ]
-        gain = show(expected_improvement(campaign.insight), 2)
-        findings.append(
-            f"Expected improvement in {show(objective)} from the best next target run: {gain}"
-        )
-    rows = [
-        [show(name), *(show(row[c], 6 if c in ("cost", "spend") else 3) for c in _HEADINGS)]
-        for name, row in report.astype(object).iterrows()
+def status(review: Review) -> str:
+    cautions = [f"  - {line}" for line in findings.cautions(review)]
+    blocks = [
+        [advice.title(review), *advice.spending(review)],
+        _result(review),
+        [*advice.outlook(review), *_next_gain(review), f"Next: {advice.next_step(review)}"],
+        ["Worth a look:", *cautions] if cautions else [],
+        findings.inputs(review),
+        *_knobs(review),
+        *_sources(review),
     ]
-    return Summary(
-        title=(
-            f"{definition.direction.capitalize()} {show(objective)} at "
-            f"{show(definition.target_source)}"
-        ),
-        facts=[f"Runs: {statuses or 'none yet'}.", f"Spent {campaign.spent:g} {budget}."],
-        best=found,
-        design=design,
-        findings=findings,
-        sources=[["source", *_HEADINGS.values()], *rows],
-        verdicts=[
-            f"{show(name)}: {row['reason']}"
-            for name, row in report.iterrows()
-            if row["verdict"] != "target"
-        ],
-    )
+    return "\n\n".join("\n".join(map(plain, block)) for block in blocks if block)
+
+
+def _result(review: Review) -> list[str]:
+    if not review.places:
+        return advice.recommendation(review)
+    if review.is_front:
+        header, *rows = tables.front(review).lines()
+        if len(rows) > _MOST_OF_FRONT:
+            rest = len(rows) - _MOST_OF_FRONT
+            rows[_MOST_OF_FRONT // 2 : -_MOST_OF_FRONT // 2] = [f"... {rest} more ..."]
+        table = [f"  {line}" for line in (header, *rows)]
+        return ["The front, where no run beats another:", *table, *findings.advance(review)]
+    lines = ["Best design:", *(f"  {name} = {value}" for name, value in tables.design(review))]
+    for name in review.definition.outcomes:
+        measured, estimate, interval = review.reading(review.places[0], name)
+        estimated = f", estimated {estimate} (95% interval {interval})" * review.insight.has(name)
+        lines.append(f"{name}: {f'measured {measured}' if measured else 'not measured'}{estimated}")
+    return lines
+
+
+def _next_gain(review: Review) -> list[str]:
+    if review.is_front or review.is_pool_used_up or review.prospect is None:
+        return []
+    (name,), gain = review.definition.objective_names, expected_improvement(review.insight)
+    return [f"Expected improvement in {name} from the best next target run: {show(gain, 2)}"]
+
+
+def _knobs(review: Review) -> Iterator[list[str]]:
+    for column, source in tables.turned_knobs(review):
+        name = review.definition.names[column]
+        yield [
+            f"{name} on {source}, against the target:",
+            *tables.knob(review, column, source).lines(),
+        ]
+
+
+def _sources(review: Review) -> Iterator[list[str]]:
+    for order, outcome in enumerate(review.sources):
+        table = tables.sources(review, outcome, _WORTH if order else _SPEND | _WORTH)
+        yield [f"Sources, for {outcome}:", *table.lines(), *tables.verdicts(review, outcome)]
+    yield _LEGEND

@@ -1,39 +1,15 @@
-import re
-
-import numpy as np
-import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from mfbo_uq import Categorical, InputError, Real, Source, plots
-from mfbo_uq.report.page import render
+from mfbo_uq import InputError, plots
 from tests.campaign.helpers import make, started
-
-SCRIPT = "<script>alert(1)</script>"
+from tests.report import campaigns
 
 
 @pytest.fixture
 def ax():
     return Figure().subplots()
-
-
-@pytest.fixture(scope="module")
-def hostile():
-    """Names that would be markup in a page, or broken mathematics in a plot."""
-    campaign = make(
-        [Real(r"$\nope$ (K)", 1, 100, log=True), Categorical("t", [SCRIPT, "$^$", "c"])],
-        [Source("HF", 3), Source("_" + SCRIPT, 1)],
-        objective="<b>y",
-    )
-    rng = np.random.default_rng(0)
-    columns = {
-        "source": ["HF", "_" + SCRIPT] * 6,
-        r"$\nope$ (K)": rng.uniform(1, 100, 12),
-        "t": [SCRIPT, "$^$", "$^$"] * 4,
-    }
-    campaign.tell(pd.DataFrame({**columns, "<b>y": rng.random(12), "note": SCRIPT}))
-    return campaign
 
 
 def test_progress_follows_the_best_reading(ax):
@@ -72,24 +48,10 @@ def test_spend_and_the_map_of_sources():
     assert_allclose(points, campaign.model.latent_positions)
 
 
-def test_the_category_map_separates_unseen_designs(hostile, ax):
+def test_the_category_map_separates_unseen_designs(ax):
     unseen, starting, sampled = (
-        len(c.get_offsets()) for c in plots.category_map(hostile, ax=ax).collections
+        len(c.get_offsets()) for c in plots.category_map(campaigns.hostile(), ax=ax).collections
     )
     assert (unseen > 0, starting, sampled) == (True, 12, 0)
     with pytest.raises(InputError, match="no categorical"):
         plots.category_map(started())
-
-
-def test_the_page_is_self_contained_and_keeps_text_as_text(hostile):
-    page = render(hostile)
-    assert page.count('src="data:image/png') == page.count("src=") == 7
-    assert not re.search("https?:|href=", page)
-    for shown in (page, hostile._repr_html_()):
-        assert "<script" not in shown
-        assert "<b>y" not in shown
-        assert "&lt;script&gt;" in shown
-
-
-def test_an_empty_campaign_has_a_page():
-    assert "none yet" in render(make())

@@ -1,0 +1,147 @@
+"""The few sentences that a reader needs first: what to use, how sure that is, what to do next."""
+
+import math
+from collections import Counter
+
+from mfbo_uq.report.review import ENOUGH, Review
+from mfbo_uq.report.text import counted, joined, percent, show
+from mfbo_uq.study.runs import STATUSES, Run
+from mfbo_uq.study.specs import OutcomeConstraint
+
+LIKELY, UNLIKELY = 0.5, 0.05  # The second is the chance at which a tolerance stops `optimize`.
+_MOST_INPUTS = 6  # In a sentence.
+
+
+def title(review: Review) -> str:
+    aims = joined(review.definition.objectives)
+    return f"{aims[0].upper()}{aims[1:]} at {review.target}"
+
+
+def limit_text(limit: OutcomeConstraint) -> str:
+    if limit.lower is None or limit.upper is None:
+        return (
+            f"at most {show(limit.upper)}"
+            if limit.lower is None
+            else f"at least {show(limit.lower)}"
+        )
+    return f"{show(limit.lower)} to {show(limit.upper)}"
+
+
+def readings_of(review: Review, run: Run) -> str:
+    names = (name for name in review.definition.objective_names if name in run.outcomes)
+    return joined(f"{name} {show(run.outcomes[name])}" for name in names)
+
+
+def recommendation(review: Review) -> list[str]:
+    if not review.places:
+        return [review.state, *_nearest(review)]
+    if review.is_front and len(review.runs) > 1:
+        spans = [
+            f"{name} from {show(column.min(), 4)} to {show(column.max(), 4)}"
+            for name, column in zip(
+                review.definition.objective_names,
+                review.insight.values()[review.places].T,
+                strict=True,
+            )
+        ]
+        return [
+            f"Choose among the {len(review.runs)} designs on the front, where no objective gets "
+            f"better unless another gets worse. They offer {joined(spans)}."
+        ]
+    (run,), design = review.runs, review.design(review.runs[0])
+    inputs = joined(f"{name} = {show(value, 4)}" for name, value in design.items())
+    named = f": {inputs}" if 0 < len(design) <= _MOST_INPUTS else ""
+    return [f"The best design so far is that of run {run.run_id}{named}."]
+
+
+def _nearest(review: Review) -> list[str]:
+    if (found := review.shortfall) is None:
+        return []
+    insight, limit = review.insight, found.limit
+    return [
+        f"The limit that binds is {limit.name} ({limit_text(limit)}), which is broken by "
+        f"{found.breaking} of {counted(found.judged, 'target run')}.",
+        f"Run {insight.target_runs[found.nearest].run_id} came nearest: "
+        f"{insight.reasons_aside[found.nearest]}.",
+    ]
+
+
+def certainty(review: Review) -> list[str]:
+    """How well the recommended runs' own values are known."""
+    if not review.places:
+        return []
+    said, names = [], review.definition.objective_names
+    if len(review.places) == 1:
+        for name in names:
+            measured, estimate, interval = review.reading(review.places[0], name)
+            read = "was not measured, and" if measured is None else f"measured {measured}, and"
+            said.append(f"Its {name} {read} is estimated at {estimate} (95% interval {interval}).")
+    else:
+        count = len(review.insight.target_runs)
+        said.append(f"The front is drawn from {counted(count, 'run')} of {review.target}.")
+    if review.definition.limits and len(review.places) == 1:
+        limits = review.definition.limits
+        kept = joined(f"{limit.name} ({limit_text(limit)})" for limit in limits)
+        is_seen = all(limit.name in review.runs[0].outcomes for limit in limits)
+        verb = "meets" if is_seen else "is expected to meet"
+        said.append(f"It {verb} the limit{'s' * (len(limits) > 1)} on {kept}.")
+    if doubted := doubted_runs(review):
+        said.append(f"But the other results contradict run {joined(doubted)}.")
+    return said
+
+
+def doubted_runs(review: Review) -> list[int]:
+    suspects = set(review.suspects["run_id"])
+    return [run.run_id for run in review.runs if run.run_id in suspects]
+
+
+def spending(review: Review) -> list[str]:
+    campaign, ledger = review.campaign, review.insight.runs
+    counts = Counter(run.status for run in ledger)
+    statuses = ", ".join(
+        f"{counts[status]} {status}" for status in sorted(STATUSES) if counts[status]
+    )
+    budget = campaign.budget
+    of = "with no budget set" if budget is None else f"of a budget of {show(budget)}"
+    waiting = math.fsum(run.cost for run in ledger if run.status == "pending")
+    held = f", counting {show(waiting)} for pending runs" if waiting else ""
+    return [f"Runs: {statuses or 'none yet'}.", f"Spent {show(campaign.spent)} {of}{held}."]
+
+
+def outlook(review: Review) -> list[str]:
+    """Whether going on is likely to pay."""
+    if not review.places or review.is_pool_used_up:
+        return []
+    if review.prospect is None:
+        needs = "results that differ" if review.has_enough else f"{ENOUGH} target runs"
+        return [f"It is too early to say whether going on will pay: that takes {needs}."]
+    chance, gains = review.prospect
+    verdict = (
+        "is likely to" if chance >= LIKELY else "may" if chance > UNLIKELY else "is unlikely to"
+    )
+    by = " or ".join(f"{show(gain)} in {name}" for name, gain in gains.items())
+    beaten = "extends the front" if review.is_front else "beats the best"
+    return [
+        f"Going on {verdict} pay: the chance that some design {beaten} by more than {by} is "
+        f"{percent(chance)}."
+    ]
+
+
+def next_step(review: Review) -> str:
+    if pending := sum(run.status == "pending" for run in review.insight.runs):
+        return f"Finish the {counted(pending, 'pending run')}, and tell what came out."
+    if doubted := doubted_runs(review):
+        return f"Check or repeat run {joined(doubted)} before relying on the result."
+    take = "choose from the front" if len(review.runs) > 1 else "use the best design"
+    if review.is_pool_used_up:
+        then = take if review.places else "add candidates or relax the constraints"
+        return f"Every candidate has been run on {review.target}, so {then}."
+    prospect = review.prospect
+    if prospect is not None and prospect.chance <= UNLIKELY:
+        return f"Stop and {take}, unless a smaller gain is worth more runs."
+    if review.is_budget_used_up:
+        other = f", or {take}" if review.places else ", or relax the limit" * bool(review.shortfall)
+        return f"The budget pays for no more runs of {review.target}. Raise it{other}."
+    if review.shortfall is not None:
+        return "Ask for more runs, or relax the limit if it can be relaxed."
+    return "Ask for more runs." if review.insight.runs else "Ask for the first runs."

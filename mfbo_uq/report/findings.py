@@ -1,0 +1,120 @@
+"""What else the data show, a sentence each."""
+
+from mfbo_uq.analysis import progress, standing
+from mfbo_uq.report.advice import readings_of
+from mfbo_uq.report.review import Review
+from mfbo_uq.report.text import counted, joined, percent, show, to_within
+
+_MOST = 5  # Runs that are named for one reason.
+_MOST_ASIDE = 3
+_MINOR = 0.03  # An input with a smaller share hardly matters.
+
+
+def cautions(review: Review) -> list[str]:
+    """All that deserves a second look."""
+    return [*_suspects(review), *_aside(review), *_luck(review), *_bounds(review), *_costs(review)]
+
+
+def _suspects(review: Review) -> list[str]:
+    rows, ledger = review.suspects.to_dict("records"), review.insight.runs
+    said = [
+        f"Run {row['run_id']} ({ledger[row['run_id'] - 1].source}) is suspect: its "
+        f"{row['outcome']} is {show(row['value'])}, where the other results suggest about "
+        f"{to_within(row['expected'], abs(row['value'] - row['expected']))}."
+        for row in rows[:_MOST]
+    ]
+    if rows[_MOST:]:
+        others = dict.fromkeys(row["run_id"] for row in rows[_MOST:])
+        said.append(f"Other suspect runs: {joined(others, 20)}.")
+    if rows:
+        said.append(
+            f"To exclude a run, tell a row with its run_id ({rows[0]['run_id']}) and the status "
+            "excluded: mfbo-uq tell CAMPAIGN FILE --overwrite. A corrected value is told alike."
+        )
+    return said
+
+
+def _aside(review: Review) -> list[str]:
+    runs = standing.passed_over(review.insight, review.places)
+    if review.shortfall is not None:  # Runs that break a limit have had their sentence.
+        limited = set(standing.on_offer(review.insight).values())
+        runs = [(run, why) for run, why in runs if run.run_id not in limited]
+    merit = " would be on the front, but" if review.is_front else " reads better, but"
+    said = [
+        f"Run {run.run_id} ({readings_of(review, run)}){merit * bool(review.places)} is set aside: "
+        f"{why}."
+        for run, why in runs[:_MOST_ASIDE]
+    ]
+    if others := [run.run_id for run, _ in runs[_MOST_ASIDE:]]:
+        said.append(f"Also set aside: run{'s' * (len(others) > 1)} {joined(others, 12)}.")
+    return said
+
+
+def _luck(review: Review) -> list[str]:
+    """Why the best reading is not the recommendation."""
+    if review.is_front or not review.places:
+        return []
+    insight, (objective,), (best,) = review.insight, review.definition.objectives, review.places
+    scores = objective.score(insight.values()[:, 0])
+    place = max(insight.results(), key=lambda i: scores[i])
+    theirs, ours = (review.reading(i, objective.name) for i in (place, best))
+    if scores[place] <= scores[best] or theirs.measured == ours.measured:
+        return []
+    return [
+        f"Run {insight.target_runs[place].run_id} has the best reading, {theirs.measured}, but the "
+        f"other runs suggest that noise flattered it. It is estimated at {theirs.estimate}."
+    ]
+
+
+def _bounds(review: Review) -> list[str]:
+    reached = standing.bounds_reached(review.definition, [run.design for run in review.runs])
+    if not reached:
+        return []
+    parameters = {p.name: p for p in review.definition.numeric.values()}
+    ends = joined(
+        f"the {'lower' if end == 'low' else 'upper'} bound of {name} "
+        f"({show(getattr(parameters[name], end))})"
+        for name, end in reached
+    )
+    subject = "Most of the front" if len(review.runs) > 1 else "The best design"
+    cure = "A wider range" if review.campaign.pool is None else "Candidates beyond that"
+    return [f"{subject} lies on {ends}. {cure} might do better."]
+
+
+def _costs(review: Review) -> list[str]:
+    return [f"{source}: {note}" for source, note in review.insight.cost_notes.items()]
+
+
+def inputs(review: Review) -> list[str]:
+    """Which inputs matter."""
+    said = []
+    for name, shares in review.shares.items():
+        major = shares[shares >= min(_MINOR, shares.max())]
+        ranked = joined(f"{parameter} ({percent(share)})" for parameter, share in major.items())
+        minor = list(shares.index[len(major) :])
+        little = f" So far {joined(minor)} hardly matter{'s' * (len(minor) == 1)}." * bool(minor)
+        said.append(f"What matters most for {name}: {ranked}.{little}")
+    return said
+
+
+def advance(review: Review) -> list[str]:
+    """How the front has grown."""
+    if not (review.is_front and review.places):
+        return []
+    trail, curve, spent = review.trail, review.hypervolumes, review.campaign.spent
+    corner = joined(
+        f"{o.name} {show(o.sign * score, 4)}"
+        if o.match is None
+        else f"{o.name} {show(-score, 4)} away from {show(o.match)}"
+        for o, score in zip(trail.objectives, progress.reference([trail]), strict=True)
+    )
+    if not (volume := curve[-1][1]):
+        return [f"No run is better than {corner} at once, so the front's hypervolume is 0."]
+    earlier = max((value for cost, value in curve if cost <= 0.75 * spent), default=0.0)
+    last = trail.runs[trail.advances()[-1]]
+    since = sum(run.run_id > last.run_id for run in review.insight.target_runs)
+    said = f"The front's hypervolume is {show(volume, 4)}, counted from {corner}."
+    if spent:
+        said += f" The last quarter of the spend brought {1 - earlier / volume:.0%} of it."
+    ago = f", {counted(since, 'target run')} ago" * bool(since)
+    return [said, f"The front last changed with run {last.run_id}{ago}."]

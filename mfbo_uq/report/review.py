@@ -1,0 +1,133 @@
+"""The facts that the status and the page are made from. Each is worked out once."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from mfbo_uq.analysis import progress, standing
+from mfbo_uq.analysis.importance import importance
+from mfbo_uq.analysis.insight import NoResultError
+from mfbo_uq.analysis.prospects import chance_of_better
+from mfbo_uq.analysis.verdicts import source_report
+from mfbo_uq.campaign import Campaign
+from mfbo_uq.report.text import show, to_within
+from mfbo_uq.study.runs import Run
+
+ENOUGH = 3  # Target runs. With fewer, what the model says of the whole space is only its prior.
+
+
+class Reading(NamedTuple):
+    """An outcome of a target run, as text. `measured` is None if it was left blank."""
+
+    measured: str | None
+    estimate: str
+    interval: str
+
+
+class Prospect(NamedTuple):
+    """The chance that some design beats the recommendation by more than `gains`."""
+
+    chance: float
+    gains: dict[str, float]
+
+
+class Review:
+    """`places` index the recommended runs in `insight.target_runs`. If none, `state` says why."""
+
+    def __init__(self, campaign: Campaign) -> None:
+        self.campaign, self.definition = campaign, campaign.definition
+        self.insight, self.target = campaign.insight, campaign.definition.target_source
+        self.is_front = len(self.definition.objectives) > 1
+        try:
+            self.places, self.state = standing.recommended(self.insight), ""
+        except NoResultError as error:
+            self.places, self.state = [], error.state
+        self.runs = [self.insight.target_runs[place] for place in self.places]
+        self.has_enough = all(
+            sum(name in run.outcomes for run in self.insight.target_runs) >= ENOUGH
+            for name in self.definition.objective_names
+        )
+
+    def design(self, run: Run) -> dict[str, Any]:
+        """What names a run's design: any id, and the inputs but for knobs and descriptors."""
+        definition = self.definition
+        hidden = definition.knobs.keys() | definition.descriptors.keys()
+        named = {name: value for name, value in run.labels.items() if name == definition.id}
+        pairs = enumerate(zip(definition.names, run.design, strict=True))
+        return named | {name: value for i, (name, value) in pairs if i not in hidden}
+
+    def reading(self, place: int, outcome: str) -> Reading:
+        row = self.insight.predicted.iloc[place]
+        mean, lower, upper = (row[f"{outcome}_{kind}"] for kind in ("mean", "lower", "upper"))
+        estimate, *ends = (to_within(value, upper - lower) for value in (mean, lower, upper))
+        value = self.insight.target_runs[place].outcomes.get(outcome)
+        measured = None if value is None else show(value)
+        if value is not None and len(rounded := to_within(value, upper - lower)) < len(show(value)):
+            measured = rounded
+        return Reading(measured, estimate, " to ".join(ends))
+
+    @cached_property
+    def trail(self) -> progress.Trail:
+        return progress.judged(self.insight)
+
+    @cached_property
+    def hypervolumes(self) -> progress.Curve:
+        return self.trail.hypervolumes(progress.reference([self.trail]))
+
+    @cached_property
+    def shortfall(self) -> standing.Shortfall | None:
+        return None if self.places else standing.shortfall(self.insight)
+
+    @cached_property
+    def suspects(self) -> pd.DataFrame:
+        return self.insight.suspects()
+
+    @cached_property
+    def shares(self) -> "dict[str, pd.Series[float]]":
+        """By objective, the inputs' importances, largest first; empty with nothing to rank."""
+        definition = self.definition
+        if not self.has_enough or len(definition.names) - len(definition.knobs) < 2:
+            return {}
+        table = importance(self.insight)
+        return {
+            name: shares.sort_values(ascending=False)
+            for name in definition.objective_names
+            if (shares := table[f"{name}_share" if self.is_front else "share"]).sum() > 0
+            and self._varies(name)
+        }
+
+    def _varies(self, outcome: str) -> bool:
+        return (
+            len({r.outcomes[outcome] for r in self.insight.target_runs if outcome in r.outcomes})
+            > 1
+        )
+
+    @cached_property
+    def prospect(self) -> Prospect | None:
+        """None while there are too few results, or they are all equal."""
+        names = self.definition.objective_names
+        if not (self.places and self.has_enough and any(map(self._varies, names))):
+            return None
+        gains = standing.worthwhile_gains(self.insight, self.places)
+        return Prospect(chance_of_better(self.insight, gains), gains)
+
+    @cached_property
+    def sources(self) -> dict[str, pd.DataFrame]:
+        """The source report of the first objective, and of each other outcome that has results."""
+        first, *others = self.definition.outcomes
+        outcomes = [first, *filter(self.insight.has, others)]
+        return {outcome: source_report(self.insight, outcome) for outcome in outcomes}
+
+    @property
+    def is_pool_used_up(self) -> bool:
+        pool = self.campaign.pool
+        return (
+            pool is not None and not pool.available(self.insight.runs)[self.definition.target].any()
+        )
+
+    @property
+    def is_budget_used_up(self) -> bool:
+        """Whether what is left would not pay for a target run."""
+        budget, price = self.campaign.budget, self.insight.expected_costs[self.target]
+        return budget is not None and budget - self.campaign.spent < price * (1 - 1e-9)
