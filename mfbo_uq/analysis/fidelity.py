@@ -54,7 +54,7 @@ def along_knob(insight: Insight, column: int, source: str, values: Sequence[floa
     """By setting: a run's expected `cost`, and each outcome's mean distance from the target.
 
     Both are averaged over the designs that the source has run, with other knobs at their targets.
-    A distance is NaN until the source has reported the outcome with this knob turned.
+    A distance is NaN until the outcome is known at the target, and with this knob turned.
     """
     definition, encoder = insight.definition, insight.encoder
     index, knob = definition.source_names.index(source), definition.knobs[column]
@@ -68,7 +68,7 @@ def along_knob(insight: Insight, column: int, source: str, values: Sequence[floa
         table = {"cost": insight.costs(X).view(len(values), -1).mean(dim=1).cpu().numpy()}
         for outcome in definition.outcomes:
             table[outcome] = np.full(len(values), math.nan)
-            if any(outcome in run.outcomes for run in turned):
+            if all(any(outcome in r.outcomes for r in rs) for rs in (turned, insight.target_runs)):
                 belief = insight.belief(outcome)
                 truth = belief.at(designs)[0].centre()
                 gaps = (belief.of_runs(x, index).centre() - truth for x in X.split(len(designs)))

@@ -19,7 +19,12 @@ _WORTHWHILE = 0.05  # Of the gap between the median design and the best.
 def recommended(insight: Insight) -> list[int]:
     """The place in `target_runs` of the best run, or the places of the front."""
     names = insight.definition.objective_names
-    if insight.target_runs and (lacking := [name for name in names if not insight.has(name)]):
+    lacking = [name for name in insight.definition.outcomes if not insight.has(name)]
+    if (
+        insight.target_runs
+        and lacking
+        and (set(lacking) & set(names) or all(insight.reasons_aside))
+    ):
         raise NoResultError(f"No run has measured {cells.listing(lacking)} yet.")
     insight.results()
     return insight.front_places() if len(names) > 1 else [insight.best_place()]
@@ -43,7 +48,7 @@ def on_offer(insight: Insight) -> dict[int, int]:
 def shortfall(insight: Insight) -> Shortfall | None:
     """How the target's runs miss the limits; None if any run that is on offer meets them."""
     definition, runs, places = insight.definition, insight.target_runs, list(on_offer(insight))
-    if not places or not definition.limits or not any(map(insight.has, definition.objective_names)):
+    if not places or not definition.limits or not all(map(insight.has, definition.outcomes)):
         return None
     misses = np.zeros((len(places), len(definition.limits)))
     for column, limit in zip(misses.T, definition.limits, strict=True):
@@ -67,7 +72,7 @@ def passed_over(insight: Insight, places: Sequence[int]) -> list[tuple[Run, str]
     Runs that break a limit are what a search has to expect, so they come last.
     """
     definition = insight.definition
-    if not all(map(insight.has, definition.objective_names)):
+    if not places and not all(map(insight.has, definition.outcomes)):
         return []
     reasons = insight.reasons_aside if insight.target_runs else []
     aside = [(run, why) for run, why in zip(insight.target_runs, reasons, strict=True) if why]

@@ -3,8 +3,9 @@
 import math
 from collections import Counter
 
+from mfbo_uq.beliefs.belief import Z95
 from mfbo_uq.report.review import ENOUGH, Review
-from mfbo_uq.report.text import counted, joined, percent, show
+from mfbo_uq.report.text import brief, counted, joined, percent, show
 from mfbo_uq.study.runs import STATUSES, Run
 from mfbo_uq.study.specs import OutcomeConstraint
 
@@ -29,15 +30,15 @@ def limit_text(limit: OutcomeConstraint) -> str:
 
 def readings_of(review: Review, run: Run) -> str:
     names = (name for name in review.definition.objective_names if name in run.outcomes)
-    return joined(f"{name} {show(run.outcomes[name])}" for name in names)
+    return joined(f"{name} {brief(run.outcomes[name])}" for name in names)
 
 
 def recommendation(review: Review) -> list[str]:
     if not review.places:
-        return [review.state, *_nearest(review)]
+        return [_state(review), *_nearest(review)]
     if review.is_front and len(review.runs) > 1:
         spans = [
-            f"{name} from {show(column.min(), 4)} to {show(column.max(), 4)}"
+            f"{name} from {brief(column.min())} to {brief(column.max())}"
             for name, column in zip(
                 review.definition.objective_names,
                 review.insight.values()[review.places].T,
@@ -49,9 +50,17 @@ def recommendation(review: Review) -> list[str]:
             f"better unless another gets worse. They offer {joined(spans)}."
         ]
     (run,), design = review.runs, review.design(review.runs[0])
-    inputs = joined(f"{name} = {show(value, 4)}" for name, value in design.items())
+    inputs = joined(f"{name} = {brief(value)}" for name, value in design.items())
     named = f": {inputs}" if 0 < len(design) <= _MOST_INPUTS else ""
     return [f"The best design so far is that of run {run.run_id}{named}."]
+
+
+def _state(review: Review) -> str:
+    knobs = review.definition.knobs_of(review.target).values()
+    if review.insight.target_runs or not knobs:
+        return review.state
+    settings = joined(f"{knob.name} = {show(knob.target)}" for knob in knobs)
+    return f"No run of the target source {review.target!r} with {settings} is completed yet."
 
 
 def _nearest(review: Review) -> list[str]:
@@ -77,16 +86,25 @@ def certainty(review: Review) -> list[str]:
             read = "was not measured, and" if measured is None else f"measured {measured}, and"
             said.append(f"Its {name} {read} is estimated at {estimate} (95% interval {interval}).")
     else:
-        count = len(review.insight.target_runs)
-        said.append(f"The front is drawn from {counted(count, 'run')} of {review.target}.")
-    if review.definition.limits and len(review.places) == 1:
-        limits = review.definition.limits
+        runs, rows = len(review.insight.target_runs), review.insight.predicted.iloc[review.places]
+        within = joined(f"{show(Z95 * rows[f'{n}_std'].median(), 2)} in {n}" for n in names)
+        said.append(f"The front is drawn from {counted(runs, 'run')} of {review.target}.")
+        said.append(f"A typical value on it is known to within {within} (95% interval).")
+    limits = [limit for limit in review.definition.limits if review.insight.has(limit.name)]
+    if limits and len(review.places) == 1:
         kept = joined(f"{limit.name} ({limit_text(limit)})" for limit in limits)
         is_seen = all(limit.name in review.runs[0].outcomes for limit in limits)
         verb = "meets" if is_seen else "is expected to meet"
         said.append(f"It {verb} the limit{'s' * (len(limits) > 1)} on {kept}.")
     if doubted := doubted_runs(review):
         said.append(f"But the other results contradict run {joined(doubted)}.")
+    # The chart below this shows every reading, so one that beats the headline needs a word.
+    rivals = [run.run_id for run, _ in review.passed_over]
+    if review.flattered is not None:
+        rivals.append(review.insight.target_runs[review.flattered].run_id)
+    if rivals and not review.is_front:
+        verb = "Runs {} read" if rivals[1:] else "Run {} reads"
+        said.append(f"{verb.format(joined(sorted(rivals), 4))} better, but lost out: see below.")
     return said
 
 
@@ -102,10 +120,10 @@ def spending(review: Review) -> list[str]:
         f"{counts[status]} {status}" for status in sorted(STATUSES) if counts[status]
     )
     budget = campaign.budget
-    of = "with no budget set" if budget is None else f"of a budget of {show(budget)}"
+    of = "with no budget set" if budget is None else f"of a budget of {brief(budget)}"
     waiting = math.fsum(run.cost for run in ledger if run.status == "pending")
-    held = f", counting {show(waiting)} for pending runs" if waiting else ""
-    return [f"Runs: {statuses or 'none yet'}.", f"Spent {show(campaign.spent)} {of}{held}."]
+    held = f", counting {brief(waiting)} for pending runs" if waiting else ""
+    return [f"Runs: {statuses or 'none yet'}.", f"Spent {brief(campaign.spent)} {of}{held}."]
 
 
 def outlook(review: Review) -> list[str]:
@@ -139,6 +157,9 @@ def next_step(review: Review) -> str:
     prospect = review.prospect
     if prospect is not None and prospect.chance <= UNLIKELY:
         return f"Stop and {take}, unless a smaller gain is worth more runs."
+    ended = [run.status for run in review.insight.runs if run.status != "cancelled"]
+    if len(ended) > 1 and set(ended) == {"failed"}:
+        return "Find out why every run has failed, before asking for more."
     if review.is_budget_used_up:
         other = f", or {take}" if review.places else ", or relax the limit" * bool(review.shortfall)
         return f"The budget pays for no more runs of {review.target}. Raise it{other}."

@@ -37,10 +37,10 @@ def knob(
     """Along a knob: an outcome's distance from the target or, with no outcome, a run's cost."""
     insight, spec = review.insight, review.definition.knobs[column]
     curve = fidelity.along_knob(insight, column, source, fidelity.settings(spec, _SETTINGS))
-    runs = fidelity.turned_runs(insight, column, source, outcome)
     line = curve[outcome or "cost"]
     if line.isna().all():
         raise InputError(f"{source} has no {outcome} with {spec.name} off its target.")
+    runs = fidelity.turned_runs(insight, column, source, outcome)
     what, ylabel = ("Accuracy", f"{outcome} is off by") if outcome else ("Cost", "cost of a run")
     ax = prepared(ax, f"{what} along {spec.name}, on {source}", spec.name, ylabel)
     ax.plot(curve.index, line, color=BLUE, linewidth=2, label="expected")

@@ -7,12 +7,15 @@ from mfbo_uq.report.text import counted, joined, percent, show, to_within
 
 _MOST = 5  # Runs that are named for one reason.
 _MOST_ASIDE = 3
+_ENDED = ("completed", "failed")
+_OFTEN = 0.25  # A source that fails this often is pointed out.
 _MINOR = 0.03  # An input with a smaller share hardly matters.
 
 
 def cautions(review: Review) -> list[str]:
     """All that deserves a second look."""
-    return [*_suspects(review), *_aside(review), *_luck(review), *_bounds(review), *_costs(review)]
+    kinds = (_suspects, _aside, _luck, _failures, _bounds, _costs)
+    return [sentence for kind in kinds for sentence in kind(review)]
 
 
 def _suspects(review: Review) -> list[str]:
@@ -27,18 +30,12 @@ def _suspects(review: Review) -> list[str]:
         others = dict.fromkeys(row["run_id"] for row in rows[_MOST:])
         said.append(f"Other suspect runs: {joined(others, 20)}.")
     if rows:
-        said.append(
-            f"To exclude a run, tell a row with its run_id ({rows[0]['run_id']}) and the status "
-            "excluded: mfbo-uq tell CAMPAIGN FILE --overwrite. A corrected value is told alike."
-        )
+        said[-1] += " To correct a run, or give it the status excluded, tell it with --overwrite."
     return said
 
 
 def _aside(review: Review) -> list[str]:
-    runs = standing.passed_over(review.insight, review.places)
-    if review.shortfall is not None:  # Runs that break a limit have had their sentence.
-        limited = set(standing.on_offer(review.insight).values())
-        runs = [(run, why) for run, why in runs if run.run_id not in limited]
+    runs = review.passed_over
     merit = " would be on the front, but" if review.is_front else " reads better, but"
     said = [
         f"Run {run.run_id} ({readings_of(review, run)}){merit * bool(review.places)} is set aside: "
@@ -52,18 +49,26 @@ def _aside(review: Review) -> list[str]:
 
 def _luck(review: Review) -> list[str]:
     """Why the best reading is not the recommendation."""
-    if review.is_front or not review.places:
+    if (place := review.flattered) is None:
         return []
-    insight, (objective,), (best,) = review.insight, review.definition.objectives, review.places
-    scores = objective.score(insight.values()[:, 0])
-    place = max(insight.results(), key=lambda i: scores[i])
-    theirs, ours = (review.reading(i, objective.name) for i in (place, best))
-    if scores[place] <= scores[best] or theirs.measured == ours.measured:
-        return []
+    run_id = review.insight.target_runs[place].run_id
+    measured, estimate, _ = review.reading(place, review.definition.objective)
     return [
-        f"Run {insight.target_runs[place].run_id} has the best reading, {theirs.measured}, but the "
-        f"other runs suggest that noise flattered it. It is estimated at {theirs.estimate}."
+        f"Run {run_id} has the best reading, {measured}, but the other runs suggest that noise "
+        f"flattered it. It is estimated at {estimate}."
     ]
+
+
+def _failures(review: Review) -> list[str]:
+    said = []
+    for source in review.definition.source_names:
+        ended = [r for r in review.insight.runs if r.source == source and r.status in _ENDED]
+        failed = [run for run in ended if run.status == "failed"]
+        if len(failed) >= max(_OFTEN * len(ended), 2):
+            last = failed[-1]
+            note = f" The note on run {last.run_id}: {last.note[:200]}" * bool(last.note)
+            said.append(f"{source} has failed in {len(failed)} of {len(ended)} runs.{note}")
+    return said
 
 
 def _bounds(review: Review) -> list[str]:
@@ -77,8 +82,12 @@ def _bounds(review: Review) -> list[str]:
         for name, end in reached
     )
     subject = "Most of the front" if len(review.runs) > 1 else "The best design"
-    cure = "A wider range" if review.campaign.pool is None else "Candidates beyond that"
-    return [f"{subject} lies on {ends}. {cure} might do better."]
+    # An input with no effect drifts to a bound, where more room would buy nothing.
+    shares = review.shares.values()
+    keen = [name for name, _ in reached if not shares or any(s[name] >= _MINOR for s in shares)]
+    cure = "A wider range" if review.campaign.pool is None else "Candidates with a wider range"
+    hint = f" {cure} of {joined(keen)} might do better." * bool(keen)
+    return [f"{subject} lies on {ends}.{hint}"]
 
 
 def _costs(review: Review) -> list[str]:

@@ -20,12 +20,13 @@ _MOST_BARS = 12
 _MOST_LEVELS = 15  # In the page, where the best are shown.
 
 
-def calibration(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
+def calibration(campaign: Campaign, *, outcome: str | None = None, ax: Axes | None = None) -> Axes:
     """Each target reading against its leave-one-out prediction, with 95% intervals.
 
-    With several objectives, it is the first one's.
+    `outcome` is an objective or a limited column; by default, the first objective.
     """
-    return held_out(campaign.insight, campaign.definition.objective_names[0], ax=ax)
+    insight = campaign.insight
+    return held_out(insight, insight.outcome(outcome), ax=ax)
 
 
 def held_out(insight: Insight, outcome: str, *, ax: Axes | None = None) -> Axes:
@@ -47,10 +48,10 @@ def held_out(insight: Insight, outcome: str, *, ax: Axes | None = None) -> Axes:
 def importances(review: Review, objective: str, *, ax: Axes | None = None) -> Axes:
     shares = review.shares[objective].head(_MOST_BARS)
     ax = prepared(ax, f"What matters for {objective}", "share of the variation at the target", "")
-    bars = ax.barh(range(len(shares)), shares, height=0.6, color=BLUE)
+    bars = ax.barh(range(len(shares)), shares, height=min(0.6, 0.15 * len(shares)), color=BLUE)
     ax.bar_label(bars, [percent(share) for share in shares], padding=4)
     ax.set_yticks(range(len(shares)), [literal(name, 20) for name in shares.index])
-    ax.set(xticks=[], xlim=(0, 1.25 * shares.max()), ylim=(max(len(shares), 4) - 0.5, -0.5))
+    ax.set(xticks=[], xlim=(0, 1.25 * shares.max()), ylim=(len(shares) - 0.5, -0.5))
     ax.spines["bottom"].set_visible(False)
     return ax
 
@@ -93,12 +94,14 @@ def profile(
     parameter: str | None = None,
     *,
     at: Mapping[str, Any] | None = None,
+    outcome: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Each source's mean and 95% band along one input or knob, with the runs on that line.
 
     The other inputs are those of the best design, or of `at`. With one input, this is the fit.
-    With several objectives, it shows the first, through the middle of the front.
+    With several objectives, it runs through the middle of the front. `outcome` is an objective
+    or a limited column; by default, the first objective.
     """
     insight, definition = campaign.insight, campaign.definition
     names = [p.name for p in definition.parameters if not isinstance(p, Descriptors)]
@@ -107,7 +110,7 @@ def profile(
     if parameter is not None and parameter not in names:
         known = cells.listing(names)
         raise InputError(f"Unknown parameter {parameter!r}. This campaign has {known}.")
-    column, outcome = definition.names.index(parameter or names[0]), definition.objective_names[0]
+    column, outcome = definition.names.index(parameter or names[0]), insight.outcome(outcome)
     design = _held(insight, column, dict({} if at is None else at))
     seen = {run.source for run in insight.completed if outcome in run.outcomes}
     looks = {source: look for source, look in source_looks(campaign).items() if source in seen}
@@ -123,23 +126,14 @@ def effect(review: Review, column: int, outcome: str, *, ax: Axes | None = None)
     insight, design = review.insight, _centre(review.insight)
     spec, levels = review.definition.parameters[column], None
     if isinstance(spec, Categorical):
-        offered, goal = (
-            review.definition.offered(spec),
-            review.definition.objective_names.index(outcome),
-        )
+        offered = review.definition.offered(spec)
+        goal = review.definition.objective_names.index(outcome)
         means = insight.predict(_line(design, column, offered), review.target)[f"{outcome}_mean"]
         order = np.argsort(-review.definition.objectives[goal].score(means.to_numpy()))
         levels = [offered[i] for i in order[:_MOST_LEVELS]]
         levels += [design[column]] * (design[column] not in levels)
-    ax = _along(
-        insight,
-        design,
-        column,
-        outcome,
-        {review.target: {"color": BLUE, "marker": "o"}},
-        ax,
-        levels,
-    )
+    looks = {review.target: {"color": BLUE, "marker": "o"}}
+    ax = _along(insight, design, column, outcome, looks, ax, levels)
     x = design[column] if levels is None else levels.index(design[column])
     ax.axvline(float(x), color=RED, linewidth=0.8, linestyle="--", zorder=1)
     return ax
@@ -174,16 +168,8 @@ def _along(
         x = np.array([grid.index(r.design[column]) if discrete else r.design[column] for r in mine])
         if discrete:
             shift = 0.6 * (order - (len(looks) - 1) / 2) / len(looks)
-            reach, x = [mean - lower, upper - mean], x + shift
-            ax.errorbar(
-                np.arange(len(grid)) + shift,
-                mean,
-                reach,
-                fmt="_",
-                ms=12,
-                color=colour,
-                elinewidth=1,
-            )
+            reach, x, ticks = [mean - lower, upper - mean], x + shift, np.arange(len(grid)) + shift
+            ax.errorbar(ticks, mean, reach, fmt="_", ms=12, color=colour, elinewidth=1)
         else:
             ax.plot(grid, mean, color=colour, linewidth=1.2 if order else 2)
             ax.fill_between(grid, lower, upper, color=colour, alpha=0.13, linewidth=0)
@@ -191,10 +177,9 @@ def _along(
         ax.plot(x, y, linestyle="", markersize=5, label=literal(source), **look)
     if isinstance(spec, Categorical):
         names = [literal(level, 18) for level in grid]
-        slanted = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
-        ax.set_xticks(
-            range(len(grid)), names, **slanted if len(grid) * max(map(len, names)) > 36 else {}
-        )
+        ax.set_xticks(range(len(grid)), names)
+        if len(grid) * max(map(len, names)) > 36:
+            ax.set_xticklabels(names, rotation=50, ha="right", rotation_mode="anchor")
         ax.set_xlim(-0.5, len(grid) - 0.5)
     elif spec.log:
         ax.set_xscale("log")

@@ -1,5 +1,7 @@
 """The trade-off between several objectives."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -78,6 +80,7 @@ def _parallel(
     ax, scores = prepared(ax, "The front: one line a run, the best on top", "", ""), trail.scores
     span = np.ptp(scores, axis=0)
     heights = np.where(span > 0, (scores - scores.min(axis=0)) / np.where(span > 0, span, 1), 1)
+    look: dict[str, Any]
     for rows, label, look in (
         (np.setdiff1d(beaten, before), "beaten", {"color": GREY, "lw": 0.5, "alpha": 0.5}),
         (np.setdiff1d(before, now), "at half the spend", {"color": RED, "lw": 0.8, "ls": "--"}),

@@ -76,11 +76,9 @@ def progress(
     objective, *others = every[0].objectives
     if any(len(trail.objectives) != 1 + len(others) for trail in every):
         raise InputError("These campaigns differ in their number of objectives. Plot them apart.")
+    corner = reference(every)
     if others:
-        ax, corner = (
-            prepared(ax, "Growth of the front", "total cost", "hypervolume"),
-            reference(every),
-        )
+        ax = prepared(ax, "Growth of the front", "total cost", "hypervolume")
     else:
         ax = prepared(ax, "Best reading at the target", "total cost", objective.name)
     for index, (label, group) in enumerate(groups.items()):
@@ -124,12 +122,10 @@ def recommendation(review: Review, *, ax: Axes | None = None) -> Axes:
 
 def growth(review: Review, *, ax: Axes | None = None) -> Axes:
     """The hypervolume of the front against total cost."""
-    ax, curve = (
-        prepared(ax, "Growth of the front", "total cost", "hypervolume"),
-        review.hypervolumes,
-    )
-    step_band(ax, [curve], "", 1, until=max(review.campaign.spent, curve[-1][0]))
-    ax.plot(*zip(*curve, strict=True), "o", markersize=4, color=BLUE)
+    ax = prepared(ax, "Growth of the front", "total cost", "hypervolume")
+    curve = review.hypervolumes
+    steps = [*curve, (max(review.campaign.spent, curve[-1][0]), curve[-1][1])]
+    ax.step(*zip(*steps, strict=True), "o-", where="post", ms=4, markevery=slice(-1), color=BLUE)
     return ax
 
 

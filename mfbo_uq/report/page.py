@@ -42,7 +42,8 @@ _MEASURES = {
 _STYLE: Any = {
     "svg.fonttype": "none",
     "svg.hashsalt": "",
-    "axes.titlesize": 11,
+    "font.size": 11,
+    "axes.titlesize": 12,
     "text.usetex": False,
 }
 
@@ -78,15 +79,20 @@ def _overview(review: Review) -> Iterable[Plot]:
         yield partial(history.recommendation, review)
     else:
         yield from (partial(history.limit, review, limit) for limit in review.definition.limits)
-    yield from (partial(fits.importances, review, name) for name in review.shares)
-    if review.campaign.spent and len(review.definition.sources) > 1 and not review.shares:
+    if review.places and not review.is_front and review.shares:
+        yield partial(fits.importances, review, review.definition.objective)
+    elif review.campaign.spent and len(review.definition.sources) > 1 and not review.is_front:
         yield partial(history.spend, review.campaign)
 
 
 def _effects(review: Review) -> Iterable[Plot]:
     definition = review.definition
     hidden = definition.knobs.keys() | definition.descriptors.keys()
-    for objective in definition.objective_names if review.places and review.has_enough else ():
+    for objective in definition.objective_names:
+        if objective in review.shares and (review.is_front or not review.places):
+            yield partial(fits.importances, review, objective)
+        if not (review.places and review.has_enough):
+            continue
         ranked = review.shares[objective].index if objective in review.shares else definition.names
         columns = [i for i in map(definition.names.index, ranked) if i not in hidden]
         for column in columns[: max(_MOST_EFFECTS // len(definition.objectives), 2)]:
@@ -118,6 +124,7 @@ def _sources(review: Review) -> list[dict[str, Any]]:
         {
             "outcome": outcome,
             "table": tables.sources(review, outcome, _WORTH if order else _WORTH | _SPEND),
+            "is_shown": not order or len(review.definition.sources) > 1,
             "verdicts": tables.verdicts(review, outcome),
             "measures": tables.sources(review, outcome, _MEASURES),
         }

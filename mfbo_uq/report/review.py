@@ -11,7 +11,7 @@ from mfbo_uq.analysis.insight import NoResultError
 from mfbo_uq.analysis.prospects import chance_of_better
 from mfbo_uq.analysis.verdicts import source_report
 from mfbo_uq.campaign import Campaign
-from mfbo_uq.report.text import show, to_within
+from mfbo_uq.report.text import brief, to_within
 from mfbo_uq.study.runs import Run
 
 ENOUGH = 3  # Target runs. With fewer, what the model says of the whole space is only its prior.
@@ -62,10 +62,8 @@ class Review:
         mean, lower, upper = (row[f"{outcome}_{kind}"] for kind in ("mean", "lower", "upper"))
         estimate, *ends = (to_within(value, upper - lower) for value in (mean, lower, upper))
         value = self.insight.target_runs[place].outcomes.get(outcome)
-        measured = None if value is None else show(value)
-        if value is not None and len(rounded := to_within(value, upper - lower)) < len(show(value)):
-            measured = rounded
-        return Reading(measured, estimate, " to ".join(ends))
+        forms = [] if value is None else [brief(value), to_within(value, upper - lower)]
+        return Reading(max(forms, key=len, default=None), estimate, " to ".join(ends))
 
     @cached_property
     def trail(self) -> progress.Trail:
@@ -78,6 +76,23 @@ class Review:
     @cached_property
     def shortfall(self) -> standing.Shortfall | None:
         return None if self.places else standing.shortfall(self.insight)
+
+    @cached_property
+    def passed_over(self) -> list[tuple[Run, str]]:
+        """Runs that beat the recommendation but are set aside, each with the reason."""
+        runs = standing.passed_over(self.insight, self.places)
+        # While nothing is feasible, the shortfall speaks for all runs that only break a limit.
+        limited = set(standing.on_offer(self.insight).values()) if self.shortfall else set()
+        return [(run, why) for run, why in runs if run.run_id not in limited]
+
+    @cached_property
+    def flattered(self) -> int | None:
+        """The place of the best reading, if the model prefers another run."""
+        if self.is_front or not self.places:
+            return None
+        scores = self.definition.objectives[0].score(self.insight.values()[:, 0])
+        place: int = max(self.insight.results(), key=lambda i: scores[i])
+        return place if scores[place] > scores[self.places[0]] else None
 
     @cached_property
     def suspects(self) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from mfbo_uq.analysis import fidelity
 from mfbo_uq.report.review import Review
-from mfbo_uq.report.text import Table, show
+from mfbo_uq.report.text import Table, brief, show
 
 _SETTINGS = 4
 _EXACT = ("cost", "spend")
@@ -43,7 +43,7 @@ def front(review: Review) -> Table:
 def sources(review: Review, outcome: str, headings: Mapping[str, str]) -> Table:
     """These columns of an outcome's source report, under these headings."""
     rows = [
-        [show(name), *(show(row[c], 6 if c in _EXACT else 3) for c in headings)]
+        [show(name), *(brief(row[c]) if c in _EXACT else show(row[c], 3) for c in headings)]
         for name, row in review.sources[outcome].astype(object).iterrows()
     ]
     return Table(["source", *headings.values()], rows)

@@ -24,6 +24,13 @@ def show(value: Any, digits: int = 6) -> str:
     return f"{float(short):.0f}" if 1 <= abs(float(short)) < 1e9 and "e" in short else short
 
 
+def brief(value: Any) -> str:
+    """For a sentence: a number that was typed stays whole, and any other gets about four digits."""
+    if not isinstance(value, float) or float(f"{value:.6g}") == value:
+        return show(value)
+    return show(round(value)) if 1000 <= abs(value) < 1e9 else show(value, 4)
+
+
 def to_within(value: float, width: float) -> str:
     """With the digits that an interval of this width gives a meaning to, and three to ten."""
     if not (0 < abs(value) < math.inf and 0 < width < math.inf):

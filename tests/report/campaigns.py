@@ -61,7 +61,7 @@ def knob():
         [Real("a", 0, 1), Fidelity("cells", 4, 64, target=64, log=True, integer=True)],
         [Source("HF", 64)],
     )
-    data = spread(HF=24).drop(columns="b").assign(cells=[4, 8, 16, 64] * 6)
+    data = spread(HF=25).drop(columns="b").assign(cells=[4, 8, 16, 32, 64] * 5)
     y = np.sin(5 * data["a"]) + (4 / data["cells"] - 4 / 64) * (1 + data["a"])
     return told(campaign, data.assign(y=y, cost=data["cells"]))
 

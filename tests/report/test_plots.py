@@ -3,6 +3,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from mfbo_uq import InputError, plots
+from mfbo_uq.report import fidelities
+from mfbo_uq.report.review import Review
 from tests.campaign.helpers import make, started
 from tests.report import campaigns
 
@@ -55,3 +57,34 @@ def test_the_category_map_separates_unseen_designs(ax):
     assert (unseen > 0, starting, sampled) == (True, 12, 0)
     with pytest.raises(InputError, match="no categorical"):
         plots.category_map(started())
+
+
+def test_the_category_map_names_its_points(ax):
+    names = {text.get_text() for text in plots.category_map(campaigns.hostile(), ax=ax).texts}
+    assert names == {campaigns.SCRIPT, r"\$^\$", "c"}
+
+
+def test_progress_with_two_objectives_is_the_front_or_its_hypervolume(ax):
+    campaign = campaigns.front()
+    front = plots.progress(campaign, ax=ax).lines[0].get_xydata()
+    assert_allclose(front, campaign.pareto()[["mass", "life"]])
+    volumes = plots.progress([campaign], ax=Figure().subplots()).lines[0].get_ydata()
+    assert sorted(volumes) == list(volumes)
+    assert volumes[-1] > volumes[0]
+
+
+def test_any_outcome_can_be_plotted(ax):
+    campaign = campaigns.infeasible()
+    runs = plots.profile(campaign, outcome="sag", ax=ax).lines[1]
+    assert runs.get_ydata().tolist() == [5, 3, 1.2, 1.1]
+    check = plots.calibration(campaign, outcome="heat", ax=Figure().subplots())
+    assert check.get_xlabel() == "measured heat"
+    with pytest.raises(InputError, match="Unknown outcome"):
+        plots.profile(campaign, outcome="mass")
+
+
+def test_a_cheap_source_is_set_against_the_target_on_the_same_designs(ax):
+    runs = fidelities.agreement(Review(campaigns.molecules()), "LF", "y", ax=ax).lines[0]
+    cheap, target = runs.get_xydata().T
+    assert (len(target), runs.get_label()) == (6, "run on both")
+    assert_allclose(target, 2 * cheap + 1)
