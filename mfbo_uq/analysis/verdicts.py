@@ -9,9 +9,11 @@ import pandas as pd
 
 from mfbo_uq.analysis.insight import Insight
 from mfbo_uq.beliefs.belief import Z95, Belief
+from mfbo_uq.study.definition import Definition
 from mfbo_uq.tables.frames import tally
 
 MIN_ROWS = 5
+_ROWS_AN_INPUT, _MOST_ROWS = 3, 30
 _PROMISING = 0.2  # The share of designs that count as promising.
 _MEASURES = [
     "noise_std",
@@ -92,7 +94,7 @@ def _source_report(insight: Insight, outcome: str) -> pd.DataFrame:
                 row["evidence"] = pair.get("log_density", math.nan) - alone.get(
                     "log_density", math.nan
                 )
-        row["verdict"], row["reason"] = _verdict(insight, name, row, min(rows_of[[index, target]]))
+        row["verdict"], row["reason"] = _verdict(insight, name, row, *rows_of[[index, target]])
         if note := insight.cost_notes.get(name):
             row["reason"] += f" {note}"
     table = pd.DataFrame.from_dict(rows, orient="index")[
@@ -102,11 +104,19 @@ def _source_report(insight: Insight, outcome: str) -> pd.DataFrame:
     return facts.rename(columns={"completed": "runs"}).join(table)
 
 
-def _verdict(insight: Insight, name: str, row: dict[str, Any], rows: int) -> tuple[str, str]:
+def _rows_to_dismiss(definition: Definition) -> int:
+    """With fewer, even a good source is too little known to show its relation to the target."""
+    inputs = len(definition.names) - len(definition.knobs)
+    return _MOST_ROWS if definition.descriptors else min(_ROWS_AN_INPUT * inputs, _MOST_ROWS)
+
+
+def _verdict(
+    insight: Insight, name: str, row: dict[str, Any], rows: int, target_rows: int
+) -> tuple[str, str]:
     target = insight.definition.source(insight.definition.target_source)
     if name == target.name:
         return "target", "It is the source of truth."
-    if rows < MIN_ROWS:
+    if min(rows, target_rows) < MIN_ROWS:
         return (
             "too little data",
             f"A verdict needs {MIN_ROWS} completed runs of it and of the target.",
@@ -122,6 +132,11 @@ def _verdict(insight: Insight, name: str, row: dict[str, Any], rows: int) -> tup
             )
         way = "mirrors" if r < 0 else "follows"
         return "useful", f"It {way} the target closely enough to guide the search."
+    if abs(r) < 0.3 and rows < (needed := _rows_to_dismiss(insight.definition)):
+        return (
+            "unclear",
+            f"It shows no relation to the target yet, but that may take {needed} runs.",
+        )
     if abs(r) < 0.3:
         return "no help", "It shows no clear relation to the target."
     return (

@@ -62,3 +62,15 @@ def test_a_good_source_that_costs_more_than_the_target_is_too_costly():
 @pytest.mark.parametrize("build", [make, started])
 def test_little_or_no_data_is_said_to_be_so(build):
     assert build().source_report()["verdict"].tolist() == ["target", "too little data"]
+
+
+def test_a_source_is_not_dismissed_on_a_few_runs():
+    def verdicts(name, rows):
+        problem = problems.load(name)
+        for seed in range(4):
+            campaign = problem.campaign(seed=seed)
+            campaign.tell(problem.start(seed, [15, rows]))
+            yield campaign.source_report()["verdict"]["cheap"]
+
+    assert "no help" not in list(verdicts("hartmann_good", 5))
+    assert "no help" in verdicts("hartmann_junk", 30)
