@@ -103,8 +103,8 @@ def certainty(review: Review) -> list[str]:
     if review.flattered is not None:
         rivals.append(review.insight.target_runs[review.flattered].run_id)
     if rivals and not review.is_front:
-        verb = "Runs {} read" if rivals[1:] else "Run {} reads"
-        said.append(f"{verb.format(joined(sorted(rivals), 4))} better, but lost out: see below.")
+        text = "Runs {} read better, but are" if rivals[1:] else "Run {} reads better, but is"
+        said.append(f"{text.format(joined(sorted(rivals), 4))} not recommended: see below.")
     return said
 
 

@@ -80,12 +80,12 @@ def _parallel(
     ax, scores = prepared(ax, "The front: one line a run, the best on top", "", ""), trail.scores
     span = np.ptp(scores, axis=0)
     heights = np.where(span > 0, (scores - scores.min(axis=0)) / np.where(span > 0, span, 1), 1)
-    look: dict[str, Any]
-    for rows, label, look in (
+    layers: list[tuple[np.ndarray, str, dict[str, Any]]] = [
         (np.setdiff1d(beaten, before), "beaten", {"color": GREY, "lw": 0.5, "alpha": 0.5}),
         (np.setdiff1d(before, now), "at half the spend", {"color": RED, "lw": 0.8, "ls": "--"}),
         (now, "front", {"color": BLUE, "lw": 1.2, "marker": "."}),
-    ):
+    ]
+    for rows, label, look in layers:
         for line in ax.plot(heights[rows].T, **look)[:1] if len(rows) else ():
             line.set_label(label)
     for i, (column, values) in enumerate(zip(scores.T, trail.values.T, strict=True)):
