@@ -43,6 +43,7 @@ def run_command(folder: Path) -> None:
     from mfbo_uq.cli import main
 
     tqdm.set_lock(threading.RLock())  # Its own lock would leak a semaphore at each kill.
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # Ignored, if started with &.
     os.setsid()
     os.chdir(folder)
     os.dup2(os.open("messages", os.O_WRONLY | os.O_CREAT | os.O_APPEND), sys.stderr.fileno())

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mfbo_uq.acquisition.composite import CompositeAcquisition
+    from mfbo_uq.acquisition.gain import ExpectedGain
     from mfbo_uq.acquisition.information import ValueOfInformation
     from mfbo_uq.campaign import Campaign
     from mfbo_uq.errors import DataWarning, InputError, StaleFileError
@@ -40,6 +41,7 @@ __all__ = [
     "DataWarning",
     "Descriptors",
     "Discrete",
+    "ExpectedGain",
     "Fidelity",
     "InputError",
     "Integer",
@@ -65,6 +67,7 @@ __all__ = [
 # Names load on first use: tensor users need no pandas, and table users no torch until they ask.
 _HOMES = {
     "acquisition.composite": "CompositeAcquisition",
+    "acquisition.gain": "ExpectedGain",
     "acquisition.information": "ValueOfInformation",
     "search.batches": "optimize_over_sources",
     "campaign": "Campaign",

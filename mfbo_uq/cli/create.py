@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 Flags = dict[str, Any]
 _SETTINGS = ("budget", "method", "seed")
-_DIRECTIONS = {"min": "minimize", "max": "maximize"}
 
 
 class _Start(NamedTuple):
@@ -28,14 +27,6 @@ class _Start(NamedTuple):
     arguments: Flags
     data: "tuple[Path, pd.DataFrame] | None"
     pool: "tuple[Path, pd.DataFrame] | None"
-
-
-def _total(text: str) -> tuple[float | None, float | None]:
-    return options.limits(text if ":" in text else f"{text}:{text}")
-
-
-def _numbers(text: str) -> list[float]:
-    return [number(part) for part in texts(text)]
 
 
 @click.command()
@@ -84,7 +75,7 @@ def _numbers(text: str) -> list[float]:
 @many(
     "--discrete",
     metavar="COLUMN[=1,2,5]",
-    parse=_numbers,
+    parse=options.numbers,
     help="An input that takes only these numbers, or those in the table.",
 )
 @many("--categorical", metavar="COLUMN", help="Numbers or names that are categories, as spelt.")
@@ -118,7 +109,7 @@ def _numbers(text: str) -> list[float]:
 @many(
     *("--sum", "sums"),
     metavar="A+B+C=TOTAL",
-    parse=_total,
+    parse=options.total,
     help="Inputs that add up to a total, or to LOW:HIGH.",
 )
 @click.option("--no-sum", is_flag=True, help="Do not keep a sum that the data happen to keep.")
@@ -211,26 +202,22 @@ def _from_spec(flags: Flags, dialect: "Dialect") -> _Start:
 
 def _objectives(flags: Flags) -> dict[str, Any]:
     """Each objective's direction; None where the flags give none."""
-    from mfbo_uq.study.specs import Match
-
     bare = None
     if flags["minimize"] != flags["maximize"]:
         bare = "minimize" if flags["minimize"] else "maximize"
     found: dict[str, Any] = {}
     for given in flags["objectives"]:
         name, _, way = given.rpartition("=")
-        way = way.strip().lower()
-        if name and way in ("min", "max", "minimize", "maximize", "minimise", "maximise"):
-            direction: Any = _DIRECTIONS[way[:3]]
-        elif name and (way.startswith("match:") or not bare):
-            try:
-                direction = Match(number(way.removeprefix("match:")))
-            except ValueError:
-                raise click.UsageError(
-                    f"--objective {given!r} must end in =min, =max or =match:VALUE."
-                ) from None
-        else:
+        try:
+            direction = options.direction(way)
+        except ValueError:
+            direction = None
+        # Beside --minimize or --maximize, "yield at t=5" is a column's whole name.
+        is_worded = isinstance(direction, str) or way.strip().lower().startswith("match:")
+        if not name or (bare and not is_worded):
             name, direction = given, bare
+        elif direction is None:
+            raise click.UsageError(f"--objective {given!r} must end in =min, =max or =match:VALUE.")
         if found.setdefault(name, direction) != direction:
             raise click.UsageError(f"--objective gives {name!r} two directions.")
     return found

@@ -19,19 +19,6 @@ def _or_none(parse: Callable[[str], Any]) -> Callable[[str], Any]:
     return lambda text: None if text.strip().lower() == "none" else parse(text)
 
 
-def _direction(text: str) -> Any:
-    from mfbo_uq.study.specs import Match
-
-    way = text.strip().lower()
-    if way in ("min", "max", "minimize", "maximize", "minimise", "maximise"):
-        return f"{way[:3]}imize"
-    return Match(number(way.removeprefix("match:")))
-
-
-def _total(text: str) -> tuple[float | None, float | None]:
-    return options.limits(text if ":" in text else f"{text}:{text}")
-
-
 def _level_pairs(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> list[Any]:
     """One level a flag, as a name such as 1,4-dioxane holds a comma."""
     pairs = [tuple(part.strip() for part in pair.partition("=")[::2]) for pair in given]
@@ -71,7 +58,7 @@ def _level_flag(*names: str, help: str) -> Any:
 @many(
     "--discrete",
     metavar="INPUT=1,2,5",
-    parse=lambda text: [number(part) for part in texts(text)],
+    parse=options.numbers,
     help="Allow only these numbers.",
 )
 @many(
@@ -97,7 +84,7 @@ def _level_flag(*names: str, help: str) -> Any:
 @many(
     *("--objective", "objectives"),
     metavar="COLUMN=min|max|match:VALUE",
-    parse=_direction,
+    parse=options.direction,
     help="One more objective, or another direction.",
 )
 @many(
@@ -115,7 +102,7 @@ def _level_flag(*names: str, help: str) -> Any:
 @many(
     *("--sum", "sums"),
     metavar="A+B+C=TOTAL",
-    parse=_or_none(_total),
+    parse=_or_none(options.total),
     help="Inputs that add up to a total, or to LOW:HIGH, or none.",
 )
 @click.option("--candidates", type=options.FILE, help="A table to replace the pool.")

@@ -11,6 +11,7 @@ import click
 
 from mfbo_uq.cli import options
 from mfbo_uq.cli.options import many, say
+from mfbo_uq.cli.progress import progress
 from mfbo_uq.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
 
 _OVER, _WAITING = 3, 4  # Exit codes. Click has 1 and 2.
 _CHECKED = range(8, 1001)  # Fewer results contradict nothing, and more take long to fit.
-_QUIET_SECONDS = 2
 
 
 def read_for(campaign: "Campaign", file: Path, dialect: "Dialect | None" = None) -> "pd.DataFrame":
@@ -100,7 +100,7 @@ def ask(
         check_told(output, campaign)
         if budget is not None:
             campaign.budget = budget
-        with _progress(campaign, wanted):
+        with progress("Choosing", wanted) as campaign.on_suggestion:
             asked = campaign.ask(batch or wanted, **request)
         check_told(output, campaign)  # Again, as someone may have typed in it meanwhile.
         with _saved_first(campaign, path):
@@ -117,19 +117,6 @@ def _why_no_more(campaign: "Campaign") -> str:
     # In a batch by source, an earlier source may have run out while the last one did not.
     reason = last.reason if last and not last.run else "The budget or the pool allows no more."
     return reason + " --budget raises the budget." * (campaign.budget is not None)
-
-
-@contextmanager
-def _progress(campaign: "Campaign", total: int) -> Iterator[None]:
-    from tqdm import tqdm
-
-    # With disable=None, only a terminal gets the bar.
-    with tqdm(total=total, unit="run", leave=False, delay=_QUIET_SECONDS, disable=None) as bar:
-        campaign.on_suggestion = bar.update
-        try:
-            yield
-        finally:
-            campaign.on_suggestion = None
 
 
 @contextmanager
@@ -190,7 +177,8 @@ def _name_suspects(campaign: "Campaign", fresh: Collection[int]) -> None:
     from mfbo_uq.study.cells import listing
 
     try:
-        suspects = campaign.suspects()
+        with progress("Checking the results"):
+            suspects = campaign.suspects()
     except (Exception, KeyboardInterrupt) as error:
         cause = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
         say(f"The results are saved, but were not checked against each other ({cause}).")

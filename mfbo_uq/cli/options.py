@@ -95,6 +95,24 @@ def limits(text: str) -> tuple[float | None, float | None]:
     return low, high
 
 
+def total(text: str) -> tuple[float | None, float | None]:
+    """What a sum must be: one number, or limits."""
+    return limits(text if ":" in text else f"{text}:{text}")
+
+
+def direction(text: str) -> Any:
+    from mfbo_uq.study.specs import Match
+
+    way = text.strip().lower()
+    if way in ("min", "max", "minimize", "maximize", "minimise", "maximise"):
+        return f"{way[:3]}imize"
+    return Match(number(way.removeprefix("match:")))
+
+
+def numbers(text: str) -> list[float]:
+    return [number(part) for part in texts(text)]
+
+
 def texts(text: str) -> list[str]:
     return [part.strip() for part in text.split(",")]
 

@@ -7,6 +7,7 @@ import click
 
 from mfbo_uq.cli import options
 from mfbo_uq.cli.exchange import emit, read_for
+from mfbo_uq.cli.progress import progress
 from mfbo_uq.errors import InputError, RowError
 
 if TYPE_CHECKING:
@@ -40,7 +41,8 @@ def predict(
     if table.empty:
         raise InputError(f"{designs}: there are no rows under the header.")
     try:
-        predicted = campaign.predict(table, source=source)
+        with progress("Predicting"):
+            predicted = campaign.predict(table, source=source)
     except RowError as error:
         raise InputError(f"{designs}: {error}") from None
     shown = _as_given(table, campaign.definition).drop(columns=predicted.columns, errors="ignore")

@@ -15,6 +15,7 @@ _THING = (
 _STAGE = r"(iter|iteration|round|repeat|batch)"  # Or, if it does not count up, an amount.
 _ID = re.compile(
     r"(.* )?(id|uuid|barcode)|id .*|#|no|nr|n°|№|idx|unnamed( \d+)*|(row |level )?index|s no"
+    r"|(lab ?)?(notebook|eln)( .*)?|page"
     rf"|({_THING}|{_STAGE}|lot|plate|vial|well) (no|nr|num|number|name|code|label|index|order|#)"
 )
 _COUNTER = re.compile(rf"{_THING}|lot|name|number")

@@ -1,8 +1,7 @@
 """The default kernel: the latent map, made safe for sources that nobody has vetted."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -40,8 +39,26 @@ class RobustKernel(LatentMapKernel):
     weight_floor: Tensor
     margin: Tensor
 
-    def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__(*args, **options)
+    def __init__(
+        self,
+        width: int,
+        num_sources: int,
+        *,
+        source_feature: int = -1,
+        categorical_levels: Mapping[int, int] | None = None,
+        bounds: Tensor | None = None,
+        log_features: Sequence[int] = (),
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        super().__init__(
+            width,
+            num_sources,
+            source_feature=source_feature,
+            categorical_levels=categorical_levels,
+            bounds=bounds,
+            log_features=log_features,
+            batch_shape=batch_shape,
+        )
         each = torch.ones(self.columns.num_sources, 1, dtype=torch.float64)
         # `LMGP` sets the first three from its data, and `set_margin` the last two.
         buffers = {

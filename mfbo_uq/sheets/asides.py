@@ -20,8 +20,10 @@ _TOTAL = re.compile(
     r"|合计|总计|合計|합계)( \w+| ?\(.*\))?"
 )
 _STATISTICS: dict[str, tuple[Statistic, ...]] = {
-    "sum|σ": (np.sum,),
-    "mean|average|avg|mittelwert|durchschnitt|moyenne|media|promedio|平均值?": (np.mean,),
+    r"sums?( \w+)?|σ": (np.sum,),
+    r"(\w+ )?(mean|average|avg)s?( \w+| ?\(.*\))?": (np.mean,),
+    "mittelwert|durchschnitt|moyenne|media|promedio|gemiddelde|среднее|平均值?": (np.mean,),
+    "overall|all|summary": (np.sum, np.mean),
     "median": (np.median,),
     "min|minimum": (np.min,),
     "max|maximum": (np.max,),
@@ -117,8 +119,10 @@ class Body:
         is_alone = self.width > 1 and all(map(is_blank, row[first + 1 :]))
         if is_alone and first == 0 and self.numeric[0] and not text[0].isdigit():
             return True
-        if not is_trailing or self.width < 2 or text[0].isdigit():
+        if not is_trailing or self.width < 2:
             return False
+        if text[0].isdigit():  # "12 rows exported" is a sentence, and "12 mM" a run left open.
+            return is_alone and self.numeric[first] and len(text.split()) > 2
         is_apart = number - 1 not in self.rows and len(self.rows) > 1
         has_gap = any(map(is_blank, row))
         if text.endswith(":") or (is_alone and " " in text and (is_apart or self.width > 2)):
@@ -144,23 +148,28 @@ class Body:
             statistics = next(s for name, s in _STATISTICS.items() if re.fullmatch(name, word))
             agreed = list(self._agreements(number, above, statistics, least=2))
             return bool(agreed) and all(agreed)
-        row = self.rows[number]
-        lacks_name = any(
-            is_blank(row[i]) and not any(is_blank(self.rows[n][i]) for n in above)
+        sums = self._agreements(number, above, (np.sum, np.mean), least=2)
+        return bool(above) and (self._lacks_name(number, above) or any(sums))
+
+    def _lacks_name(self, number: int, above: Sequence[int]) -> bool:
+        """Whether a row leaves a column of text blank that every row above it fills."""
+        return any(
+            is_blank(self.rows[number][i]) and not any(is_blank(self.rows[n][i]) for n in above)
             for i in self.textual
         )
-        sums = self._agreements(number, above, (np.sum, np.mean), least=2)
-        return bool(above) and (lacks_name or any(sums))
 
     def _is_unlabelled_total(self, number: int, above: Sequence[int]) -> bool:
         row, count = self.rows[number], 0
         if not all(is_blank(row[i]) for i in self.textual):
             return False
-        for agrees in self._agreements(number, above, (np.sum,), least=4):
+        # A centre point is a row of means too, but it has its name and its settings.
+        is_nameless = is_blank(row[0]) or self._lacks_name(number, above)
+        statistics = (np.sum, np.mean) if is_nameless else (np.sum,)
+        for agrees in self._agreements(number, above, statistics, least=2 if is_nameless else 4):
             if not agrees:
                 return False
             count += 1
-        return count > 1 or (count == 1 and is_blank(row[0]))
+        return count > 1 or (count == 1 and is_blank(row[0]) and len(above) >= 4)
 
     def _agreements(
         self, number: int, above: Sequence[int], statistics: Sequence[Statistic], *, least: int

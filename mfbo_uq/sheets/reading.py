@@ -200,11 +200,13 @@ def _split_numbers(
         for name in expected.results
         if (sizes := expected.sizes.get(name)) and 2 * sum(bool(v % 1) for v in sizes) > len(sizes)
     }
+    results = {fold(name) for name in expected.results}
     wordy = {
         i
         for i in set().union(*ends.values())
         if FREE_TEXT.search(fold(header[i]))
         or _is_mostly_text([row[i] for row in rows.values()])
+        or (fold(header[i - 1]) in results and _takes_turns(rows, i))
         or (
             fold(header[i - 1]) in fractional
             and fold(header[i]) not in expected.words
@@ -218,6 +220,12 @@ def _split_numbers(
                 f"in row {number}, {row[i - 1]},{row[i]} was read as two cells, under "
                 f"{header[i - 1]!r} and {header[i]!r}. {_QUOTE_COMMAS}"
             )
+
+
+def _takes_turns(rows: Mapping[int, Row], i: int) -> bool:
+    """Whether a column is blank wherever the one before it has decimals, which some rows have."""
+    beside = [row[i] for row in rows.values() if "." in row[i - 1]]
+    return bool(beside) and not any(beside)
 
 
 def _is_mostly_text(column: Sequence[str]) -> bool:

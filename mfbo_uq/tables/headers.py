@@ -32,36 +32,34 @@ def drop_explanations(rows: Sequence[Row], definition: Definition) -> None:
                 del row.labels[name]
 
 
-def keep_own_ids(rows: Sequence[Row], definition: Definition, runs: Sequence[Run]) -> str | None:
-    """Make a label of a column like `Run ID` that counts the user's runs, and return its name.
+def unlike_runs(
+    rows: Sequence[Row], definition: Definition, runs: Sequence[Run]
+) -> list[Run | None]:
+    """The runs that a column like `Run ID` names, if it may just count the user's own runs.
 
-    That is so if every row spells out a design, some id is unknown, and no row is like its run.
+    It may if every row spells out a design, and none is like its run's. None is an unknown id.
     """
     numbered = [row for row in rows if row.has("run_id")]
-    header = numbered[0].id_header if numbered else None
-    if header is None:
-        return None
+    if not numbered or numbered[0].id_header is None:
+        return []
     inputs = [i for i in range(len(definition.names)) if i not in definition.knobs]
-    known = 0
+    named: list[Run | None] = []
     for row in numbered:
         by_id = definition.id is not None and row.has(definition.id)
         if not by_id and not all(row.has(definition.names[i]) for i in inputs):
-            return None
+            return []
         run_id = cells.as_number(row.values["run_id"])
-        if run_id is not None and run_id % 1 == 0 and 1 <= run_id <= len(runs):
-            known += 1
-            run = runs[int(run_id) - 1]
-            if definition.id is not None and by_id:
-                pairs = [(row.values[definition.id], run.labels.get(definition.id, ""))]
-            else:
-                pairs = [(row.values[definition.names[i]], run.design[i]) for i in inputs]
-            if all(_alike(told, recorded) for told, recorded in pairs):
-                return None
-    if known == len(numbered):
-        return None
-    for row in numbered:
-        row.labels[header] = cells.plain(row.values.pop("run_id"))
-    return header
+        if run_id is None or run_id % 1 or not 1 <= run_id <= len(runs):
+            named.append(None)
+            continue
+        named.append(run := runs[int(run_id) - 1])
+        if definition.id is not None and by_id:
+            pairs = [(row.values[definition.id], run.labels.get(definition.id, ""))]
+        else:
+            pairs = [(row.values[definition.names[i]], run.design[i]) for i in inputs]
+        if all(_alike(told, recorded) for told, recorded in pairs):
+            return []
+    return named
 
 
 def _alike(told: object, recorded: Level) -> bool:

@@ -64,8 +64,7 @@ class Telling:
         rows = read_rows(results, self.definition, self._labels)
         self._is_table = not (isinstance(results, Mapping) and len(rows) == 1)
         headers.drop_explanations(rows, self.definition)
-        if own := headers.keep_own_ids(rows, self.definition, self.runs):
-            self._warn(rows[0], f"{own!r} does not name this campaign's runs, so it is a label")
+        self._settle_ids(rows)
         outside = [row for row in rows if not row.has("run_id")]
         if self.pool is None and len(outside) > MAX_RUNS:
             raise _too_many(len(outside))
@@ -82,6 +81,23 @@ class Telling:
             self.runs[index] = run
         if outside:
             self._add(outside, skip_repeats=self._is_table and not replicates)
+
+    def _settle_ids(self, rows: Sequence[Row]) -> None:
+        """A column like `Run ID` becomes a label if it cannot be about this campaign's runs."""
+        if not (named := headers.unlike_runs(rows, self.definition, self.runs)):
+            return
+        numbered = [row for row in rows if row.has("run_id")]
+        header = str(numbered[0].id_header)
+        if all(run and (run.status == "pending" or self.overwrite) for run in named):
+            problem = (
+                f"{header!r} was taken for run_id, though the designs differ from those runs'. "
+                "For numbers of your own, use another column name"
+            )
+        else:
+            problem = f"{header!r} does not name this campaign's runs, so it is a label"
+            for row in numbered:
+                row.labels[header] = cells.plain(row.values.pop("run_id"))
+        self._warn(numbered[0], problem)
 
     def _index(self, value: Any) -> int:
         run_id = cells.number(value)
@@ -299,7 +315,8 @@ class Telling:
                     "pending",
                 )
             if is_open:
-                self._warn(row, f"no {self.definition.objective}, so recorded as pending")
+                hint = ". If it failed, say so in status" * self._says_none(row)
+                self._warn(row, f"no {self.definition.objective}, so recorded as pending{hint}")
             if self.pool is not None and place.candidate is not None:
                 listed = self.pool.candidates[place.candidate].design
                 if self.definition.at_target(run.design) != listed:

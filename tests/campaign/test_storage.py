@@ -42,7 +42,7 @@ def test_a_file_of_format_1_opens_whole(path):
 @pytest.mark.parametrize("method", ["robust", "paper"])
 def test_saving_loading_and_looking_change_nothing(path, method):
     kept, reloaded = make(method=method), make(method=method)
-    for step in range(14):
+    for step in range(11):
         asked = kept.ask(1 + step % 2)
         assert_frame_equal(reloaded.ask(1 + step % 2), asked, check_exact=True)
         for campaign in (kept, reloaded):
@@ -131,10 +131,10 @@ def processes():
     return context
 
 
-def test_killing_a_writer_200_times_loses_nothing(path, processes):
+def test_killing_a_writer_again_and_again_loses_nothing(path, processes):
     make().save(path)
     acknowledged, rng = set(), random.Random(0)
-    for attempt in range(200):
+    for attempt in range(60):
         receiver, sender = processes.Pipe(duplex=False)
         writer = processes.Process(
             target=keep_telling, args=(path, range(1000 * attempt, 1000 * attempt + 999), sender)

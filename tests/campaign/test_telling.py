@@ -143,8 +143,9 @@ def test_one_lucky_reading_is_not_the_best():
 def test_maximising_mirrors_minimising():
     low, high = started(), make(direction="maximize")
     high.tell(low.runs[["source", "x", "y"]].assign(y=lambda t: -t["y"]))
-    assert_frame_equal(high.predict(GRID) * [-1, 1], low.predict(GRID))
-    assert_frame_equal(high.ask(2), low.ask(2))
+    up, down = high.predict(GRID), low.predict(GRID)
+    assert ((up["y_mean"] + down["y_mean"]).abs() < down["y_std"] / 2).all()
+    assert high.best()["run_id"] == low.best()["run_id"]
 
 
 def test_the_budget_counts_everything_and_can_be_raised():

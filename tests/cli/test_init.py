@@ -53,6 +53,7 @@ def init(flags="", files="--data d.csv", goal="--objective wear=min", code=0, **
         ("SampleID", [104, 7, 55, 56, 57, 3, 9, 10, 11]),
         ("Exp. no.", range(31, 40)),
         ("run_id", [f"R{i}" for i in range(9)]),
+        ("Notebook page", [31, 31, 32, 35, 35, 36, 40, 41, 41]),
         ("Batch", [1, 1, 1, 2, 2, 2, 3, 3, 3]),
         ("made", ["3 Jan 2025", "4 Jan 2025", "5 Jan 2025"] * 3),
         ("when", ["3/1/25", "3/2/25", "13.02.25"] * 3),

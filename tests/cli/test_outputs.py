@@ -13,9 +13,10 @@ from openpyxl import load_workbook
 from openpyxl.comments import Comment
 
 from mfbo_uq import Campaign, Real, Source
-from mfbo_uq.cli import exchange
+from mfbo_uq.cli import exchange, progress
 from mfbo_uq.store import storage
 from tests.cli.test_init import cli
+from tests.running.helpers import until
 
 
 @pytest.fixture(autouse=True)
@@ -147,10 +148,19 @@ def test_ask_gives_the_planners_reason_for_nothing():
 def test_a_batch_shows_progress_on_a_terminal_only(monkeypatch, is_terminal):
     screen = io.StringIO()
     screen.isatty = lambda: is_terminal
-    monkeypatch.setattr(exchange, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     with redirect_stderr(screen):
         exchange.ask.main(["c.json", "-n", "2", "--source", "plate"], standalone_mode=False)
     assert ("/2 [" in screen.getvalue()) == is_terminal
+
+
+def test_the_clock_ticks_through_a_fit_that_reports_nothing(monkeypatch):
+    screen = io.StringIO()
+    screen.isatty = lambda: True
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.01)
+    monkeypatch.setattr(progress, "_TICK_SECONDS", 0.01)
+    with redirect_stderr(screen), progress.progress("Fitting"):
+        until(lambda: screen.getvalue().count("Fitting: ") > 1)
 
 
 def test_tell_names_a_suspect_result():

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -45,7 +46,9 @@ def runs():
 
 def background(*arguments):
     command = [sys.executable, "-m", "mfbo_uq", *arguments, "--patience", "99"]
-    return subprocess.Popen(command, start_new_session=True)
+    # A suite that a script started with & ignores Ctrl-C, and so would its children.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    return subprocess.Popen(command, start_new_session=True, preexec_fn=heed)
 
 
 def test_each_run_has_a_folder_and_the_command_is_not_saved():

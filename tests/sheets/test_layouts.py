@@ -49,6 +49,9 @@ def book(fill):
         "Mean,28.8,4\nSD,17.5,2.86\nMax,50,8",
         ",Average,4",
         ",115,16",
+        ",28.75,4",
+        "Mean value,28.75,4",
+        "Overall,115,16",
         "\nMeasured on the old rig",
         "Operator:,Bench 2,",
     ],
@@ -62,6 +65,14 @@ def test_totals_and_footers_are_left_out_and_named(tail):
 @pytest.mark.parametrize("row", ["max,40,3", "mean,50,8", "E,115,16", "E,,", "E,4O,1", "Total,7,7"])
 def test_a_run_that_only_resembles_an_aside_is_kept(row):
     assert len(read(RUNS + row).table) == len(ROWS) + 1
+
+
+def test_a_footer_may_start_with_a_number():
+    assert wear("speed,wear\n1,5\n2,7\n3,8\n3 rows were exported\n") == [5, 7, 8]
+
+
+def test_a_centre_point_is_no_row_of_means():
+    assert wear("speed,wear\n1,5\n3,7\n1,4\n3,8\n2,6\n") == [5, 7, 4, 8, 6]
 
 
 def test_a_total_that_does_not_add_up_is_remarked_on():
@@ -180,6 +191,7 @@ def test_the_rest_of_the_file_settles_a_separator():
         "wear,comment\n3,75\n",
         "speed,wear,note\n3,75,2.5,\n",
         "wear,lot\n3,75\n4,B\n5,C\n",
+        "wear,cost\n3,75\n4.5,\n",
     ],
 )
 def test_a_decimal_comma_that_spills_over_is_noticed(text):

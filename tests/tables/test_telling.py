@@ -160,11 +160,20 @@ def test_a_users_own_run_ids_are_labels(ids):
     assert campaign.runs["Run ID"][1:].tolist() == ids
 
 
+def test_own_run_ids_may_be_those_of_finished_runs():
+    campaign = make()
+    campaign.tell(rows("HF", [0.7, 0.8]))
+    with pytest.warns(DataWarning, match="'Run ID' does not name"):
+        campaign.tell(rows("HF", [0.1, 0.2]).assign(**{"Run ID": [1, 2]}))
+    assert campaign.runs["x"].tolist() == [0.7, 0.8, 0.1, 0.2]
+
+
 def test_our_run_ids_may_be_spelt_so_too():
     campaign = pending()
     with pytest.raises(InputError, match="has no run 2"):
         campaign.tell(rows("HF", [0.5, 0.2]).assign(**{"Run ID": [1, 2]}))
-    campaign.tell(rows("HF", [0.6]).assign(**{"Run ID": 1}))
+    with pytest.warns(DataWarning, match="'Run ID' was taken for run_id"):
+        campaign.tell(rows("HF", [0.6]).assign(**{"Run ID": 1}))
     assert campaign.runs[["x", "status"]].to_numpy().tolist() == [[0.6, "completed"]]
 
 
