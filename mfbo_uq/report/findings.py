@@ -82,9 +82,10 @@ def _bounds(review: Review) -> list[str]:
         for name, end in reached
     )
     subject = "Most of the front" if len(review.runs) > 1 else "The best design"
-    # An input with no effect drifts to a bound, where more room would buy nothing.
+    # More room buys nothing for an input with no effect, and an amount cannot go below 0.
     shares = review.shares.values()
-    keen = [name for name, _ in reached if not shares or any(s[name] >= _MINOR for s in shares)]
+    movable = [name for name, end in reached if end == "high" or parameters[name].low != 0]
+    keen = [name for name in movable if not shares or any(s[name] >= _MINOR for s in shares)]
     cure = "A wider range" if review.campaign.pool is None else "Candidates with a wider range"
     hint = f" {cure} of {joined(keen)} might do better." * bool(keen)
     return [f"{subject} lies on {ends}.{hint}"]

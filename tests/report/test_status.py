@@ -115,6 +115,11 @@ def test_the_inputs_are_ranked_and_only_one_that_matters_is_worth_widening():
     assert "upper bound of a (1) and the upper bound of b (1). A wider range of b might" in text
 
 
+def test_a_range_that_starts_at_zero_is_not_to_be_widened_below_it():
+    text = shown(told(make(sources=ONE), rows("HF", [0, 0.5, 1], [1, 2, 3])))
+    assert "The best design lies on the lower bound of x (0).\n" in text
+
+
 def test_a_bound_is_an_end_of_a_range_that_has_an_inside():
     parameters = [Real("x", 1, 1000, log=True), Integer("on", 0, 1), Integer("n", 1, 5)]
     definition = make(parameters).definition
