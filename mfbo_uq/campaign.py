@@ -41,6 +41,21 @@ PathLike = str | os.PathLike[str]
 _CUSTOM = "custom"  # How a file names a method that was an object.
 
 
+def _check_method(method: "str | Method", definition: Definition) -> None:
+    first, *others = definition.objectives
+    if method in ("robust", _CUSTOM) or not (others or first.match is not None):
+        return
+    if not isinstance(method, str):
+        from mfbo_uq.acquisition.gain import ExpectedGain
+
+        if method.acquisition is ExpectedGain:
+            return
+    raise InputError(
+        "This method's acquisition takes one objective, to minimize or maximize. Several "
+        "objectives and Match need the default acquisition."
+    )
+
+
 class Campaign:
     """A search for the best design at the target source, at the least total cost.
 
@@ -92,6 +107,7 @@ class Campaign:
         )
         if method not in ("robust", "paper") and not hasattr(method, "acquisition"):
             raise InputError(f"Unknown method {method!r}. Choose 'robust', 'paper' or a Method.")
+        _check_method(method, self._definition)
         self.budget = budget
         self._method, self._device = method, device
         self._seed = secrets.randbits(32) if seed is None else whole(seed, 0, "seed")
@@ -233,6 +249,7 @@ class Campaign:
         budget = self.budget if isinstance(budget, EllipsisType) else read_budget(budget)
         before = self._definition, self._pool, self._runs
         after = carry(revision, *before)
+        _check_method(self._method, after[0])
         said = changes(before, after, (self.budget, budget))
         if after != before:
             self._definition, self._pool, self._runs = after

@@ -223,12 +223,20 @@ def _objectives(flags: Flags) -> dict[str, Any]:
     return found
 
 
+def _known(name: str, names: list[str], what: str) -> str:
+    from mfbo_uq.study.cells import choice
+
+    try:
+        return choice(name, names, what)
+    except InputError as error:
+        raise InputError(f"In the flags: {error}.") from None
+
+
 def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
     from mfbo_uq.importing.inference import Table, describe_limits, infer
     from mfbo_uq.sheets.expected import Expected
     from mfbo_uq.sheets.hints import Hints, named
     from mfbo_uq.sheets.reading import read_tables
-    from mfbo_uq.study.cells import choice
     from mfbo_uq.study.specs import OutcomeConstraint, Source
 
     objectives = _objectives(flags)
@@ -263,10 +271,10 @@ def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
             ["Inferred, from the table (see --help for the flags that correct this):", *lines]
         )
     )
-    noise = {choice(name, sources, "source"): sd for name, sd in flags["noise"].items()}
-    retired = [choice(name, sources, "source") for name in flags["retired"]]
+    noise = {_known(name, sources, "source"): sd for name, sd in flags["noise"].items()}
+    retired = [_known(name, sources, "source") for name in flags["retired"]]
     thresholds = {
-        choice(n, list(objectives), "objective"): v for n, v in flags["thresholds"].items()
+        _known(n, list(objectives), "objective"): v for n, v in flags["thresholds"].items()
     }
     arguments = {
         "parameters": inferred.parameters,
@@ -274,7 +282,7 @@ def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
             Source(n, c, noise=noise.get(n), queryable=n not in retired)
             for n, c in flags["sources"].items()
         ],
-        "target_source": choice(flags["target"] or sources[0], sources, "source"),
+        "target_source": _known(flags["target"] or sources[0], sources, "source"),
         "objective": list(objectives),
         "direction": list(objectives.values()),
         "thresholds": thresholds,

@@ -197,7 +197,9 @@ def _numeric(
         )
     low, high = wish["ranges"] if p is None or "ranges" in wish else (p.low, p.high)
     was_whole = isinstance(p, Integer) or (isinstance(p, Fidelity) and p.integer)
-    is_whole = "integer" in wish or (was_whole and "real" not in wish)
+    # Whole numbers are often only what `init` saw in the data, so asking for a fraction lifts that.
+    has_fraction = any(number % 1 for number in (low, high, wish.get("steps") or 0))
+    is_whole = "integer" in wish or (was_whole and "real" not in wish and not has_fraction)
     knob = p if isinstance(p, Fidelity) else None
     if knob is not None or wish.keys() & {"fidelity", "fidelity_sources"}:
         if "steps" in wish or (knob is None and "fidelity" not in wish):

@@ -14,6 +14,7 @@ from mfbo_uq import (
     Integer,
     LinearConstraint,
     Match,
+    Method,
     OutcomeConstraint,
     Real,
     Source,
@@ -232,3 +233,17 @@ def test_no_series_of_revisions_loses_a_value(campaign, seed):
         campaign = reloaded(campaign)
         kept = campaign.runs[before.columns].where(before.notna())
         assert_frame_equal(kept, before, check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    "goals", [{"direction": Match(1)}, {"objective": ["y", "z"], "direction": ["minimize"] * 2}]
+)
+def test_goals_that_the_method_cannot_pursue_are_refused_at_once(goals):
+    for method in ("paper", Method.named("paper")):
+        with pytest.raises(InputError, match="takes one objective"):
+            make(method=method, **goals)
+        campaign = make(method=method)
+        with pytest.raises(InputError, match="takes one objective"):
+            campaign.revise(**goals)
+        assert campaign.definition == make().definition
+    make(method=Method(bounded=False), **goals)

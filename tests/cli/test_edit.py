@@ -53,6 +53,8 @@ def edited(line):
         ("--integer T", Integer("T", 20, 80, log=True)),
         ("--step n=2", Integer("n", 1, 9, step=2)),
         ("--real n", Real("n", 1, 9)),
+        ("--step n=0.5", Real("n", 1, 9, step=0.5)),
+        ("--range n=0.5:9", Real("n", 0.5, 9)),
         ("--discrete n=8,1,2", Discrete("n", [1, 2, 8])),
         (
             "--fidelity n=9 --fidelity-sources n=hf",
