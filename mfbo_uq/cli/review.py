@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from mfbo_uq.cli import options
+from mfbo_uq.cli.progress import progress
 from mfbo_uq.errors import InputError
 
 
@@ -17,7 +18,9 @@ def status(path: Path, device: str) -> None:
     from mfbo_uq.report import summary
     from mfbo_uq.report.review import Review
 
-    click.echo(summary.status(Review(Campaign.load(path, device=device))))
+    with progress("Fitting"):
+        text = summary.status(Review(Campaign.load(path, device=device)))
+    click.echo(text)
 
 
 @click.command()
@@ -44,5 +47,7 @@ def report(path: Path, output: Path, device: str) -> None:
         and read_bytes(output)[:1] not in b"<"
     ):
         raise InputError(f"{output} exists and is not a web page. Choose another name.")
-    replace_file(output.resolve(), render(campaign).encode(errors="replace"))
+    with progress("Fitting and drawing"):
+        page = render(campaign)
+    replace_file(output.resolve(), page.encode(errors="replace"))
     options.say(f"Wrote {output}.")
