@@ -136,7 +136,9 @@ def main() -> None:
     options = parser.parse_args()
     # Each loop is forked with its imports done, so that kills fall on its work and not on those.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["mfbo_uq.running.loop", "mfbo_uq.planning.planner"])
+    context.set_forkserver_preload(
+        ["mfbo_uq.cli", "mfbo_uq.running.loop", "mfbo_uq.planning.planner"]
+    )
     lines = options.out.read_text().splitlines() if options.out.exists() else []
     trials = [json.loads(line) for line in lines]
     while (ways := sum((Counter(t["kills"]) for t in trials), Counter())).total() < options.kills:

@@ -139,7 +139,9 @@ def edit(path: Path, dialect: "Dialect", **flags: Any) -> None:
     files = {"candidates": flags.pop("candidates"), "more_candidates": flags.pop("add_candidates")}
     files = {name: file for name, file in files.items() if file}
     with Campaign.edit(path) as campaign:
-        tables = {name: read_for(campaign, file, dialect) for name, file in files.items()}
+        tables: dict[str, Any] = {
+            name: read_for(campaign, file, dialect) for name, file in files.items()
+        }
         flags["descriptors"] = {
             name: columns_meant(text, list(tables["candidates"].columns))
             for name, text in flags["descriptors"].items()

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mfbo_uq.study.specs import Categorical, Parameter, Source
+from mfbo_uq.study.specs import Numeric, Parameter, Source
 
 if TYPE_CHECKING:
     from mfbo_uq.campaign import Campaign
@@ -92,9 +92,7 @@ class Problem:
             pool = self.table[self.table["source"] == source].drop(columns=self.objective)
             frame = pool.iloc[rng.permutation(len(pool))[:n]]
         else:
-            ends = np.array(
-                [(p.low, p.high) for p in self.parameters if not isinstance(p, Categorical)]
-            )
+            ends = np.array([(p.low, p.high) for p in self.parameters if isinstance(p, Numeric)])
             unit = qmc.Sobol(len(ends), seed=rng).random_base2(n.bit_length())[:n]
             frame = pd.DataFrame(unit * (ends[:, 1] - ends[:, 0]) + ends[:, 0], columns=self.names)
         return [{str(k): v for k, v in row.items()} for row in frame.to_dict("records")]

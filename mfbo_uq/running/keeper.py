@@ -12,6 +12,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -101,6 +102,11 @@ def _execute(command: list[str], folder: RunFolder, limit: float) -> int | None:
             # If the machine is going down, our turn comes next, and the design is not to blame.
             time.sleep(0.5)
         return child.returncode
+    except KeyboardInterrupt:
+        import_module("psutil")  # Ending the tree needs it, and the program may finish meanwhile.
+        if child.poll() != 0:
+            raise
+        return 0
     finally:
         if child.returncode != 0:
             signal.signal(signal.SIGTERM, signal.SIG_IGN)

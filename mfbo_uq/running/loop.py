@@ -17,7 +17,7 @@ from mfbo_uq.campaign import Campaign, PathLike
 from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.running import results
 from mfbo_uq.running.functions import Call, Function, LimitedCall
-from mfbo_uq.running.stopping import Ending, Streaks, Tolerance, stale_steps
+from mfbo_uq.running.stopping import Ending, Streaks, Tolerance, last_failure, stale_steps
 from mfbo_uq.running.tasks import Outcome, Runner, StoppedError, Task
 from mfbo_uq.running.workers import Workers
 from mfbo_uq.study import cells
@@ -144,7 +144,7 @@ def _warn_of_barren_sources(campaign: Campaign, sources: Iterable[str]) -> None:
     worked = {run.source for run in campaign.ledger if run.status == "completed"}
     failed = {run.source: run for run in campaign.ledger if run.status == "failed"}
     for source in (source for source in sources if source in failed and source not in worked):
-        message = f"Every run of {source!r} failed; the last with {failed[source].note}"
+        message = f"Every run of {source!r} failed; {last_failure(failed[source])}."
         warnings.warn(message, DataWarning, stacklevel=3)
 
 

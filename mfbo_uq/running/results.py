@@ -57,7 +57,7 @@ def _row(definition: Definition, value: Any) -> dict[str, Any]:
         value = {names[0]: value}
     if _says_failed(definition, value):
         kept = {name: cell for name, cell in value.items() if name not in definition.outcomes}
-        return {"note": "The source said that the run failed.", **kept, "status": "failed"}
+        return {"note": "Its status was failed.", **kept, "status": "failed"}
     for name in definition.outcomes:
         if value.get(name) is not None and cells.is_missing(value[name]):
             raise InputError(f"Its {name} is not a number.")
@@ -65,8 +65,8 @@ def _row(definition: Definition, value: Any) -> dict[str, Any]:
 
 
 def _says_failed(definition: Definition, value: dict[str, Any]) -> bool:
-    """A cancelled run was tried all the same, and would otherwise be suggested for ever."""
+    """A cancelled or excluded run was tried all the same, and would be suggested for ever."""
     with suppress(InputError):  # A solver's own status, such as "converged", says nothing to us.
-        rows = read_rows(value, definition)
-        return any(read_status(row, definition) in ("failed", "cancelled") for row in rows)
+        statuses = {read_status(row, definition) for row in read_rows(value, definition)}
+        return bool(statuses & {"failed", "cancelled", "excluded"})
     return False

@@ -1,5 +1,6 @@
 """When the loop stops, and why."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -86,6 +87,12 @@ class Tolerance:
         )
 
 
+def last_failure(run: Run) -> str:
+    """A clause with the run's note, which is an exception's text or else a sentence."""
+    note = run.note.rstrip(".")
+    return f"the last with {note}" if re.match(r"\w+:", note) else f'the last said "{note}"'
+
+
 class Streaks:
     """Each source's failures in a row. A new loop starts at none, as the cause may be mended."""
 
@@ -113,7 +120,7 @@ class Streaks:
             return None
         which = f"The last {len(failed)} runs" if worked else "Every run"
         error = StoppedError(
-            f"{which} of {source!r} failed; the last with {failed[-1].note.rstrip('.')}. "
+            f"{which} of {source!r} failed; {last_failure(failed[-1])}. "
             "Stopped, to save the budget."
         )
         ids = ", ".join(str(run.run_id) for run in failed)

@@ -244,7 +244,8 @@ class Domain:
         if not len(columns):
             return X, np.zeros(X.shape, dtype=bool)
         # One column leads and goes the whole distance. Few or many others go part of it.
-        lead, sign = columns[rng.integers(len(columns), size=n)], rng.integers(2, size=n) * 2.0 - 1
+        lead = columns[rng.integers(len(columns), size=n)]
+        sign: np.ndarray = rng.integers(2, size=n) * 2.0 - 1
         share, distance = np.exp(-rng.random((2, n, 1)) * np.log([[[len(columns)]], [[50]]]))
         chance = np.where(levels, _NEW_LEVEL / max(levels.sum(), 1), share * self._movable)
         draw = rng.random((n, width))

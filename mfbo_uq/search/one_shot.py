@@ -54,7 +54,7 @@ class OneShotSearch:
         for code in source.unique():
             own = (source == code).nonzero()[:, 0]
             nearest = partial(self._nearest, own, self.domain.to_unit(pool[own]))
-            rows = self._optimised(lambda runs, nearest=nearest: pool[nearest(runs)])
+            rows = self._optimised(partial(_row_of, pool, nearest))
             index = torch.cat([index, nearest(rows[:1])])
             values = torch.cat([values, self._value(pool[index[-1:]], rows)])
         return index, values
@@ -109,3 +109,7 @@ class OneShotSearch:
     def _value(self, run: Tensor, rows: Tensor) -> Tensor:
         value: Tensor = self.acquisition(torch.cat([run, rows[1:]])[None])
         return value
+
+
+def _row_of(pool: Tensor, nearest: Callable[[Tensor], Tensor], runs: Tensor) -> Tensor:
+    return pool[nearest(runs)]

@@ -169,7 +169,8 @@ def _settle_units(column: Column, *, is_workbook: bool) -> None:
     marked = [c for c, read in column.numbers if read.unit and c.number is not None]
     if not marked:
         return
-    first, units = marked[0], {_singular(cell.unit) for cell in marked}
+    first = next((cell for cell in marked if cell.number), marked[0])  # Zero shows no scale.
+    units = {_singular(cell.unit) for cell in marked}
     bare = [v for _, read in column.numbers if not read.unit and (v := min(read.values.values()))]
     stated = re.search(r"[(\[]\s*([^()\[\]]+?)\s*[)\]]$", column.name)
     named = {_singular(stated[1])} if stated and UNIT.fullmatch(stated[1]) else set()

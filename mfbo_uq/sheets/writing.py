@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from mfbo_uq.store.storage import replace_file
+from mfbo_uq.store.storage import append, replace_file
 from mfbo_uq.study.cells import is_blank, plain_number
 
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
@@ -72,8 +72,7 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
         # Excel needs the mark to read UTF-8, and some other programs stumble over it.
         content = text.encode("utf-8" if text.isascii() else "utf-8-sig", errors="replace")
     if is_stream(path):
-        with path.open("ab") as stream:
-            stream.write(content)
+        append(path, content)
     else:
         replace_file(path.resolve(), content)
 

@@ -52,9 +52,14 @@ def locked(path: Path) -> Iterator[None]:
 
 
 def replace_file(path: Path, content: bytes) -> None:
-    """After a crash at any moment, the file is either the old one or the new one, whole."""
+    """After a crash at any moment, the file is either the old one or the new one, whole.
+
+    A pipe or a device is written to instead, and stays what it is.
+    """
     draft = path.with_name(f".{path.name}.tmp")
     old = path.stat() if path.exists() else None
+    if old is not None and not stat.S_ISREG(old.st_mode):
+        return append(path, content)
     mode = 0o666 if old is None else stat.S_IMODE(old.st_mode)
     try:
         draft.unlink(missing_ok=True)  # One that a crash left may be another user's.
@@ -76,6 +81,14 @@ def replace_file(path: Path, content: bytes) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def append(path: Path, content: bytes) -> None:
+    try:
+        with path.open("ab") as stream:
+            stream.write(content)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
 
 
 def _copy_access(old: os.stat_result, draft: Path) -> None:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, get_args
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.study import cells
-from mfbo_uq.study.objectives import Direction, Objective
+from mfbo_uq.study.objectives import Objective
 from mfbo_uq.study.specs import (
     Categorical,
     Constraint,
@@ -166,14 +166,6 @@ class Definition:
         return self.objectives[0].name
 
     @property
-    def direction(self) -> Direction:
-        return self.objectives[0].direction
-
-    @property
-    def sign(self) -> int:
-        return self.objectives[0].sign
-
-    @property
     def target(self) -> int:
         return self.source_names.index(self.target_source)
 
@@ -210,12 +202,8 @@ class Definition:
             if design[self.names.index(name)] in levels
         ]
 
-    def meets_linear(self, design: Sequence[Any], *, tolerance: float = 0) -> bool:
-        """Exactly, but for round-off. With a `tolerance`, a rounded blend passes too."""
-        return all(self.meets(c, design, rounded=tolerance > 0) for c in self.linear)
-
-    def meets(self, constraint: LinearConstraint, design: Sequence[Any], *, rounded: bool) -> bool:
-        """`rounded` accepts a blend that was written with few digits, such as three times 0.33."""
+    def meets(self, constraint: LinearConstraint, design: Sequence[Any]) -> bool:
+        """A blend that was written with few digits, such as three times 0.33, passes too."""
         weights = {self.names.index(name): w for name, w in constraint.coefficients.items()}
         terms = [w * design[i] for i, w in weights.items()]
         (lower, upper), size = constraint.limits, sum(map(abs, terms))
@@ -223,7 +211,7 @@ class Definition:
         if miss <= _ROUND_OFF * size:
             return True
         is_sum = len(set(weights.values())) == 1
-        if not (rounded and (lower == upper or (is_sum and len(weights) > 2))):
+        if not (lower == upper or (is_sum and len(weights) > 2)):
             return False
         # Whole, stepped and listed numbers are exact, and so is a part that is absent.
         errors = [

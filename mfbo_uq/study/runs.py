@@ -37,12 +37,6 @@ def is_target_run(definition: Definition, run: Run) -> bool:
     return run.source == definition.target_source and definition.at_target(run.design) == run.design
 
 
-def meets_limits(definition: Definition, outcomes: Mapping[str, float]) -> bool:
-    """Whether no outcome among these breaks an outcome constraint."""
-    judged = [c for c in definition.limits if c.name in outcomes]
-    return all(c.limits[0] <= outcomes[c.name] <= c.limits[1] for c in judged)
-
-
 def is_feasible(definition: Definition, run: Run, estimates: Mapping[str, float] = _NONE) -> bool:
     """Whether nothing sets the run aside."""
     return set_aside(definition, run, estimates) is None
@@ -77,7 +71,7 @@ def off_offer(definition: Definition, design: Design) -> str | None:
         if isinstance(p, Numeric):
             return f"{name} is {value:g}, outside its range of {p.low:g} to {p.high:g}"
     for constraint in definition.linear:
-        if not definition.meets(constraint, design, rounded=True):
+        if not definition.meets(constraint, design):
             weights = constraint.coefficients.items()
             total = sum(w * float(design[definition.names.index(name)]) for name, w in weights)
             return f"{constraint.terms} is {_beyond(total, *constraint.limits)}"

@@ -223,9 +223,3 @@ def read_places(
     placer = Placer(definition, pool if by_name else None)
     rows = read_rows(points, definition, pool.labels if pool else (), keep_empty=True)
     return [(place.design, place.labels) for place in (placer.new(row, source) for row in rows)]
-
-
-def read_designs(
-    points: Table, definition: Definition, pool: Pool | None, source: str
-) -> list[Design]:
-    return [design for design, _ in read_places(points, definition, pool, source)]

@@ -66,6 +66,7 @@ def test_a_source_that_failed_in_its_few_runs_is_reported():
         ({"y": 2, "cost": 3, "steps": [1]}, "completed"),
         ({"y": 2, "status": "converged"}, "completed"),
         ({"y": 2, "status": "Failed"}, "failed"),
+        ({"y": 2, "status": "excluded"}, "failed"),
         ({"y": 2, "cost": -1}, "failed"),
         (None, "failed"),
         ("oops", "failed"),

@@ -189,3 +189,10 @@ def test_old_data_outside_the_ranges_is_kept_but_is_not_the_best():
     assert campaign.runs["x"].max() == 1.4
     assert campaign.best()["x"] <= 1
     assert campaign.ask(2)["x"].between(0, 1).all()
+
+
+def test_the_papers_method_starts_from_sobol_points():
+    """The first four points of a Sobol sequence lie one in each quarter, and none on an end."""
+    x = make(method="paper").ask(4, source="LF")["x"]
+    assert sorted((4 * x).astype(int)) == [0, 1, 2, 3]
+    assert x.between(0, 1, inclusive="neither").all()

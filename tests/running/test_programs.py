@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from click.testing import CliRunner
 
 from mfbo_uq import Campaign, Source
 from mfbo_uq.cli import main
+from mfbo_uq.running import keeper
 from mfbo_uq.running.programs import claimed
 from tests.campaign.helpers import make
 from tests.running.helpers import is_gone, queued, statuses, until
@@ -129,6 +131,22 @@ def test_an_interrupt_ends_the_programs_and_leaves_their_runs_pending(number):
     Path("go0.1").touch()
     cli(*arguments)
     assert runs()["y"].tolist() == [0.1]
+
+
+def test_a_program_that_finishes_as_it_is_stopped_keeps_its_result(tmp_path, monkeypatch):
+    def stop_too_late(folder):
+        if folder.stdout.exists():
+            Path("go").touch()
+            until(lambda: folder.stdout.read_text() and is_gone(folder.stdout.read_text()))
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(keeper, "_obey", stop_too_late)
+    monkeypatch.setattr(keeper.processes, "end_tree", lambda _: None)
+    command = ["sh", "-c", "until test -e ../go; do sleep 0.02; done; echo $$"]
+    order = {"root": tmp_path, "run_id": 1, "source": "HF", "input": {}, "command": command}
+    with suppress(KeyboardInterrupt):
+        keeper.keep(order | {"timeout": None, "attempt": 1, "seconds": 0})
+    assert json.loads(Path("1/ended.json").read_text())["exit_code"] == 0
 
 
 def test_a_run_whose_keeper_is_killed_is_done_again():

@@ -86,3 +86,18 @@ def test_a_reader_that_never_leaves_is_an_error(path, monkeypatch):
     with pytest.raises(PermissionError):
         storage.replace_file(path, b"new")
     assert path.read_bytes() == b"old"
+
+
+@posix
+def test_a_pipe_is_never_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+    storage.replace_file(pipe, b"page")
+    assert (os.read(reader, 9), pipe.is_fifo()) == (b"page", True)
+    os.close(reader)
+
+
+def test_a_stream_that_is_full_is_named(path, monkeypatch):
+    monkeypatch.setattr(type(path), "open", refusing(errno.ENOSPC))
+    with pytest.raises(OSError, match=r"c\.json"):
+        storage.append(path, b"more")

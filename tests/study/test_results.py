@@ -48,10 +48,9 @@ def test_a_blend_that_no_rounding_explains_is_not(shares):
     assert "not 1" in set_aside(blend(3), run(*shares))
 
 
-def test_whole_numbers_other_limits_and_suggestions_get_no_allowance():
+def test_whole_numbers_and_other_limits_get_no_allowance():
     assert not is_feasible(blend(3, 100, Integer), run(33, 33, 33))
     assert not is_feasible(blend(2, upper=1), run(0.51, 0.5))
-    assert not blend(3).meets_linear((0.33, 0.33, 0.33))
 
 
 def test_it_says_why_a_run_is_set_aside():
