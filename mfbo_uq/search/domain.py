@@ -245,7 +245,7 @@ class Domain:
             return X, np.zeros(X.shape, dtype=bool)
         # One column leads and goes the whole distance. Few or many others go part of it.
         lead = columns[rng.integers(len(columns), size=n)]
-        sign: np.ndarray = rng.integers(2, size=n) * 2.0 - 1
+        sign = rng.integers(2, size=n).astype(float) * 2 - 1
         share, distance = np.exp(-rng.random((2, n, 1)) * np.log([[[len(columns)]], [[50]]]))
         chance = np.where(levels, _NEW_LEVEL / max(levels.sum(), 1), share * self._movable)
         draw = rng.random((n, width))
