@@ -44,21 +44,19 @@ class Fit:
     def __init__(self, kernel: Kernel, data: Data) -> None:
         self.kernel, self.data = kernel, data
         self._pair, y = Pair(kernel.space, data.rows, data.rows), data.y
-        self.warps, log_prior = warps_for(y, bend=not (data.noise or data.plain))
+        self.warps, self.log_prior = warps_for(y, bend=not (data.noise or data.plain))
         self._t = self.warps.forward(y).T
         self._freedom = 1e6 if data.noise else 2.0
         half = (self._freedom + len(y)) / 2
         constant = math.lgamma(half) - math.lgamma(self._freedom / 2)
         constant -= len(y) / 2 * math.log(math.pi * self._freedom)
-        self._base = log_prior + self.warps.log_slope(y).sum(dim=1) + constant
-        self._base -= (
-            shift := float(self._base[0])
-        )  # So that the search is the same in any units.
-        self._shift, self._stated = shift, None
+        self._base = self.log_prior + self.warps.log_slope(y).sum(dim=1) + constant
+        self._shift, self._stated = float(self._base[0]), None
+        self._base -= self._shift  # So that the search is the same in any units.
         if data.noise is not None:
             self._stated = (data.noise * math.exp(self.warps.log_slope(y[:1])[0])) ** 2
         self.centre = np.r_[kernel.prior_mean, _NOISE_PRIOR[0]]
-        self._width = np.r_[kernel.prior_sd, _NOISE_PRIOR[1]]
+        self.width = np.r_[kernel.prior_sd, _NOISE_PRIOR[1]]
         self.evidence, self.theta = -math.inf, self.centre
 
     def _noise(self, theta: np.ndarray) -> float:
@@ -80,18 +78,18 @@ class Fit:
         value = factor.diagonal().log().sum() - total
         found = torch.cat([backward(G), G.trace()[None], value[None]]).cpu().numpy()
         found[-2] *= np.exp(theta[-1]) * (self._stated is None)
-        z = (theta - self.centre) / self._width
+        z = (theta - self.centre) / self.width
         loss = found[-1] + z @ z / 2
         if self._shift - loss > self.evidence:
             self.evidence, self.theta = self._shift - loss, theta.copy()
             self._state = (each, misfit / count, alpha, P)
-        return loss, found[:-1] + z / self._width
+        return loss, found[:-1] + z / self.width
 
     def descend(self, start: np.ndarray, evaluations: int) -> "Fit":
         if not evaluations:
             self.loss(start)
             return self
-        ends = np.c_[self.centre - 5 * self._width, self.centre + 4 * self._width]
+        ends = np.c_[self.centre - 5 * self.width, self.centre + 4 * self.width]
         options = {"maxfun": evaluations, "maxls": 5, "ftol": 1e-4, "gtol": 0.05}
         minimize(self.loss, start, jac=True, method="L-BFGS-B", bounds=ends, options=options)
         return self
