@@ -145,9 +145,9 @@ class Insight:
                 name: self.surrogates.wild(self.records, name)
                 for name in self.definition.objective_names
             }
-        reasons = []
+        reasons, measured = [], list(filter(self.has, self.definition.outcomes))
         for run, row in zip(self.target_runs, self.predicted.to_dict("records"), strict=True):
-            estimates = {name: row[f"{name}_mean"] for name in self.definition.outcomes}
+            estimates = {name: row[f"{name}_mean"] for name in measured}
             odd = [
                 f"the other runs contradict its {n}" for n, w in wild.items() if w[run.run_id - 1]
             ]

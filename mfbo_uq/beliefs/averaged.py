@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfbo_uq.beliefs.belief import Forecast, Reveals, draws, expected_correlation
 from mfbo_uq.beliefs.fitting import Data
-from mfbo_uq.beliefs.process import Points, Process
+from mfbo_uq.beliefs.process import PENDING_NOISE, Points, Process
 from mfbo_uq.beliefs.relations import shared_parts
 from mfbo_uq.beliefs.space import Pair, Rows, Space
 from mfbo_uq.beliefs.terms import Kernel
@@ -45,7 +45,9 @@ class Averaged:
     def _factorise(self) -> None:
         self._points = self._cheap_at(self._rows)
         K = self._prior(self._rows, self._points, self._rows, self._points)[0]
-        K.diagonal(dim1=1, dim2=2).add_(self.noise)
+        noise, told = K.diagonal(dim1=1, dim2=2), len(self.data.y)
+        noise[:, :told] += self.noise
+        noise[:, told:] += self.noise.minimum(PENDING_NOISE * (1 + self.relations.own))
         factor = psd_safe_cholesky(K, max_tries=10) if K.numel() else K
         eye = torch.eye(K.shape[1], dtype=K.dtype, device=K.device)
         self._whitener = torch.linalg.solve_triangular(factor, eye, upper=False).mT
@@ -104,7 +106,14 @@ class Averaged:
             return truth
         process = self.cheap[source]
         points = process.at(rows)
-        return Forecast(points.mean[None], points.variance[None], process.warp)
+        mean, variance = points.mean[None], points.variance[None]
+        if source == self.target:  # Towards the knobs' targets, these runs must meet the truth.
+            end, warp = process.at(rows.at_target()), process.warp
+            pull = (process.paired(end, points) / end.variance.clamp_min(1e-14)).clamp(0, 1)
+            doubt = warp.forward(truth.quantile(1)) - warp.forward(truth.quantile(-1))
+            mean = mean + pull * (warp.forward(truth.centre()) - end.mean)
+            variance = (variance + pull**2 * (doubt**2 / 4 - end.variance)).clamp_min(0)
+        return Forecast(mean, variance, process.warp)
 
     @torch.inference_mode()
     def given(self, X: Tensor) -> "Averaged":

@@ -12,6 +12,8 @@ from mfbo_uq.beliefs.space import Pair, Rows
 from mfbo_uq.beliefs.terms import Kernel
 from mfbo_uq.beliefs.warps import Warps
 
+# Pending runs count as all but exact, or a batch on a noisy source would repeat one design.
+PENDING_NOISE = 1e-5
 _BLOCK = 500_000  # Entries of a kernel matrix that are built at a time.
 _POOL_ROWS = 1000  # Of a pool's known values, this many inform the candidates that have none.
 
@@ -42,13 +44,13 @@ class Process:
             some = slice(None, None, -(-len(y) // _POOL_ROWS))
             rows, t = rows.take(some), t[some]
         self._blocks: list[tuple[Points, Tensor]] = []
-        self._add(rows)
+        self._add(rows, noise)
         self._residual = self._whiten(self._blocks[0][1], t[None])[0]
 
     def given(self, rows: Rows) -> "Process":
         """The process once these runs come out as expected."""
         twin = copy.copy(self)
-        twin._add(rows)
+        twin._add(rows, min(self.noise, PENDING_NOISE * self.size))
         twin._residual = torch.cat([self._residual, self._residual.new_zeros(rows.size)])
         return twin
 
@@ -90,11 +92,11 @@ class Process:
                 white = self._whiten(factor, K)
         return white
 
-    def _add(self, rows: Rows) -> None:
+    def _add(self, rows: Rows, noise: float) -> None:
         white, K = self._white(rows), self._prior(rows, rows)
         if white.shape[1]:
             K -= white @ white.T
-        K.diagonal().add_(self.noise)
+        K.diagonal().add_(noise)
         block = Points(rows, K[:0, 0].clone(), K[:0, 0].clone(), white)
         self._blocks = [*self._blocks, (block, psd_safe_cholesky(K, max_tries=8))]
 

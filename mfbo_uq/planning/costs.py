@@ -30,8 +30,12 @@ class Costs:
                 row[pool.identities[np.isfinite(costs)]] = costs[np.isfinite(costs)]
             self._known = encoder.tensor(known)
         told, since = [], definition.priced_from
+        knobs, settings = list(encoder.settings), encoder.tensor(list(encoder.settings.values()))
+        turned = (records.X[:, knobs] != settings).any(dim=1).cpu().numpy()
         for i, source in enumerate(definition.sources):
             paid = records.has("completed") & (records.source == i) & (records.cost > 0)
+            # A run with a knob turned down and the full price on record was told without a cost.
+            paid &= ~(turned & (records.cost == source.cost))
             paid[: since.get(source.name, 1) - 1] = False
             told += np.flatnonzero(paid)[-_ROWS:].tolist() if source.cost else []
         self._X = records.X[told]
