@@ -1,5 +1,7 @@
 """Device mistakes that show without a GPU, and comparisons with the CPU where there is one."""
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -7,8 +9,14 @@ from torch.testing import assert_close
 from torch.utils._pytree import tree_map_only
 
 from mfbo_uq import (
+    Categorical,
     CompositeAcquisition,
+    Descriptors,
+    Fidelity,
     InputError,
+    Match,
+    OutcomeConstraint,
+    Real,
     ValueOfInformation,
     fit_lmgp,
     optimize,
@@ -19,6 +27,7 @@ from mfbo_uq.fitting import loss
 from mfbo_uq.fitting.closed_form import ClosedForm
 from mfbo_uq.fitting.loss import READINGS
 from mfbo_uq.fitting.optimizers import Descent
+from tests.campaign.helpers import make
 from tests.oracle import example
 
 both = pytest.mark.parametrize("preset", ["paper", "robust"])
@@ -118,3 +127,50 @@ def test_cuda_campaign_runs(method):
     )
     assert campaign.model.train_targets.is_cuda
     assert campaign.source_report()["noise_std"].notna().all()
+
+
+def busy_campaign(device, pool):
+    """Two objectives, a limit, a category, a failure and learned costs, with a knob or a pool."""
+    rng = np.random.default_rng(0)
+    runs = pd.DataFrame({"a": rng.random(40), "b": rng.random(40), "t": np.resize(list("pqr"), 40)})
+    parameters = [Real("a", 0, 1), Categorical("t", list("pqr"))]
+    parameters += [Descriptors("d", ["b"])] if pool else [Fidelity("b", 0, 1, target=0)]
+    campaign = make(
+        parameters,
+        objective=["y", "z"],
+        direction=["minimize", Match(0.5)],
+        constraints=[OutcomeConstraint("g", upper=0.9)],
+        candidates=runs if pool else None,
+        device=device,
+    )
+    runs = runs[:24].assign(source=np.resize(["HF", "LF", "LF", "HF"], 24), cost=1 + runs["a"])
+    if not pool:
+        runs.loc[::4, "b"] = 0
+    runs = runs.assign(y=np.sin(5 * runs["a"]) + 0.1 * runs["b"], z=runs["a"] ** 2, g=runs["a"])
+    campaign.tell(runs[1:])
+    campaign.tell(runs[:1].drop(columns=["y", "z", "g"]).assign(status="failed"))
+    return campaign, runs[["a", "b", "t"]]
+
+
+def exercised(campaign, points):
+    predicted = campaign.predict(points)
+    assert len(campaign.ask(2, explain=True)) == 2
+    assert 0 <= campaign.chance_of_better(0.1) <= 1
+    assert campaign.importance()["share"].idxmax() == "a"
+    assert len(campaign.source_report()) == 2
+    assert campaign.suspects().empty
+    return predicted.filter(like="_mean")
+
+
+@pytest.mark.parametrize("pool", [False, True])
+def test_the_default_method_makes_no_tensor_on_the_default_device(pool):
+    campaign, points = busy_campaign("cpu", pool)
+    with torch.device("meta"):
+        assert exercised(campaign, points).notna().all(axis=None)
+
+
+@cuda
+@pytest.mark.parametrize("pool", [False, True])
+def test_cuda_default_method_predicts_as_on_the_cpu(pool):
+    found, expected = (exercised(*busy_campaign(device, pool)) for device in ("cuda", "cpu"))
+    assert np.allclose(found, expected, atol=0.02)

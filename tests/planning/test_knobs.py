@@ -1,0 +1,50 @@
+"""Fidelity as a knob."""
+
+import numpy as np
+import pytest
+
+from mfbo_uq import Categorical, Fidelity, OutcomeConstraint, Source
+from tests.planning.helpers import PLANE, bowl, make, play, table, told
+
+STEP = Fidelity("step", 0.01, 1, target=0.01, log=True)
+
+
+def solved(p):
+    return bowl(p) + 0.3 * (p["step"] - 0.01) * (1 + p["a"])
+
+
+def test_the_search_turns_the_knob_down_and_confirms_at_its_target():
+    campaign = make([*PLANE, STEP], [Source("HF", 10)], budget=60)
+    runs = play(campaign, solved, 60)
+    assert (runs["step"] > 0.01).mean() > 0.5
+    assert campaign.best()["step"] == 0.01
+    assert bowl(campaign.best()) < 0.002
+
+
+def test_the_bias_shrinks_towards_the_target():
+    steps = np.resize([1, 0.5, 0.2], 24)
+    runs = table("HF", 24, solved, step=steps), table("HF", 3, solved, step=0.01)
+    campaign = told(*runs, parameters=[*PLANE, STEP], sources=[Source("HF", 10)])
+    test = table("HF", 20, solved, seed=1, step=0.01).drop(columns="source")
+    truth = campaign.predict(test[["a", "b"]])["y_mean"]
+    gaps = [(campaign.predict(test.assign(step=s))["y_mean"] - truth).abs().mean() for s in (0.011, 0.2, 1)]
+    assert (truth - test["y"]).abs().mean() < 0.03
+    assert gaps[0] < 0.01 < gaps[1] < gaps[2] == pytest.approx(0.45, rel=0.2)
+
+
+def test_two_knobs_beside_a_category_a_limit_a_front_and_a_batch():
+    epochs = Fidelity("epochs", 1, 30, target=30, integer=True, sources=["HF"])
+    campaign = make(
+        [*PLANE, STEP, epochs, Categorical("kind", ["p", "q"])],
+        objective=["y", "z"],
+        direction=["minimize", "maximize"],
+        constraints=[OutcomeConstraint("g", upper=0.8)],
+    )
+    for _ in range(8):
+        asked = campaign.ask(4)
+        z = asked["b"] + (asked["kind"] == "q") - 0.1 / asked["epochs"].fillna(30)
+        campaign.tell(asked.assign(y=solved(asked), z=z, g=asked["a"]))
+    runs, front = campaign.runs, campaign.pareto()
+    assert runs.loc[runs["source"] == "HF", "epochs"].nunique() > 1
+    assert len(front)
+    assert ((front["step"] == 0.01) & (front["epochs"] == 30) & (front["g"] <= 0.8)).all()

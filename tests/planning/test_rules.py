@@ -1,0 +1,75 @@
+"""The start, the bounds on spending, and batches."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import pdist
+
+from mfbo_uq import Method, Real, Source
+from tests.planning.helpers import bowl, make, play, table, told
+
+WIDE = [Real(name, 0, 1) for name in "abcdefgh"]
+
+
+def ripples(p):
+    return sum(np.sin(9 * p[name] + i) for i, name in enumerate("abcdefgh"))
+
+
+def before_the_target(runs):
+    return runs[(runs["source"] == "HF").cumsum() == 0]
+
+
+def test_cheap_runs_choose_the_first_target_run():
+    runs = play(make(), bowl, 30)
+    assert len(before_the_target(runs)) > 5
+    assert runs.query("source == 'HF'")["y"].iloc[0] < 0.01
+
+
+def test_the_bet_on_the_cheap_source_is_sized_by_the_budget():
+    small, large = (before_the_target(play(make(WIDE, budget=b), ripples, 30)) for b in (30, 900))
+    assert small["cost"].sum() <= 10 < large["cost"].sum() < 30
+
+
+def test_alone_the_start_is_short():
+    campaign = make(WIDE, [Source("HF", 1)])
+    play(campaign, ripples, 8)
+    assert [run.origin for run in campaign.ledger][5:] == ["search"] * 3
+
+
+def test_without_the_bound_on_waste_the_target_starves():
+    def target_runs(bounded):
+        sources, method = [Source("HF", 1e6), Source("LF", 1)], replace(Method(), bounded=bounded)
+        start = [table("LF", 9), table("HF", 2)]
+        extra = {name: np.linspace(0, 1, 11) ** (i + 1) for i, name in enumerate("cdefgh")}
+        campaign = make(WIDE, sources, method=method)
+        runs = start[0].merge(start[1], how="outer").assign(**extra)
+        campaign.tell(runs.assign(y=ripples))
+        return (play(campaign, ripples, 28)["source"] == "HF").sum()
+
+    assert target_runs(True) > target_runs(False) == 0
+
+
+def test_the_last_run_is_at_the_target_and_the_budget_is_used():
+    campaign = make(WIDE, budget=47)
+    runs = play(campaign, ripples, 60)
+    assert runs["source"].iloc[-1] == "HF"
+    assert 45 <= campaign.spent <= 47
+    assert campaign.last_decision.over_budget
+
+
+@pytest.mark.parametrize("source", ["HF", "LF"])
+def test_a_batch_on_a_noisy_source_is_spread(source):
+    def noisy(p):
+        return bowl(p) + 0.2 * np.random.default_rng(len(p)).standard_normal(len(p))
+
+    asked = told(table("HF", 40, noisy), table("LF", 41, noisy)).ask(3, source=source)
+    assert pdist(asked[["a", "b"]]).min() > 0.02
+
+
+def test_a_decision_keeps_the_offers_that_lost():
+    campaign = told(table("HF", 3), table("LF", 9))
+    asked, offers = campaign.ask(), campaign.last_decision.offers
+    assert {offer.way.source for offer in offers} == {0, 1}
+    assert offers[0].value >= offers[1].value
+    assert offers[0].x[0] == pytest.approx(asked["a"].iloc[0])
