@@ -20,11 +20,15 @@ from mfbo_uq.models.robust import RobustKernel
 from mfbo_uq.threads import threads_for
 
 _RACE_ROWS = 250  # Enough to tell good starts from poor ones.
+_PAPERS_WEIGHT = 0.08
 
 
 @dataclass(frozen=True)
 class FitResult:
-    """What a fit did. `history` follows the winning start, with one entry a step."""
+    """What a fit did. `history` follows the winning start, with one entry a step.
+
+    A fit without the interval score has it only in the last entry.
+    """
 
     loss: float
     map_loss: float
@@ -79,7 +83,7 @@ def fit_lmgp(
     check_reading(interval_reading)
     if interval_weight is None:
         is_robust = isinstance(getattr(model, "covar_module", None), RobustKernel)
-        interval_weight = 0.0 if is_robust else 0.08
+        interval_weight = 0.0 if is_robust else _PAPERS_WEIGHT
     if not 0 <= interval_weight < math.inf:
         raise InputError(f"interval_weight must be zero or more, not {interval_weight}.")
     if min(num_starts, max_rows, max_steps + finish_steps) < 1 or min(max_steps, finish_steps) < 0:
@@ -116,10 +120,13 @@ def fit_lmgp(
     if not math.isfinite(loss):
         message = "No start gave a finite loss, so the model keeps the values it had."
         warnings.warn(message, OptimizationWarning, stacklevel=2)
+    history = descent.history[0].cpu().clone()
+    if not interval_weight:  # The steps did without the score, so the result is scored once.
+        scored = kind(model, _PAPERS_WEIGHT, interval_reading, rows)(descent.best)[0]
+        history[-1, 2] = score = float(scored[0, 2])
     objective.layout.write(descent.best[0] if math.isfinite(loss) else before)
     if isinstance(model, LMGP):
         set_margin(model, on=margin)
     model.eval()
-    history = Loss(*descent.history[0].cpu().unbind(dim=-1))
     converged = converged and math.isfinite(loss)
-    return FitResult(loss, map_loss, score, history, converged, objective.size)
+    return FitResult(loss, map_loss, score, Loss(*history.unbind(dim=-1)), converged, objective.size)

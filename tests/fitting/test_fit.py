@@ -126,3 +126,10 @@ def test_single_precision_is_close_to_double():
 def test_bad_options_are_refused(options):
     with pytest.raises(InputError):
         fit_lmgp(example("paper")[0], **options)
+
+
+@pytest.mark.parametrize(("preset", "pays"), [("paper", True), ("robust", False)])
+def test_only_the_papers_model_pays_for_the_interval_score_by_default(preset, pays):
+    result = fit_lmgp(example(preset)[0], seed=0, num_starts=1, max_steps=3, finish_steps=0)
+    assert (result.loss > result.map_loss) == pays
+    assert result.interval_score > 0
