@@ -10,7 +10,6 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
 from mfbo_uq.beliefs.belief import Units
-from mfbo_uq.tune import T
 
 MAX_OBJECTIVES = 4
 _MOST_POINTS = {2: 24, 3: 12, 4: 8}  # Of a front; its boxes multiply with more.
@@ -62,8 +61,6 @@ class _Edges:
         if not self.is_open:
             rise = self.levels[:, lower.shape[1] :] - self.levels[:, : lower.shape[1]]
             self.slope = (rise / (upper - lower)).where(self.bounded & (rise > 0), self.slope)
-        if T("units", 0):
-            self.slope = self.slope / self.slope.mean(dim=1, keepdim=True) * self.slope.log().mean().exp()
 
     def lengths(self, mean: Tensor, sd: Tensor) -> Tensor:
         """`members x n x boxes`: how far the score is expected to reach into each box."""

@@ -98,12 +98,10 @@ class Worth:
         chances = [bound.chance(f) for bound, f in zip(self.bounds, forecasts[count:], strict=True)]
         feasible = math.prod(chances, start=means[0].new_ones(1))
         values, doubts = [], None
-        k = T("sdm", 1)
-        promise = self.on_leaders(means, [k * v.sqrt() for v in variances]) if T("screen", 0) else None
         for rows, source in runs:
             if source is None:
                 sds = [
-                    k * v / (v + aim.belief.noise).sqrt()
+                    v / (v + aim.belief.noise).sqrt()
                     for v, aim in zip(variances, self.aims, strict=True)
                 ]
                 gain = (1 - _CONFIRM) * self.on_leaders(means, sds) + _CONFIRM * self.on_results(
@@ -115,10 +113,7 @@ class Worth:
                 shares = [r / f.variance for r, f in zip(removed, forecasts, strict=True)]
                 doubts = doubts or self._doubts(forecasts[:count], chances)
                 share = sum(s * d for s, d in zip(shares, doubts, strict=True)) / sum(doubts)
-                gain = self.on_leaders(means, [T("sdc", 1) * k * r.sqrt() for r in removed[:count]]) * share ** T("rho", 0.5)
-                if promise is not None:
-                    gain = gain.maximum(T("screen", 0) * promise * share**2)
-                gain = gain * T("lure", 1)
+                gain = self.on_leaders(means, [r.sqrt() for r in removed[:count]]) * share.sqrt()
             value = (gain * feasible).mean(dim=0).clamp_min(_TINY).log()
             values.append(value + self._risk(rows, source, chances))
         return torch.stack(values)

@@ -196,7 +196,7 @@ class Insight:
         scores = np.stack(
             [o.score(v) for o, v in zip(objectives, self.values()[results].T, strict=True)], axis=1
         )
-        kept = is_non_dominated(torch.tensor(np.nan_to_num(scores)), deduplicate=False).numpy()
+        kept = is_non_dominated(torch.from_numpy(np.nan_to_num(scores)), deduplicate=False).numpy()
         return list(results[kept][np.argsort(-scores[kept, 0], kind="stable")])
 
     def _entry(self, place: int) -> dict[Any, Any]:

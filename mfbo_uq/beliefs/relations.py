@@ -103,7 +103,7 @@ class Prior:
         is_lead = np.arange(S) == self._lead_odds.searchsorted(ndtr(lead))
         same = is_lead & (ndtr(units) < self.same_units)
         free = ~same.any(axis=1, keepdims=True)
-        on = np.where(free, ndtr(on) < T("on", 0.7), same)
+        on = np.where(free, ndtr(on) < T("on", 0.85), same)
         slope = on * np.exp(T("slsd", 0.5) * slope)
         slope /= np.maximum(slope.sum(axis=1, keepdims=True), 1e-9)
         sign = np.where(free, np.where(ndtr(rising) < self.leaning, 1, -1) * self.sign, 1)

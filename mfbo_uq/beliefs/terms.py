@@ -58,7 +58,7 @@ class Smooth:
 class MainEffects:
     """What each input does by itself. It carries further than the main process does."""
 
-    prior = ((T("main", -2), T("mainsd", 2.5)),)
+    prior = ((T("main", -2.5), T("mainsd", 2.5)),)
 
     def __call__(
         self, pair: Pair, weights: Tensor, values: Sequence[Tensor]
@@ -119,7 +119,7 @@ class Kernel:
         self.terms += [Candidate()] * space.is_pool + [KnobBias()] * knobs
         # Two designs at random lie about one length scale apart, however many inputs there are.
         usual = [math.log(T("w0", 0.67) / (gap * space.inputs)) for gap in space.typical_gap]
-        prior = [(mean, T("wsd", 1.6)) for mean in usual] + [p for t in self.terms for p in t.prior]
+        prior = [(mean, T("wsd", 1.3)) for mean in usual] + [p for t in self.terms for p in t.prior]
         self.prior_mean, self.prior_sd = np.array(prior).T
 
     def __call__(self, pair: Pair, values: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:

@@ -112,7 +112,7 @@ def weigh(
         data = data.take(torch.tensor(rng.permutation(n)[:_ROWS], device=data.y.device))
     evidence = Evidence(kernel, cheap, data)
     if n < _TELLING_ROWS or (trusting and T("trust", 1)):
-        prior = Prior(kernel, cheap, own, T("lean", 0.9), np.ones(len(cheap)), T("same", 0.6))
+        prior = Prior(kernel, cheap, own, T("lean", 0.85), np.ones(len(cheap)), T("same", 0.6))
     else:
         centred = data.y - data.y.mean()
         sign = np.array([1 if points.mean @ centred >= 0 else -1 for points in evidence.points])
@@ -131,7 +131,7 @@ def weigh(
     weights = judged(normal)[0]
     chosen = _resampled(weights, members)
     normal, weights = normal[chosen], weights[chosen]
-    for _ in range(int(T("moves", 3))):
+    for _ in range(int(T("moves", 2))):
         step = np.where(rng.random(normal.shape) < 0.4, T("step", 0.5), 0.0)
         moved = normal * np.sqrt(1 - step**2) + step * rng.standard_normal(normal.shape)
         found = judged(moved)[0]

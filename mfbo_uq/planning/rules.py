@@ -12,7 +12,7 @@ from mfbo_uq.planning.ways import Way
 from mfbo_uq.tune import T
 
 # Between two target runs there are at most this many cheap runs, which cost this many target runs.
-CHEAP_RUNS, CHEAP_SPEND = 25, T("cap", 2.0)
+CHEAP_RUNS, CHEAP_SPEND = 25, T("cap", 1.5)
 # Before the first target run, they also take at most this share of the budget.
 _FIRST_RUNS, _FIRST_SPEND, _FIRST_SHARE = 60, T("cap0", 2.5), 0.3
 
