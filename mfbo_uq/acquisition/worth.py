@@ -15,8 +15,9 @@ from mfbo_uq.tune import T
 _CONFIRM = T(
     "confirm", 0.1
 )  # The share of a lead on paper that a target run earns by measuring it.
-_SAFE = 0.75  # Designs with a lower chance of success are skipped, unless no others are left.
-_PLAUSIBLE = T("plaus", 0.1)  # The same for a target run's chance of meeting a limit.
+# Designs whose chance of success is below this share of the best are skipped, if any others are left.
+_SAFE = T("safe", 0.75)
+_PLAUSIBLE = T("plaus", 0.1)  # So are target runs with less chance than this of meeting a limit.
 _TINY = 1e-290
 
 
@@ -32,10 +33,13 @@ class Bound(NamedTuple):
     lower: float = -math.inf
     upper: float = math.inf
     is_success: bool = False
+    noise: float = 0.0  # The sd of a scatter that counts too, in the outcome's units.
 
     def chance(self, forecast: Forecast) -> Tensor:
         """`members x n`: the chance that the outcome is within the limits."""
         sd = forecast.variance.clamp_min(1e-30).sqrt()
+        if self.noise:
+            sd = sd.hypot(self.noise * forecast.units.log_slope(forecast.medians()).exp())
         inside = []
         for side, end in ((-1, self.lower), (1, self.upper)):
             if math.isfinite(end):
@@ -71,9 +75,10 @@ class Worth:
         forecasts = [aim.belief.at(seen)[0] for aim in aims]
         each = [aim.goal.score(f.medians()) for aim, f in zip(aims, forecasts, strict=True)]
         scores = torch.stack(torch.broadcast_tensors(*each), dim=-1)
-        chance = seen.new_ones(len(seen))
-        for bound in bounds:
-            chance = chance * bound.chance(bound.belief.at(seen)[0]).mean(dim=0)
+        chances = [bound.chance(bound.belief.at(seen)[0]).mean(dim=0) for bound in bounds]
+        # Failures that strike anywhere are no reason to avoid a design, or to doubt a result.
+        self._usual = [p.max() if b.is_success else 1.0 for b, p in zip(bounds, chances, strict=True)]
+        chance = math.prod(map(torch.div, chances, self._usual), start=seen.new_ones(len(seen)))
         feasible, usual = chance >= T("feas", 0.5), scores.mean(dim=0)
         self.reference, self._spans = _reference([aim.goal for aim in aims], usual, feasible)
         goals, units = [aim.goal for aim in aims], [f.units for f in forecasts]
@@ -136,8 +141,8 @@ class Worth:
     def _risk(self, rows: Tensor, source: int | None, chances: Sequence[Tensor]) -> Tensor | float:
         """Where runs fail the objectives stay unknown, so their promise would outbid any odds."""
         risk: Tensor | float = 0.0
-        for bound, chance in zip(self.bounds, chances, strict=True):
-            least, odds = _SAFE if bound.is_success else _PLAUSIBLE, [chance.mean(dim=0)]
+        for bound, chance, usual in zip(self.bounds, chances, self._usual, strict=True):
+            least, odds = _SAFE * usual if bound.is_success else _PLAUSIBLE, [chance.mean(dim=0)]
             if bound.is_success and source is not None:
                 odds.append(bound.chance(bound.belief.of_runs(rows, source)).mean(dim=0))
             if bound.is_success or source is None:

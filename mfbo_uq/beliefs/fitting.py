@@ -31,6 +31,10 @@ class Data(NamedTuple):
     better: int = 0
     plain: bool = False  # Neither warp it, nor look for wild values.
 
+    @property
+    def bends(self) -> bool:
+        return not (self.noise or self.plain)
+
     def take(self, index: Tensor) -> "Data":
         return self._replace(rows=self.rows.take(index), y=self.y[index])
 
@@ -44,7 +48,7 @@ class Fit:
     def __init__(self, kernel: Kernel, data: Data) -> None:
         self.kernel, self.data = kernel, data
         self._pair, y = Pair(kernel.space, data.rows, data.rows), data.y
-        self.warps, self.log_prior = warps_for(y, bend=not (data.noise or data.plain))
+        self.warps, self.log_prior = warps_for(y, bend=data.bends)
         self._t = self.warps.forward(y).T
         self._freedom = 1e6 if data.noise else 2.0
         half = (self._freedom + len(y)) / 2
@@ -149,7 +153,7 @@ def fit_source(
     if data.plain:
         return Fitted(fit(is_wild[: len(some.y)]).process(data), data, is_wild, found)
     best, is_wild[order[:_FIT_ROWS].sort().values] = wild.explain(
-        some.rows, some.y, data.better, fit
+        None if data.noise == 0 or kernel.space.is_pool else some.rows.features, some.y, data.better, fit
     )
     if len(rest := order[_FIT_ROWS:]) and not kernel.space.is_pool:
         process, y = best.process(best.data), data.y[rest]

@@ -108,7 +108,8 @@ class Prior:
         slope /= np.maximum(slope.sum(axis=1, keepdims=True), 1e-9)
         sign = np.where(free, np.where(ndtr(rising) < self.leaning, 1, -1) * self.sign, 1)
         related = on.any(axis=1, keepdims=True)
-        own = np.where(related, np.exp(T("dm", -3) + T("dsd", 2.5) * own), 1.0)
+        slack = np.where(ndtr(alike) < T("whole", 0.1), 1e-4, 1.0)
+        own = np.where(related, slack * np.exp(T("dm", -3) + T("dsd", 2.5) * own), 1.0)
 
         which = self._shape_odds.searchsorted(ndtr(shape[:, 0]))
         is_own = (which == len(self._shapes) - 1)[:, None] & (self.own is not None)
@@ -121,7 +122,7 @@ class Prior:
         parts = [
             slope * sign,
             (T("sld", 0.3) * slope) ** 2,
-            slope**2 * np.exp(T("bend", -4.5) + 2.5 * bend),
+            slack * slope**2 * np.exp(T("bend", -4.5) + 2.5 * bend),
             own * self._sizes[which, None],
             np.exp(theta),
             np.where(free, 30 * (1 + own), own * np.exp(2 * offset)),

@@ -30,8 +30,8 @@ class Evidence:
         self._pair = Pair(kernel.space, data.rows, data.rows)
         self._parts = shared_parts(doubts, self.points, self.points)
         guess = math.exp(-cheap[0].warp.log_slope(y[:1])[0]) if cheap else None
-        own, log_prior = warps_for(y, bend=not data.noise, spread=guess)
-        borrowed = [] if data.noise else self._borrowed(cheap)
+        own, log_prior = warps_for(y, bend=data.bends, spread=guess)
+        borrowed = self._borrowed(cheap) if data.bends else []
         self._log_prior = torch.cat(
             [log_prior, y.new_full((len(borrowed),), math.log(T("borrow", 0.5)))]
         )

@@ -7,7 +7,6 @@ from typing import Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from mfbo_uq.beliefs.space import Rows
 from mfbo_uq.beliefs.warps import spread_of
 from mfbo_uq.tune import T
 
@@ -50,7 +49,7 @@ def beyond_gap(y: Tensor) -> Tensor:
     return far.index_fill_(0, order[first + int(jumps[0]) :], True) if len(jumps) else far
 
 
-def may_be_wild(rows: Rows, y: Tensor, doubted: Tensor, better: int) -> Tensor:
+def may_be_wild(places: Tensor | None, y: Tensor, doubted: Tensor, better: int) -> Tensor:
     """`doubted`, less the good results that no run right next to them contradicts.
 
     Such a result may be a sharp peak, so it stays, and the search goes and looks.
@@ -58,15 +57,16 @@ def may_be_wild(rows: Rows, y: Tensor, doubted: Tensor, better: int) -> Tensor:
     good = doubted & (better * (y - y.quantile(0.5)) > 0)
     if not good.any():
         return doubted
-    if (rows.identity >= 0).any() or doubted.all():
+    if places is None or doubted.all():
         return doubted & ~good
-    apart = torch.cdist(rows.features, rows.features[~doubted]).amin(dim=1)
-    return doubted & ~(good & (apart > _NEXT_TO * math.sqrt(rows.features.shape[1])))
+    apart = torch.cdist(places, places[~doubted]).amin(dim=1)
+    return doubted & ~(good & (apart > _NEXT_TO * math.sqrt(places.shape[1])))
 
 
-def explain(rows: Rows, y: Tensor, better: int, fit: Callable[[Tensor], E]) -> tuple[E, Tensor]:
+def explain(places: Tensor | None, y: Tensor, better: int, fit: Callable[[Tensor], E]) -> tuple[E, Tensor]:
     """The fit with the most evidence, and the values that it leaves out as wild.
 
+    `places` are the runs' features, or None if no neighbour can refute a good result.
     `fit` takes the mask of values to leave out. `better` is the sign of a good result, or 0.
     """
     wild = torch.zeros_like(y, dtype=torch.bool)
@@ -77,7 +77,7 @@ def explain(rows: Rows, y: Tensor, better: int, fit: Callable[[Tensor], E]) -> t
 
     def consider(doubted: Tensor) -> None:
         nonlocal best, wild
-        doubted = may_be_wild(rows, y, doubted, better)
+        doubted = may_be_wild(places, y, doubted, better)
         if not doubted.equal(wild) and doubted.sum() <= _MOST * len(y):
             other = fit(doubted)
             if other.evidence + accident[doubted].sum() > best.evidence + accident[wild].sum():

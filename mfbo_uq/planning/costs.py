@@ -13,7 +13,8 @@ from mfbo_uq.tune import T
 _SAVING = math.log(T("saving", 10))  # Until told otherwise, a knob's far end costs a tenth.
 _ROWS = 100  # Of each source, the latest costs that are learned from.
 _FREEDOM = 3.0  # Of the Student distribution that keeps a freak cost from ruling the rest.
-_SPREADS = (0.01, 0.03, 0.1, 0.3, 1.0)
+# The sizes that are tried for the design's effect on the log cost, and for its scatter.
+_SIZES = [(effect, scatter) for effect in (0.05, 0.3, 1.0) for scatter in (0.03, 0.15, 0.6)]
 
 
 class Costs:
@@ -63,8 +64,8 @@ class Costs:
 
     def _learn(self, surprise: Tensor) -> None:
         own, design = self._covariances(self._X, self._X)
-        spreads = surprise.new_tensor(_SPREADS)[:, None]
-        prior = own + spreads[..., None] ** 2 * design
+        effects, spreads = surprise.new_tensor(_SIZES).T[..., None]
+        prior = own + effects[..., None] ** 2 * design
         # Starting from each source's median, a freak has no weight from the first round on.
         source = self._X[:, -1]
         usual = surprise.where(source[:, None] == source, torch.nan).nanmedian(dim=1).values
@@ -77,7 +78,7 @@ class Costs:
         misfit = weights @ surprise / 2 + factor.diagonal(dim1=1, dim2=2).log().sum(dim=1)
         misfit += _FREEDOM / 2 * (noise / spreads**2).log().sum(dim=1)
         best = int(misfit.argmin())
-        self._weights, self._spread = weights[best], _SPREADS[best]
+        self._weights, self._effect = weights[best], _SIZES[best][0]
         self._range = surprise.min().clamp_max(0) - 0.5, surprise.max().clamp_min(0) + 0.5
 
     def __call__(self, X: Tensor) -> Tensor:
@@ -86,7 +87,7 @@ class Costs:
         if self._weights is None:
             return cost
         own, design = self._covariances(X, self._X)
-        surprise = ((own + self._spread**2 * design) @ self._weights).clamp(*self._range)
+        surprise = ((own + self._effect**2 * design) @ self._weights).clamp(*self._range)
         if self._known is not None:
             is_known = self._known[X[:, -1].long(), X[:, -2].long()].isfinite()
             surprise = surprise * (self.encoder.space.rows(X).knobs.any(dim=1) | ~is_known)

@@ -143,7 +143,9 @@ class Surrogates:
             if self.has(records, limit.name)
         ]
         if self._crashes(records).any():
-            bounds.append(Bound(self.belief(records, SUCCESS, members), lower=0, is_success=True))
+            belief = self.belief(records, SUCCESS, members)
+            noises = [belief.noise_std(source) for source in np.unique(records.source).tolist()]
+            bounds.append(Bound(belief, lower=0, is_success=True, noise=float(np.nanmax(noises))))
         return bounds
 
     def worth(self, records: Records, *, pending: bool = True) -> Worth:

@@ -140,6 +140,7 @@ def test_a_hypothesis_is_weighed_by_the_density_of_the_targets_results(case):
     for m, (mean, K, _, noise) in enumerate(priors):
         normal = stats.multivariate_normal(mean[:7], K[:7, :7] + noise * np.eye(7))
         expected = normal.logpdf(warp.forward(y)[0]) + warp.log_slope(y).sum()
+        expected += 3.5 * np.log(2 * np.pi)  # The package leaves out this constant.
         assert float(density[m]) == pytest.approx(float(expected), rel=1e-5)
 
 

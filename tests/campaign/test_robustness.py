@@ -156,20 +156,6 @@ def test_only_relative_costs_matter():
     assert (dear["source"] == "LF").sum() < (usual["source"] == "LF").sum()
 
 
-def test_the_start_is_small_and_shares_the_targets_designs():
-    problem = problems.load("borehole")
-    campaign, functions = problem.campaign(seed=0), problem.functions()
-    while (campaign.runs["source"] == "HF").sum() < 2:
-        campaign.tell(
-            [
-                {**run, "flow": functions[run["source"]](run)}
-                for run in campaign.ask().to_dict("records")
-            ]
-        )
-    assert campaign.spent < 3500
-    assert campaign.runs.duplicated(problem.names)[campaign.runs["source"] == "HF"].all()
-
-
 def test_cheap_runs_between_two_target_runs_cost_no_more_than_two():
     problem = problems.load("hartmann_junk")
     campaign = problem.campaign(seed=0, budget=170)

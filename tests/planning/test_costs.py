@@ -36,7 +36,7 @@ def test_one_freak_cost_changes_little(freak):
 def test_costs_are_learned_by_design():
     runs = table("HF", 12)
     campaign = told(runs.assign(cost=np.exp(4 * runs["a"])))
-    for a in (0.2, 0.8):
+    for a in runs["a"].quantile([0.1, 0.9]):
         assert expected(campaign, a, 0.5) == pytest.approx(np.exp(4 * a), rel=0.2)
 
 

@@ -50,10 +50,10 @@ def test_more_objectives_in_batches(count):
 
 def test_a_source_that_reports_only_the_limit_is_run_for_it():
     def outcomes(p):
-        return {"y": p["a"] + p["b"], "g": np.sin(7 * p["a"]) * np.cos(5 * p["b"])}
+        return {"y": p["a"] + p["b"], "z": p["a"], "g": np.sin(7 * p["a"]) * np.cos(5 * p["b"])}
 
-    runs = table("HF", 5, outcomes), table("LF", 6, outcomes).drop(columns="y")
-    limited = told(*runs, constraints=[OutcomeConstraint("g", lower=0.5)])
+    runs = table("HF", 5, outcomes), table("LF", 6, outcomes).drop(columns=["y", "z"])
+    limited = told(*runs, **TWO, constraints=[OutcomeConstraint("g", lower=0.5)])
     assert "LF" in set(limited.ask(3)["source"])
 
 
@@ -75,6 +75,16 @@ def test_a_region_that_fails_is_left_alone():
     campaign = told(table("HF", 12, outcomes), sources=[Source("HF", 1)])
     assert (play(campaign, outcomes, 10)["status"] == "failed").mean() <= 0.4
     assert campaign.best()["a"] > 0.4
+
+
+def test_failures_that_strike_anywhere_do_not_hold_the_search_back():
+    def outcomes(p):
+        fails = 7919 * (p["a"] + p["b"]) % 1 < 0.35
+        return {"y": bowl(p).mask(fails), "status": np.where(fails, "failed", "completed")}
+
+    campaign = told(table("HF", 20, outcomes), sources=[Source("HF", 1)])
+    play(campaign, outcomes, 10)
+    assert campaign.best()["y"] < 0.002
 
 
 def test_a_value_is_matched_at_the_target_though_the_cheap_source_is_offset():

@@ -45,7 +45,7 @@ def test_without_the_bound_on_waste_the_target_starves():
         campaign = make(WIDE, sources, method=method)
         runs = start[0].merge(start[1], how="outer").assign(**extra)
         campaign.tell(runs.assign(y=ripples))
-        return (play(campaign, ripples, 28)["source"] == "HF").sum()
+        return (play(campaign, ripples, 40)["source"] == "HF").sum()
 
     assert target_runs(True) > target_runs(False) == 0
 
