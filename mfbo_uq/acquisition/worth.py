@@ -18,6 +18,7 @@ _CONFIRM = T(
 # Designs whose chance of success is below this share of the best are skipped, if any others are left.
 _SAFE = T("safe", 0.75)
 _PLAUSIBLE = T("plaus", 0.1)  # So are target runs with less chance than this of meeting a limit.
+_HITS = 10  # A screen looks for this many of the best candidates.
 _TINY = 1e-290
 
 
@@ -27,12 +28,12 @@ class Aim(NamedTuple):
 
 
 class Bound(NamedTuple):
-    """Limits on an outcome. With `is_success`, a run outside them gives no result at all."""
+    """Limits on an outcome. With `failing` sources, a run outside them gives no result at all."""
 
     belief: Belief
     lower: float = -math.inf
     upper: float = math.inf
-    is_success: bool = False
+    failing: tuple[int, ...] = ()
     noise: float = 0.0  # The sd of a scatter that counts too, in the outcome's units.
 
     def chance(self, forecast: Forecast) -> Tensor:
@@ -66,10 +67,11 @@ class Worth:
         bounds: The limits, and the need to succeed.
         seen: The designs that were run or are under way.
         is_result: Which of those are runs of the target itself.
+        screening: Value a target run by what it adds to the ten best results, not to the best.
     """
 
     def __init__(
-        self, aims: Sequence[Aim], bounds: Sequence[Bound], seen: Tensor, is_result: Tensor
+        self, aims: Sequence[Aim], bounds: Sequence[Bound], seen: Tensor, is_result: Tensor, *, screening: bool = False
     ) -> None:
         self.aims, self.bounds = aims, bounds
         forecasts = [aim.belief.at(seen)[0] for aim in aims]
@@ -77,13 +79,17 @@ class Worth:
         scores = torch.stack(torch.broadcast_tensors(*each), dim=-1)
         chances = [bound.chance(bound.belief.at(seen)[0]).mean(dim=0) for bound in bounds]
         # Failures that strike anywhere are no reason to avoid a design, or to doubt a result.
-        self._usual = [p.max() if b.is_success else 1.0 for b, p in zip(bounds, chances, strict=True)]
+        self._usual = [p.max() if b.failing else 1.0 for b, p in zip(bounds, chances, strict=True)]
         chance = math.prod(map(torch.div, chances, self._usual), start=seen.new_ones(len(seen)))
         feasible, usual = chance >= T("feas", 0.5), scores.mean(dim=0)
         self.reference, self._spans = _reference([aim.goal for aim in aims], usual, feasible)
         goals, units = [aim.goal for aim in aims], [f.units for f in forecasts]
         self.on_leaders = Utility(goals, units, scores[:, feasible], self.reference)
         self.on_results = Utility(goals, units, scores[:, feasible & is_result], self.reference)
+        self._on_hits = None
+        if screening:
+            ranked = scores[:, feasible & is_result].sort(dim=1, descending=True).values
+            self._on_hits = Utility(goals, units, ranked[:, _HITS - 1 :], usual.quantile(0.5, dim=0))
         self._first = 1.0 if is_result.any() else T("first", 0.1)
         on_front = is_non_dominated(usual.where(feasible[:, None], -math.inf)) & feasible
         merit = (usual / self._spans).sum(dim=1).argsort().argsort() / len(seen)
@@ -112,13 +118,13 @@ class Worth:
                 gain = (1 - _CONFIRM) * self.on_leaders(means, sds) + _CONFIRM * self.on_results(
                     means, sds
                 )
-                gain = gain * self._first
+                gain = gain * self._first if self._on_hits is None else self._on_hits(means, sds)
             else:
                 removed = [reveals(rows, source).clamp_min(1e-30) for _, reveals in seen]
                 shares = [r / f.variance for r, f in zip(removed, forecasts, strict=True)]
                 doubts = doubts or self._doubts(forecasts[:count], chances)
                 share = sum(s * d for s, d in zip(shares, doubts, strict=True)) / sum(doubts)
-                gain = self.on_leaders(means, [r.sqrt() for r in removed[:count]]) * share.sqrt()
+                gain = self.on_leaders(means, [r.sqrt() for r in removed[:count]]) * share.sqrt() * T("lure", 1)
             value = (gain * feasible).mean(dim=0).clamp_min(_TINY).log()
             values.append(value + self._risk(rows, source, chances))
         return torch.stack(values)
@@ -142,10 +148,10 @@ class Worth:
         """Where runs fail the objectives stay unknown, so their promise would outbid any odds."""
         risk: Tensor | float = 0.0
         for bound, chance, usual in zip(self.bounds, chances, self._usual, strict=True):
-            least, odds = _SAFE * usual if bound.is_success else _PLAUSIBLE, [chance.mean(dim=0)]
-            if bound.is_success and source is not None:
+            least, odds = _SAFE * usual if bound.failing else _PLAUSIBLE, [chance.mean(dim=0)]
+            if source in bound.failing:
                 odds.append(bound.chance(bound.belief.of_runs(rows, source)).mean(dim=0))
-            if bound.is_success or source is None:
+            if bound.failing or source is None:
                 risk = risk + 1e3 * sum((p - least).clamp_max(0) for p in odds)
         return risk
 

@@ -149,7 +149,7 @@ class Averaged:
     @torch.inference_mode()
     def noise_std(self, source: int) -> float:
         if source == self.target and len(self.data.y):
-            slope = self.units.log_slope(self.data.y.median()[None])
+            slope = self.units.log_slope(self.data.y.quantile(0.5)[None])
             return float((self.noise.log() / 2 - slope).mean().exp())
         if (process := self.cheap.get(source)) is None:
             return math.nan

@@ -116,7 +116,7 @@ class Prior:
         width = np.where(which[:, None] == 0, T("jp", 0.8), T("jit", 0.3)) * self.kernel.prior_sd
         theta = self._shapes[which] + width * normal[:, 10 + 4 * S :]
         theta[:, :inputs] += T("len", 0.8) * length
-        quiet = np.exp(T("lnz", -7) + 3 * noise) * (1 + own * related)
+        quiet = np.exp(T("lnz", -7) + self.kernel.space.is_pool * T("pnz", 0) + 3 * noise) * (1 + own * related)
         if self.own is not None:
             quiet = np.where(is_own & ~related, self.own.noise * np.exp(0.7 * noise), quiet)
         parts = [

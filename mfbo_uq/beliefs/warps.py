@@ -76,7 +76,8 @@ def warps_for(y: Tensor, *, bend: bool = True, spread: float | None = None) -> t
     span = spread_of(y, spread)
     table = [(low, span, 1.0)]
     if bend and len(y) >= 4 and high - low == span:
-        for anchor, side in ((low, 1), (high, -1)):
+        # The longer tail comes first, so that negating an outcome mirrors all that follows.
+        for anchor, side in sorted([(low, 1), (high, -1)], key=lambda end: abs(middle - end[0])):
             reach = side * (abs(middle - anchor) or span / 100)
             table += [(anchor, share * reach, power) for power, share in _BENDS]
     anchor, scale, power = y.new_tensor(table).T[..., None]

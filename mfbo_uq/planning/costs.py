@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo_uq.beliefs.space import Pair
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.planning.records import Records
 from mfbo_uq.tune import T
@@ -55,17 +56,21 @@ class Costs:
             cost = cost * (-_SAVING * self.encoder.space.rows(X).knobs.sum(dim=1)).exp()
         return cost
 
-    def _covariances(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-        """The part of the source and its knobs, and the part of the design."""
+    def _covariances(self, A: Tensor, B: Tensor, sizes: Tensor) -> Tensor:
+        """A part for the source and its knobs, one for the inputs, and one for a pool's candidate.
+
+        The last two are shared: a design that is slow on one source tends to be slow on all.
+        """
         a, b = self.encoder.space.rows(A), self.encoder.space.rows(B)
         same, knobs = A[:, -1:] == B[:, -1], a.knobs @ b.knobs.T
-        design = a.effects @ b.effects.T * (4 / self.encoder.space.inputs**0.5)
-        return same * (2 + 4 * knobs + knobs.square()), design * (0.5 + 0.5 * same)
+        inputs = a.effects @ b.effects.T * (4 / self.encoder.space.inputs**0.5) * (1 + same) / 2
+        is_twin = Pair(self.encoder.space, a, b).same_candidate()
+        effect, scatter = sizes[..., None, None].square().unbind(-3)
+        return same * (2 + 4 * knobs + knobs.square()) + effect * inputs + T("twin", 2) * scatter * is_twin
 
     def _learn(self, surprise: Tensor) -> None:
-        own, design = self._covariances(self._X, self._X)
-        effects, spreads = surprise.new_tensor(_SIZES).T[..., None]
-        prior = own + effects[..., None] ** 2 * design
+        sizes = surprise.new_tensor(_SIZES)
+        prior, spreads = self._covariances(self._X, self._X, sizes), sizes[:, 1:]
         # Starting from each source's median, a freak has no weight from the first round on.
         source = self._X[:, -1]
         usual = surprise.where(source[:, None] == source, torch.nan).nanmedian(dim=1).values
@@ -78,7 +83,7 @@ class Costs:
         misfit = weights @ surprise / 2 + factor.diagonal(dim1=1, dim2=2).log().sum(dim=1)
         misfit += _FREEDOM / 2 * (noise / spreads**2).log().sum(dim=1)
         best = int(misfit.argmin())
-        self._weights, self._effect = weights[best], _SIZES[best][0]
+        self._weights, self._sizes = weights[best], sizes[best]
         self._range = surprise.min().clamp_max(0) - 0.5, surprise.max().clamp_min(0) + 0.5
 
     def __call__(self, X: Tensor) -> Tensor:
@@ -86,8 +91,7 @@ class Costs:
         cost = self._before(X)
         if self._weights is None:
             return cost
-        own, design = self._covariances(X, self._X)
-        surprise = ((own + self._effect**2 * design) @ self._weights).clamp(*self._range)
+        surprise = (self._covariances(X, self._X, self._sizes) @ self._weights).clamp(*self._range)
         if self._known is not None:
             is_known = self._known[X[:, -1].long(), X[:, -2].long()].isfinite()
             surprise = surprise * (self.encoder.space.rows(X).knobs.any(dim=1) | ~is_known)

@@ -142,10 +142,10 @@ class Surrogates:
             for limit in self.definition.limits
             if self.has(records, limit.name)
         ]
-        if self._crashes(records).any():
+        if failing := tuple(np.unique(records.source[self._crashes(records)]).tolist()):
             belief = self.belief(records, SUCCESS, members)
-            noises = [belief.noise_std(source) for source in np.unique(records.source).tolist()]
-            bounds.append(Bound(belief, lower=0, is_success=True, noise=float(np.nanmax(noises))))
+            noise = float(np.nanmax([0, *map(belief.noise_std, failing)]))
+            bounds.append(Bound(belief, lower=0, failing=failing, noise=noise))
         return bounds
 
     def worth(self, records: Records, *, pending: bool = True) -> Worth:
@@ -165,7 +165,16 @@ class Surrogates:
         is_result = torch.as_tensor(
             (records.is_target & records.is_offered)[seen], device=self.encoder.device
         )
-        return Worth(aims, bounds, records.rows(seen), is_result)
+        return Worth(aims, bounds, records.rows(seen), is_result, screening=self._is_screening(records))
+
+    def _is_screening(self, records: Records) -> bool:
+        """Whether there is one objective, and a pool with a cheap value for nearly every candidate."""
+        pool = self.encoder.pool
+        if pool is None or len(self.definition.objectives) > 1:
+            return False
+        valued = records.rows(~records.is_target & np.isfinite(records.outcomes[:, 0]))[:, -2]
+        offered = pool.identities[pool.offered[self.definition.target]]
+        return bool(np.isin(offered, valued.cpu().numpy()).sum() > 0.9 * len(offered))
 
     def _may_lead(self, records: Records) -> np.ndarray:
         """Completed runs that the target could repeat. Of very many, the extremes and the latest."""
