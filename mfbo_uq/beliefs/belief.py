@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 Z95 = 1.959964
+FREEDOM = 4
 
 
 class Units(Protocol):
@@ -69,7 +70,7 @@ class Belief(Protocol):
         """The belief once these runs have come out as expected."""
 
     def sample(self, X: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-        """About `count` joint draws of the truth at these designs, in the outcome's units."""
+        """About `count` joint draws of the truth at these designs; see `draws`."""
 
     def held_out(self) -> tuple[Tensor, Forecast]:
         """The results that it was fitted to, and each one's forecast from all other rows."""
@@ -82,7 +83,10 @@ class Belief(Protocol):
 
 
 def draws(mean: Tensor, covariance: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-    """`members x count x n` draws from Gaussians whose covariances may be singular."""
+    """`members x count x n` draws from Student processes, whose covariances may be singular.
+
+    The draws decide when to stop, which hangs on the far tails, where a Gaussian is too thin.
+    """
     factor, failed = torch.linalg.cholesky_ex(
         covariance + torch.diag_embed(1e-6 * covariance.diagonal(dim1=1, dim2=2) + 1e-10)
     )
@@ -90,6 +94,7 @@ def draws(mean: Tensor, covariance: Tensor, count: int, rng: np.random.Generator
         values, vectors = torch.linalg.eigh(covariance[member])
         factor[member] = vectors * values.clamp_min(0).sqrt()
     normal = mean.new_tensor(rng.standard_normal((len(mean), count, mean.shape[1])))
+    normal *= mean.new_tensor(FREEDOM / rng.chisquare(FREEDOM, (len(mean), count, 1))).sqrt()
     found: Tensor = mean[:, None] + normal @ factor.mT
     return found
 

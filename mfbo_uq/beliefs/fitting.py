@@ -59,7 +59,7 @@ class Fit:
         self._base -= self._shift  # So that the search is the same in any units.
         if data.noise is not None:
             self._stated = (data.noise * math.exp(self.warps.log_slope(y[:1])[0])) ** 2
-        self.centre = np.r_[kernel.prior_mean, _NOISE_PRIOR[0] + kernel.space.is_pool * T("pnz", 0)]
+        self.centre = np.r_[kernel.prior_mean, _NOISE_PRIOR[0] + kernel.space.is_pool * T("pnz", -4)]
         self.width = np.r_[kernel.prior_sd, _NOISE_PRIOR[1]]
         self.evidence, self.theta = -math.inf, self.centre
 

@@ -28,6 +28,7 @@ class Relations(NamedTuple):
     slope: Tensor  # count x S
     slope_doubt: Tensor  # count x S
     bend: Tensor  # count x S
+    surplus: Tensor  # count x S: doubt about a source beyond its own fit's, as a multiple of that
     own: Tensor  # count x 1: the size of δ
     values: Tensor  # count x p: δ's kernel
     offset: Tensor  # count x 1
@@ -45,7 +46,7 @@ class Relations(NamedTuple):
         """`count x n x m`, from the `shared_parts` of the same rows."""
         K = kernel(pair, self.values)[0].mul_(self.own[..., None]).add_(self.offset[..., None])
         if parts is not None:
-            weights = [self.slope.square() + self.slope_doubt, self.slope_doubt, self.bend]
+            weights = [self.slope.square() + self.slope_doubt + self.surplus, self.slope_doubt, self.bend]
             K.view(len(K), -1).addmm_(torch.cat(weights, dim=1), parts.flatten(1))
         return K
 
@@ -80,7 +81,8 @@ class Prior:
         self.kernel, self.own, self.sources = kernel, own, len(cheap)
         self.leaning, self.sign, self.same_units = leaning, sign, same_units
         p = len(kernel.prior_mean)
-        self.size = 10 + 4 * len(cheap) + p
+        self._widths = [9, *[len(cheap)] * 5, p]
+        self.size = sum(self._widths)
         # δ resembles the target itself, a cheap source, or nothing seen so far.
         known = [*cheap, *[own] * (own is not None)]
         self._shapes = np.array([kernel.prior_mean, *(process.theta[:p] for process in known)])
@@ -96,10 +98,8 @@ class Prior:
 
     def __call__(self, normal: np.ndarray, like: Tensor) -> Relations:
         S, inputs = self.sources, self.kernel.space.inputs
-        units, lead, shape, length, own, offset, noise, alike, scale, _ = normal[:, :10].T[
-            ..., None
-        ]
-        on, rising, slope, bend = np.split(normal[:, 10 : 10 + 4 * S], 4, axis=1)
+        single, on, rising, slope, bend, surplus, shift = np.split(normal, np.cumsum(self._widths)[:-1], axis=1)
+        units, lead, shape, length, own, offset, noise, alike, scale = single.T[..., None]
         is_lead = np.arange(S) == self._lead_odds.searchsorted(ndtr(lead))
         same = is_lead & (ndtr(units) < self.same_units)
         free = ~same.any(axis=1, keepdims=True)
@@ -113,16 +113,17 @@ class Prior:
 
         which = self._shape_odds.searchsorted(ndtr(shape[:, 0]))
         is_own = (which == len(self._shapes) - 1)[:, None] & (self.own is not None)
-        width = np.where(which[:, None] == 0, T("jp", 0.8), T("jit", 0.3)) * self.kernel.prior_sd
-        theta = self._shapes[which] + width * normal[:, 10 + 4 * S :]
-        theta[:, :inputs] += T("len", 0.8) * length
-        quiet = np.exp(T("lnz", -7) + self.kernel.space.is_pool * T("pnz", 0) + 3 * noise) * (1 + own * related)
+        width = np.where(which[:, None] == 0, T("jp", 0.8), T("jit", 0.9)) * self.kernel.prior_sd
+        theta = self._shapes[which] + width * shift
+        theta[:, :inputs] += T("len", 1.8) * length
+        quiet = np.exp(T("lnz", -7) + self.kernel.space.is_pool * T("pnz", -4) + 3 * noise) * (1 + own * related)
         if self.own is not None:
             quiet = np.where(is_own & ~related, self.own.noise * np.exp(0.7 * noise), quiet)
         parts = [
             slope * sign,
             (T("sld", 0.3) * slope) ** 2,
             slack * slope**2 * np.exp(T("bend", -4.5) + 2.5 * bend),
+            slope**2 * np.exp(T("sur", -1) + T("sursd", 1.5) * surplus),
             own * self._sizes[which, None],
             np.exp(theta),
             np.where(free, 30 * (1 + own), own * np.exp(2 * offset)),

@@ -76,7 +76,7 @@ class MainEffects:
 class Candidate:
     """What a pool's inputs do not tell of a candidate. Unlike noise, a second run repeats it."""
 
-    prior = ((T("cm", -3.0), T("csd", 3.0)),)
+    prior = ((T("cm", -2.5), T("csd", 3.0)),)
 
     def __call__(
         self, pair: Pair, weights: Tensor, values: Sequence[Tensor]

@@ -16,7 +16,6 @@ from mfbo_uq.planning.ways import Choices, Way
 from mfbo_uq.search.domain import Domain
 from mfbo_uq.search.search import Search
 from mfbo_uq.search.shrink import shrink
-from mfbo_uq.tune import T
 
 _ENTRIES = 100_000  # Designs times runs that are scored at a time.
 _SHORTLIST = 200  # Of a pool's best candidates, this many are tried at more settings of the knobs.
@@ -51,10 +50,6 @@ def by_worth(
         )
         prices = torch.stack([costs(X) for X in rows])
         payable = prices <= prices.new_tensor(list(ceilings.values()))[:, None]
-        if costs.vary and T("cool", 0):
-            usual = torch.stack([costs(choices.rows(choices.usual, w)).mean() for w in ways])[:, None]
-            plain = torch.tensor([not w.knobs for w in ways])[:, None]
-            prices = torch.where(plain, prices ** (1 - T("cool", 0)) * usual ** T("cool", 0), prices)
         return (gains - prices.log()).nan_to_num(-1e300).where(payable, -math.inf)
 
     places = None

@@ -85,7 +85,8 @@ def joint_prior(relation, cheap, at):
     for s, (m, V) in enumerate(cheap):
         slope, curve = relation.slope[s], np.exp(-((m[:, None] - m) ** 2) / 4)
         mean[0], mean[s + 1] = mean[0] + slope * m, m
-        K[0, :, 0] += slope**2 * V + relation.slope_doubt[s] * (V + np.outer(m, m))
+        K[0, :, 0] += (slope**2 + relation.surplus[s]) * V
+        K[0, :, 0] += relation.slope_doubt[s] * (V + np.outer(m, m))
         K[0, :, 0] += relation.bend[s] * curve
         K[0, :, s + 1], K[s + 1, :, 0], K[s + 1, :, s + 1] = slope * V, slope * V, V
     return mean.ravel(), K.reshape(mean.size, -1)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from mfbo_uq.beliefs.averaged import Averaged
-from mfbo_uq.beliefs.belief import Z95
+from mfbo_uq.beliefs.belief import FREEDOM, Z95
 from mfbo_uq.beliefs.fitting import FLOOR, Data, Fit, fit_source
 from mfbo_uq.beliefs.process import PENDING_NOISE
 from mfbo_uq.beliefs.relations import Relations
@@ -144,11 +144,15 @@ def test_a_hypothesis_is_weighed_by_the_density_of_the_targets_results(case):
         assert float(density[m]) == pytest.approx(float(expected), rel=1e-5)
 
 
-def test_the_interval_is_that_of_the_joint_draws(case):
+def test_the_interval_is_the_mixtures_and_the_draws_have_students_tails(case):
     belief, new, _ = case
     forecast, drawn = belief.at(new)[0], belief.sample(new, 40_000, np.random.default_rng(0))
     for z, share in ((-Z95, 0.025), (Z95, 0.975)):
-        assert_allclose((drawn < forecast.quantile(z)).double().mean(dim=0), share, atol=0.004)
+        end = forecast.quantile(z)
+        each = (forecast.units.forward(end) - forecast.mean) / forecast.variance.sqrt()
+        assert_allclose(stats.norm.cdf(each).mean(axis=0), share, atol=1e-6)
+        expected = stats.t(FREEDOM).cdf(each).mean(axis=0)
+        assert_allclose((drawn < end).double().mean(dim=0), expected, atol=0.005)
 
 
 def test_bits_are_compared_by_tanimotos_distance():
