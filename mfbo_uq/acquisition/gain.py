@@ -56,9 +56,11 @@ class ExpectedGain(LogValued, AcquisitionFunction):
         self.register_buffer("costs", source_prices(first, costs))
         ends = [None] * len(models) if ref_point is None else [float(end) for end in ref_point]
         self._aims = [Aim(Single(m), Goal(threshold=t)) for m, t in zip(models, ends, strict=True)]
-        limits = [Limit(*limit) for limit in constraints]
+        limits, every = [Limit(*limit) for limit in constraints], tuple(range(first.num_sources))
         self._bounds = [
-            Bound(Single(c.model), c.lower, c.upper, c.veto) for c in limits if c.at_target
+            Bound(Single(c.model), c.lower, c.upper, every if c.veto else ())
+            for c in limits
+            if c.at_target
         ]
         self._seen = torch.cat([m.train_inputs[0] for m in models]).unique(dim=0)
         self.set_X_pending(X_pending)

@@ -113,9 +113,9 @@ def _boxes(scores: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
     first, order = scores[..., 0].sort(dim=1)
     second = scores[..., 1].gather(1, order).flip(1).cummax(dim=1).values.flip(1)
     endless = torch.full_like(corner[..., 0], math.inf)
-    lower = [torch.cat([corner[..., 0], first], dim=1), torch.cat([second, corner[..., 1]], dim=1)]
-    upper = [torch.cat([first, endless], dim=1), endless.expand(-1, first.shape[1] + 1)]
-    return torch.stack(lower, dim=-1), torch.stack(upper, dim=-1)
+    lows = [torch.cat([corner[..., 0], first], dim=1), torch.cat([second, corner[..., 1]], dim=1)]
+    highs = [torch.cat([first, endless], dim=1), endless.expand(-1, first.shape[1] + 1)]
+    return torch.stack(lows, dim=-1), torch.stack(highs, dim=-1)
 
 
 def _front(scores: Tensor, reference: Tensor) -> Tensor:

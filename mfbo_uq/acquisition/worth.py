@@ -10,14 +10,13 @@ from torch import Tensor
 
 from mfbo_uq.acquisition.utility import Goal, Utility, softened
 from mfbo_uq.beliefs.belief import Belief, Forecast
-from mfbo_uq.tune import T
 
-_CONFIRM = T(
-    "confirm", 0.1
-)  # The share of a lead on paper that a target run earns by measuring it.
-# Designs whose chance of success is below this share of the best are skipped, if any others are left.
-_SAFE = T("safe", 0.75)
-_PLAUSIBLE = T("plaus", 0.1)  # So are target runs with less chance than this of meeting a limit.
+_CONFIRM = 0.1  # The share of a lead on paper that a target run earns by measuring it.
+# Before any target run, all the doubt about the cheap sources would count in its favour at once.
+_FIRST = 0.1
+# Skip designs whose chance of success is below this share of the best, unless no others are left.
+_SAFE = 0.75
+_PLAUSIBLE = 0.1  # Likewise, target runs with less chance than this of meeting a limit.
 _HITS = 10  # A screen looks for this many of the best candidates.
 _TINY = 1e-290
 
@@ -71,7 +70,13 @@ class Worth:
     """
 
     def __init__(
-        self, aims: Sequence[Aim], bounds: Sequence[Bound], seen: Tensor, is_result: Tensor, *, screening: bool = False
+        self,
+        aims: Sequence[Aim],
+        bounds: Sequence[Bound],
+        seen: Tensor,
+        is_result: Tensor,
+        *,
+        screening: bool = False,
     ) -> None:
         self.aims, self.bounds = aims, bounds
         forecasts = [aim.belief.at(seen)[0] for aim in aims]
@@ -81,7 +86,7 @@ class Worth:
         # Failures that strike anywhere are no reason to avoid a design, or to doubt a result.
         self._usual = [p.max() if b.failing else 1.0 for b, p in zip(bounds, chances, strict=True)]
         chance = math.prod(map(torch.div, chances, self._usual), start=seen.new_ones(len(seen)))
-        feasible, usual = chance >= T("feas", 0.5), scores.mean(dim=0)
+        feasible, usual = chance >= 0.5, scores.mean(dim=0)
         self.reference, self._spans = _reference([aim.goal for aim in aims], usual, feasible)
         goals, units = [aim.goal for aim in aims], [f.units for f in forecasts]
         self.on_leaders = Utility(goals, units, scores[:, feasible], self.reference)
@@ -89,8 +94,10 @@ class Worth:
         self._on_hits = None
         if screening:
             ranked = scores[:, feasible & is_result].sort(dim=1, descending=True).values
-            self._on_hits = Utility(goals, units, ranked[:, _HITS - 1 :], usual.quantile(0.5, dim=0))
-        self._first = 1.0 if is_result.any() else T("first", 0.1)
+            self._on_hits = Utility(
+                goals, units, ranked[:, _HITS - 1 :], usual.quantile(0.5, dim=0)
+            )
+        self._first = 1.0 if is_result.any() else _FIRST
         on_front = is_non_dominated(usual.where(feasible[:, None], -math.inf)) & feasible
         merit = (usual / self._spans).sum(dim=1).argsort().argsort() / len(seen)
         merit = on_front + merit.where(feasible, chance - 1)
@@ -99,35 +106,37 @@ class Worth:
         ]
 
     def __call__(self, designs: Tensor, runs: Sequence[tuple[Tensor, int | None]]) -> Tensor:
-        """`ways x n`. Each way to run the designs has its rows and its source, or None for the truth."""
-        seen = [part.belief.at(designs) for part in (*self.aims, *self.bounds)]
+        """`ways x n`, from each way's rows and its source, which is None for the truth."""
+        beliefs = [aim.belief for aim in self.aims] + [bound.belief for bound in self.bounds]
+        seen = [belief.at(designs) for belief in beliefs]
         forecasts, count = [forecast for forecast, _ in seen], len(self.aims)
-        means, variances = (
-            [f.mean for f in forecasts[:count]],
-            [f.variance for f in forecasts[:count]],
-        )
+        means = [f.mean for f in forecasts[:count]]
         chances = [bound.chance(f) for bound, f in zip(self.bounds, forecasts[count:], strict=True)]
         feasible = math.prod(chances, start=means[0].new_ones(1))
         values, doubts = [], None
         for rows, source in runs:
             if source is None:
-                sds = [
-                    v / (v + aim.belief.noise).sqrt()
-                    for v, aim in zip(variances, self.aims, strict=True)
-                ]
-                gain = (1 - _CONFIRM) * self.on_leaders(means, sds) + _CONFIRM * self.on_results(
-                    means, sds
-                )
-                gain = gain * self._first if self._on_hits is None else self._on_hits(means, sds)
+                gain = self._target_gain(forecasts[:count])
             else:
                 removed = [reveals(rows, source).clamp_min(1e-30) for _, reveals in seen]
                 shares = [r / f.variance for r, f in zip(removed, forecasts, strict=True)]
                 doubts = doubts or self._doubts(forecasts[:count], chances)
                 share = sum(s * d for s, d in zip(shares, doubts, strict=True)) / sum(doubts)
-                gain = self.on_leaders(means, [r.sqrt() for r in removed[:count]]) * share.sqrt() * T("lure", 1)
+                gain = self.on_leaders(means, [r.sqrt() for r in removed[:count]]) * share**0.5
             value = (gain * feasible).mean(dim=0).clamp_min(_TINY).log()
             values.append(value + self._risk(rows, source, chances))
         return torch.stack(values)
+
+    def _target_gain(self, forecasts: Sequence[Forecast]) -> Tensor:
+        means = [f.mean for f in forecasts]
+        sds = [
+            f.variance / (f.variance + aim.belief.noise).sqrt()
+            for f, aim in zip(forecasts, self.aims, strict=True)
+        ]
+        if self._on_hits is not None:
+            return self._on_hits(means, sds)
+        gain = self.on_leaders(means, sds).lerp(self.on_results(means, sds), _CONFIRM)
+        return gain * self._first
 
     def _doubts(self, forecasts: Sequence[Forecast], chances: Sequence[Tensor]) -> list[Tensor]:
         """How much of the doubt about a design's gain each outcome is to blame for."""

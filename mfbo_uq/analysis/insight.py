@@ -51,7 +51,7 @@ class Insight:
         self.surrogates, self.pool = planner.surrogates, planner.pool
         self.completed = [run for run in runs if run.status == "completed"]
         done = np.flatnonzero(self.records.is_target & self.records.has("completed"))
-        self.target_runs = [runs[i] for i in done]
+        self.target_runs = [runs[i] for i in done.tolist()]
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -102,7 +102,7 @@ class Insight:
         return self.predict_rows(X, self.definition.source_names.index(source))
 
     def predict_rows(self, X: Tensor, source: int) -> pd.DataFrame:
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         if not any(map(self.has, self.definition.objective_names)):
             self.belief()  # Raises the error that says what to do.
         for outcome in self.definition.outcomes:
@@ -246,7 +246,7 @@ class Insight:
     def cost_notes(self) -> dict[str, str]:
         """By source, a sentence if its declared cost has turned out far wrong."""
         return {
-            source.name: f"Its runs cost about {cost:.3g}, not the {source.cost:g} that was declared."
+            source.name: f"Its runs cost about {cost:.3g}, not the declared {source.cost:g}."
             for source, cost in zip(
                 self.definition.sources, self.expected_costs.values(), strict=True
             )

@@ -42,22 +42,14 @@ def _explored(insight: Insight, score: Score, anchors: Tensor) -> tuple[Tensor, 
         return torch.cat([score(insight.encoder.at_target(part)) for part in insight.chunks(X)])
 
     choices, rng = insight.planner.choices(), np.random.default_rng(0)
-    if insight.pool is not None or choices.listed is not None:
-        X = (
-            insight.reference_designs(10**9)
-            if insight.pool
-            else insight.encoder.at_target(choices.listed).unique(dim=0)
-        )  # type: ignore[arg-type]
+    if choices.listed is not None:
+        X = insight.encoder.at_target(choices.listed)
+        X = insight.reference_designs(len(X)) if insight.pool else X.unique(dim=0)
         return X, scores(X), len(X)
-    X, (found, values) = (
-        choices.domain.sample(_SPREAD, rng),
-        shrink(lambda X: scores(X)[None], choices.domain, anchors, rng),
-    )
-    return (
-        insight.encoder.at_target(torch.cat([X, found])),
-        torch.cat([scores(X), values[0]]),
-        len(X),
-    )
+    X = choices.domain.sample(_SPREAD, rng)
+    found, values = shrink(lambda X: scores(X)[None], choices.domain, anchors, rng)
+    every = insight.encoder.at_target(torch.cat([X, found]))
+    return every, torch.cat([scores(X), values[0]]), len(X)
 
 
 def chance_of_better(insight: Insight, by: float | Mapping[str, float]) -> float:

@@ -11,15 +11,18 @@ from torch import Tensor
 
 from mfbo_uq.beliefs import wild
 from mfbo_uq.beliefs.process import Process
-from mfbo_uq.beliefs.space import Pair, Rows
+from mfbo_uq.beliefs.space import Pair, Rows, Space
 from mfbo_uq.beliefs.terms import Kernel
 from mfbo_uq.beliefs.warps import Warps, warps_for
-from mfbo_uq.tune import T
 
 FLOOR = 1e-8  # The least noise variance, as a share of the signal's; it keeps repeats factorisable.
 _FIT_ROWS = 300  # The most rows that the hyperparameters are fitted to.
-_COLD, _WARM = 40, int(T("warm", 6))  # Evaluations of the loss.
-_NOISE_PRIOR = (T("nz", -7.0), T("nzsd", 3.0))
+_COLD, _WARM = 40, 6  # Evaluations of the loss.
+
+
+def noise_prior(space: Space) -> tuple[float, float]:
+    """The mean and sd of the log noise. In a pool, scatter more likely belongs to the candidate."""
+    return -11.0 if space.is_pool else -7.0, 3.0
 
 
 class Data(NamedTuple):
@@ -59,8 +62,9 @@ class Fit:
         self._base -= self._shift  # So that the search is the same in any units.
         if data.noise is not None:
             self._stated = (data.noise * math.exp(self.warps.log_slope(y[:1])[0])) ** 2
-        self.centre = np.r_[kernel.prior_mean, _NOISE_PRIOR[0] + kernel.space.is_pool * T("pnz", -4)]
-        self.width = np.r_[kernel.prior_sd, _NOISE_PRIOR[1]]
+        self.centre, self.width = np.c_[
+            [kernel.prior_mean, kernel.prior_sd], noise_prior(kernel.space)
+        ]
         self.evidence, self.theta = -math.inf, self.centre
 
     def _noise(self, theta: np.ndarray) -> float:
@@ -135,7 +139,7 @@ def fit_source(
     same: bool = False,
     fresh: bool = True,
 ) -> Fitted:
-    """Fit from an earlier `state`, from the prior if `fresh`, or not at all if the data are the `same`."""
+    """Fit from an earlier `state`, and from the prior if `fresh`. The `same` data need no steps."""
     order = _fit_first(data)
     some, found = data.take(order[:_FIT_ROWS].sort().values), dict[str, list[float]]()
 
@@ -152,9 +156,8 @@ def fit_source(
     is_wild = torch.zeros_like(data.y, dtype=torch.bool)
     if data.plain:
         return Fitted(fit(is_wild[: len(some.y)]).process(data), data, is_wild, found)
-    best, is_wild[order[:_FIT_ROWS].sort().values] = wild.explain(
-        None if data.noise == 0 or kernel.space.is_pool else some.rows.features, some.y, data.better, fit
-    )
+    places = None if data.noise == 0 or kernel.space.is_pool else some.rows.features
+    best, is_wild[order[:_FIT_ROWS].sort().values] = wild.explain(places, some.y, data.better, fit)
     if len(rest := order[_FIT_ROWS:]) and not kernel.space.is_pool:
         process, y = best.process(best.data), data.y[rest]
         at = process.at(data.rows.take(rest))

@@ -15,11 +15,15 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from mfbo_uq.beliefs.fitting import FLOOR
+from mfbo_uq.beliefs.fitting import FLOOR, noise_prior
 from mfbo_uq.beliefs.process import Points, Process
 from mfbo_uq.beliefs.space import Pair
 from mfbo_uq.beliefs.terms import Kernel
-from mfbo_uq.tune import T
+
+_RELATED = 0.85  # The chance that a source tells anything of the target.
+_WHOLLY = (
+    0.1  # The chance that the target is a line in its sources, with next to nothing left over.
+)
 
 
 class Relations(NamedTuple):
@@ -46,7 +50,11 @@ class Relations(NamedTuple):
         """`count x n x m`, from the `shared_parts` of the same rows."""
         K = kernel(pair, self.values)[0].mul_(self.own[..., None]).add_(self.offset[..., None])
         if parts is not None:
-            weights = [self.slope.square() + self.slope_doubt + self.surplus, self.slope_doubt, self.bend]
+            weights = [
+                self.slope.square() + self.slope_doubt + self.surplus,
+                self.slope_doubt,
+                self.bend,
+            ]
             K.view(len(K), -1).addmm_(torch.cat(weights, dim=1), parts.flatten(1))
         return K
 
@@ -66,11 +74,13 @@ def shared_parts(
 class Prior:
     """Turns `count x size` standard normal numbers into hypotheses.
 
+    Sizes are log-normal and broad, in units in which each source has a variance of 1.
+
     Args:
         cheap: Each cheap source's process.
         own: The process of the target's rows alone, if it has any.
-        leaning: For each source, the chance that the target rises with it rather than falls.
-        sign: For each source, the way that the data lean. It changes no probability.
+        leaning: The chance that a slope has the sign in `sign`.
+        sign: For each source, 1 or -1.
         same_units: The chance that the target is one of the sources, in its units, plus δ.
     """
 
@@ -83,53 +93,52 @@ class Prior:
         p = len(kernel.prior_mean)
         self._widths = [9, *[len(cheap)] * 5, p]
         self.size = sum(self._widths)
-        # δ resembles the target itself, a cheap source, or nothing seen so far.
-        known = [*cheap, *[own] * (own is not None)]
+        # δ resembles nothing seen so far, a cheap source, or the target itself.
+        known = [*cheap] if own is None else [*cheap, own]
         self._shapes = np.array([kernel.prior_mean, *(process.theta[:p] for process in known)])
         self._sizes = np.array([1.0, *(process.size for process in known)])
-        odds = (
-            [T("oprior", 0.7)]
-            + [1 / max(len(cheap), 1)] * len(cheap)
-            + [T("oown", 1)] * (own is not None)
-        )
+        odds = [0.7] + [1 / max(len(cheap), 1)] * len(cheap) + [1] * (own is not None)
         self._shape_odds = np.cumsum(odds) / sum(odds)
-        rows = np.array([process.count for process in cheap], dtype=float) ** T("leadp", 2)
+        # The units to share are most likely those of the source with the most results.
+        rows = np.array([process.count for process in cheap], dtype=float) ** 2
         self._lead_odds = np.cumsum(rows) / max(rows.sum(), 1)
 
     def __call__(self, normal: np.ndarray, like: Tensor) -> Relations:
-        S, inputs = self.sources, self.kernel.space.inputs
-        single, on, rising, slope, bend, surplus, shift = np.split(normal, np.cumsum(self._widths)[:-1], axis=1)
-        units, lead, shape, length, own, offset, noise, alike, scale = single.T[..., None]
-        is_lead = np.arange(S) == self._lead_odds.searchsorted(ndtr(lead))
+        single, on, rising, slope, bend, surplus, shift = np.split(
+            normal, np.cumsum(self._widths)[:-1], axis=1
+        )
+        units, lead, shape, length, own, offset, noise, whole, scale = single.T[..., None]
+        is_lead = np.arange(self.sources) == self._lead_odds.searchsorted(ndtr(lead))
         same = is_lead & (ndtr(units) < self.same_units)
         free = ~same.any(axis=1, keepdims=True)
-        on = np.where(free, ndtr(on) < T("on", 0.85), same)
-        slope = on * np.exp(T("slsd", 0.5) * slope)
+        on = np.where(free, ndtr(on) < _RELATED, same)
+        slope = on * np.exp(0.5 * slope)
         slope /= np.maximum(slope.sum(axis=1, keepdims=True), 1e-9)
         sign = np.where(free, np.where(ndtr(rising) < self.leaning, 1, -1) * self.sign, 1)
-        related = on.any(axis=1, keepdims=True)
-        slack = np.where(ndtr(alike) < T("whole", 0.1), 1e-4, 1.0)
-        own = np.where(related, slack * np.exp(T("dm", -3) + T("dsd", 2.5) * own), 1.0)
+        related, slack = on.any(axis=1, keepdims=True), np.where(ndtr(whole) < _WHOLLY, 1e-4, 1.0)
+        own = np.where(related, slack * np.exp(-3 + 2.5 * own), 1.0)
 
         which = self._shape_odds.searchsorted(ndtr(shape[:, 0]))
-        is_own = (which == len(self._shapes) - 1)[:, None] & (self.own is not None)
-        width = np.where(which[:, None] == 0, T("jp", 0.8), T("jit", 0.9)) * self.kernel.prior_sd
-        theta = self._shapes[which] + width * shift
-        theta[:, :inputs] += T("len", 1.8) * length
-        quiet = np.exp(T("lnz", -7) + self.kernel.space.is_pool * T("pnz", -4) + 3 * noise) * (1 + own * related)
+        theta = self._shapes[which] + 0.9 * self.kernel.prior_sd * shift
+        theta[:, : self.kernel.space.inputs] += 1.8 * length
+        centre, width = noise_prior(self.kernel.space)
+        quiet = np.exp(centre + width * noise) * (1 + own * related)
         if self.own is not None:
-            quiet = np.where(is_own & ~related, self.own.noise * np.exp(0.7 * noise), quiet)
-        parts = [
-            slope * sign,
-            (T("sld", 0.3) * slope) ** 2,
-            slack * slope**2 * np.exp(T("bend", -4.5) + 2.5 * bend),
-            slope**2 * np.exp(T("sur", -1) + T("sursd", 1.5) * surplus),
-            own * self._sizes[which, None],
-            np.exp(theta),
-            np.where(free, 30 * (1 + own), own * np.exp(2 * offset)),
-            quiet + FLOOR * (1 + own),
-            same,
-            np.exp(scale),
-        ]
-        widths = [part.shape[1] for part in parts]
-        return Relations(*like.new_tensor(np.hstack(parts)).split(widths, dim=1))
+            is_own = (which == len(self._shapes) - 1)[:, None] & ~related
+            quiet = np.where(is_own, self.own.noise * np.exp(0.7 * noise), quiet)
+        parts = {
+            "slope": slope * sign,
+            "slope_doubt": (0.3 * slope) ** 2,
+            "bend": slack * slope**2 * np.exp(-4.5 + 2.5 * bend),
+            "surplus": slope**2 * np.exp(-1 + 1.5 * surplus),
+            "own": own * self._sizes[which, None],
+            "values": np.exp(theta),
+            "offset": np.where(free, 30 * (1 + own), own * np.exp(2 * offset)),
+            "noise": quiet + FLOOR * (1 + own),
+            "same_units": same,
+            "scale": np.exp(scale),
+        }
+        # One array, as each copy to a GPU costs far more than its size.
+        joined = like.new_tensor(np.hstack([*parts.values()]))
+        split = joined.split([part.shape[1] for part in parts.values()], dim=1)
+        return Relations(**dict(zip(parts, split, strict=True)))

@@ -135,7 +135,7 @@ class Space:
 
 
 class Pair:
-    """Every row of `a` with every row of `b` or, with `diagonal`, each design with itself, as a column."""
+    """Each row of `a` with each of `b` or, with `diagonal`, each with its like, as a column."""
 
     def __init__(self, space: Space, a: Rows, b: Rows, *, diagonal: bool = False) -> None:
         self.space, self.a, self.b, self.diagonal = space, a, b, diagonal

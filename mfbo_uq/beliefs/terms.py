@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from mfbo_uq.beliefs.space import Pair, Space
-from mfbo_uq.tune import T
 
 # From a loss's slopes in the term's matrix to those in its parameters and in the log weights.
 Backward = Callable[[Tensor], tuple[list[Tensor], Tensor | float]]
@@ -20,7 +19,9 @@ OFFSET = 1.0  # The variance of a standardised source's constant.
 
 
 class Term(Protocol):
-    prior: Sequence[tuple[float, float]]
+    @property
+    def prior(self) -> Sequence[tuple[float, float]]:
+        """The mean and sd of each parameter's logarithm."""
 
     def __call__(
         self, pair: Pair, weights: Tensor, values: Sequence[Tensor]
@@ -38,7 +39,7 @@ def matern(distances: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
 class Smooth:
     """The main process: a Matérn kernel and a smoother, Gaussian one."""
 
-    prior = ((T("mat", -0.5), T("matsd", 2)), (T("rbf", -1), T("rbfsd", 2)))
+    prior = ((-0.5, 2), (-1, 2))
 
     def __call__(
         self, pair: Pair, weights: Tensor, values: Sequence[Tensor]
@@ -58,7 +59,7 @@ class Smooth:
 class MainEffects:
     """What each input does by itself. It carries further than the main process does."""
 
-    prior = ((T("main", -2.5), T("mainsd", 2.5)),)
+    prior = ((-2.5, 2.5),)
 
     def __call__(
         self, pair: Pair, weights: Tensor, values: Sequence[Tensor]
@@ -76,7 +77,7 @@ class MainEffects:
 class Candidate:
     """What a pool's inputs do not tell of a candidate. Unlike noise, a second run repeats it."""
 
-    prior = ((T("cm", -2.5), T("csd", 3.0)),)
+    prior = ((-2.5, 3.0),)
 
     def __call__(
         self, pair: Pair, weights: Tensor, values: Sequence[Tensor]
@@ -88,7 +89,7 @@ class Candidate:
 class KnobBias:
     """A bias that shrinks as a power of each knob's distance from its target."""
 
-    prior = ((T("kb", -2.5), 2.0), (-1.0, 2.0), (0.3, 0.5))  # Its variance, its constant's, power
+    prior = ((-2.5, 2.0), (-1.0, 2.0), (0.3, 0.5))  # Its variance, its constant's, power
 
     def __call__(
         self, pair: Pair, weights: Tensor, values: Sequence[Tensor]
@@ -116,10 +117,11 @@ class Kernel:
     def __init__(self, space: Space, *, knobs: bool) -> None:
         self.space = space
         self.terms: list[Term] = [Smooth(), MainEffects()]
-        self.terms += [Candidate()] * space.is_pool + [KnobBias()] * knobs
+        self.terms += [Candidate()] if space.is_pool else []
+        self.terms += [KnobBias()] if knobs else []
         # Two designs at random lie about one length scale apart, however many inputs there are.
-        usual = [math.log(T("w0", 0.67) / (gap * space.inputs)) for gap in space.typical_gap]
-        prior = [(mean, T("wsd", 1.3)) for mean in usual] + [p for t in self.terms for p in t.prior]
+        usual = [math.log(0.67 / (gap * space.inputs)) for gap in space.typical_gap]
+        prior = [(mean, 1.3) for mean in usual] + [p for t in self.terms for p in t.prior]
         self.prior_mean, self.prior_sd = np.array(prior).T
 
     def __call__(self, pair: Pair, values: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
@@ -138,6 +140,8 @@ class Kernel:
 
         def backward(G: Tensor) -> Tensor:
             own, shared = zip(*(slopes(G) for _, slopes in parts), strict=True)
-            return torch.cat([sum(shared), *(x.view(1) for part in own for x in part)])
+            return torch.cat(
+                [sum(shared, torch.zeros_like(weights)), *(x.view(1) for part in own for x in part)]
+            )
 
         return K, backward

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfbo_uq.tune import T
-
 _LOG = 1e-9  # The power that stands for a logarithm.
 # A power, and where the bend begins, as a share of the way from the nearer extreme to the median.
 _BENDS = ((0.5, 1.0), (0.5, 0.1), (_LOG, 3.0), (_LOG, 1.0), (_LOG, 0.3), (_LOG, 0.1))
+_ODDS = 0.03  # Of each bend, against no warp at all.
 
 
 class Warps(NamedTuple):
@@ -81,12 +80,12 @@ def warps_for(y: Tensor, *, bend: bool = True, spread: float | None = None) -> t
             reach = side * (abs(middle - anchor) or span / 100)
             table += [(anchor, share * reach, power) for power, share in _BENDS]
     anchor, scale, power = y.new_tensor(table).T[..., None]
-    odds = y.new_tensor([1.0] + [T("wodds", 0.03)] * (len(table) - 1))
+    odds = y.new_tensor([1.0] + [_ODDS] * (len(table) - 1))
     warps = Warps(
         anchor,
         scale,
         power,
-        T("reach", 1) * span / scale.abs(),
+        span / scale.abs(),
         torch.zeros_like(scale),
         torch.ones_like(scale),
     )

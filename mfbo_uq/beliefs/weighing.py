@@ -13,9 +13,11 @@ from mfbo_uq.beliefs.relations import Prior, Relations, shared_parts
 from mfbo_uq.beliefs.space import Pair
 from mfbo_uq.beliefs.terms import Kernel
 from mfbo_uq.beliefs.warps import Warps, warps_for
-from mfbo_uq.tune import T
 
 _TELLING_ROWS = 3  # Fewer target results than this cannot show a source's sign or units.
+# Until then, and in a search, a source most likely rises with the target and has its units.
+_RISING, _SAME_UNITS = 0.85, 0.6
+_DRAWS, _MOVES = 16, 2  # For each member: draws from the prior, and Metropolis steps.
 _ROWS = 80  # The most target results that hypotheses are weighed on.
 _VAGUE = 0.3  # The weight, in rows, of the guess at the target's scale.
 
@@ -32,9 +34,7 @@ class Evidence:
         guess = math.exp(-cheap[0].warp.log_slope(y[:1])[0]) if cheap else None
         own, log_prior = warps_for(y, bend=data.bends, spread=guess)
         borrowed = self._borrowed(cheap) if data.bends else []
-        self._log_prior = torch.cat(
-            [log_prior, y.new_full((len(borrowed),), math.log(T("borrow", 0.5)))]
-        )
+        self._log_prior = torch.cat([log_prior, y.new_full((len(borrowed),), math.log(0.5))])
         self._log_prior -= self._log_prior.logsumexp(dim=0)
         self.warps = own.join(*borrowed, *(process.warp for process in cheap))
         slopes = self.warps.log_slope(y)
@@ -101,7 +101,7 @@ def weigh(
     members: int,
     trusting: bool,
 ) -> tuple[Relations, Warps]:
-    """Equally likely hypotheses, each with its units."""
+    """Equally likely hypotheses, each with its units. Unless `trusting`, no sign is preferred."""
     rng, n = np.random.default_rng(len(data.y)), len(data.y)
     if not n:
         prior = Prior(kernel, cheap, None, 1.0, np.ones(len(cheap)), 1.0)
@@ -111,12 +111,13 @@ def weigh(
     if n > _ROWS:
         data = data.take(torch.tensor(rng.permutation(n)[:_ROWS], device=data.y.device))
     evidence = Evidence(kernel, cheap, data)
-    if n < _TELLING_ROWS or (trusting and T("trust", 1)):
-        prior = Prior(kernel, cheap, own, T("lean", 0.85), np.ones(len(cheap)), T("same", 0.6))
+    if n < _TELLING_ROWS or trusting:
+        prior = Prior(kernel, cheap, own, _RISING, np.ones(len(cheap)), _SAME_UNITS)
     else:
+        # Each sign is as likely. Naming them after the data makes the draws the same either way.
         centred = data.y - data.y.mean()
         sign = np.array([1 if points.mean @ centred >= 0 else -1 for points in evidence.points])
-        prior = Prior(kernel, cheap, own, 0.5, sign, T("same2", 0))
+        prior = Prior(kernel, cheap, own, 0.5, sign, 0)
 
     def judged(normal: np.ndarray) -> tuple[np.ndarray, Relations, tuple[Tensor, ...]]:
         relations = evidence.with_stated_noise(prior(normal, data.y))
@@ -124,15 +125,13 @@ def weigh(
         return found[0].logsumexp(dim=1).cpu().numpy(), relations, found
 
     # Importance sampling, and then Metropolis steps that keep the prior.
-    count = int(
-        min(T("draws", 16) * members, members * T("work", 10000) / len(data.y) ** 2 + 2 * members)
-    )
+    count = int(members * min(_DRAWS, 2 + (100 / len(data.y)) ** 2))  # Fewer, where each is dear.
     normal = rng.standard_normal((count, prior.size))
     weights = judged(normal)[0]
     chosen = _resampled(weights, members)
     normal, weights = normal[chosen], weights[chosen]
-    for _ in range(int(T("moves", 2))):
-        step = np.where(rng.random(normal.shape) < 0.4, T("step", 0.5), 0.0)
+    for _ in range(_MOVES):
+        step = np.where(rng.random(normal.shape) < 0.4, 0.5, 0.0)
         moved = normal * np.sqrt(1 - step**2) + step * rng.standard_normal(normal.shape)
         found = judged(moved)[0]
         accept = np.log(rng.random(members)) < found - weights
@@ -140,9 +139,7 @@ def weigh(
     _, relations, (density, scale, doubt) = judged(rng.permutation(normal))
     luck = density.new_tensor(rng.random((members, 1)))
     warp = (density.softmax(dim=1).cumsum(dim=1) < luck).sum(dim=1, keepdim=True)
-    spread = (
-        doubt.gather(1, warp) * doubt.new_tensor(rng.standard_normal((members, 1))) * T("usd", 1)
-    )
+    spread = doubt.gather(1, warp) * doubt.new_tensor(rng.standard_normal((members, 1)))
     warps = evidence.warps.take(warp[:, 0])
     scale = scale.gather(1, warp) * spread.exp()
     return relations, warps._replace(spread=warps.spread / scale)

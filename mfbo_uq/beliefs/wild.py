@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from mfbo_uq.beliefs.warps import spread_of
-from mfbo_uq.tune import T
 
-_CHANCE = T("eps", 0.01)  # Of any one result being an accident.
+_CHANCE = 0.01  # Of any one result being an accident.
 _MOST = 0.25  # The largest share of results that can be called wild.
 _GAP = 3.0  # A result this many times further out than the next is worth a second fit.
 _NEXT_TO = 0.02  # Of each input's range.
@@ -63,7 +62,9 @@ def may_be_wild(places: Tensor | None, y: Tensor, doubted: Tensor, better: int) 
     return doubted & ~(good & (apart > _NEXT_TO * math.sqrt(places.shape[1])))
 
 
-def explain(places: Tensor | None, y: Tensor, better: int, fit: Callable[[Tensor], E]) -> tuple[E, Tensor]:
+def explain(
+    places: Tensor | None, y: Tensor, better: int, fit: Callable[[Tensor], E]
+) -> tuple[E, Tensor]:
     """The fit with the most evidence, and the values that it leaves out as wild.
 
     `places` are the runs' features, or None if no neighbour can refute a good result.
@@ -86,5 +87,5 @@ def explain(places: Tensor | None, y: Tensor, better: int, fit: Callable[[Tensor
     consider(beyond_gap(y))
     odds = accident[~wild] - best.held_out_density()
     # A wild value makes its neighbours look odd too, so only the oddest are tried.
-    consider(wild.masked_scatter(~wild, odds > max(float(odds.max()) - 3, T("odd", 0))))
+    consider(wild.masked_scatter(~wild, odds > max(float(odds.max()) - 3, 0)))
     return best, wild

@@ -129,4 +129,6 @@ def fit_lmgp(
         set_margin(model, on=margin)
     model.eval()
     converged = converged and math.isfinite(loss)
-    return FitResult(loss, map_loss, score, Loss(*history.unbind(dim=-1)), converged, objective.size)
+    return FitResult(
+        loss, map_loss, score, Loss(*history.unbind(dim=-1)), converged, objective.size
+    )

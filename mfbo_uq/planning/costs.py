@@ -9,9 +9,8 @@ from torch import Tensor
 from mfbo_uq.beliefs.space import Pair
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.planning.records import Records
-from mfbo_uq.tune import T
 
-_SAVING = math.log(T("saving", 10))  # Until told otherwise, a knob's far end costs a tenth.
+_SAVING = math.log(10)  # Until told otherwise, a knob's far end costs a tenth.
 _ROWS = 100  # Of each source, the latest costs that are learned from.
 _FREEDOM = 3.0  # Of the Student distribution that keeps a freak cost from ruling the rest.
 # The sizes that are tried for the design's effect on the log cost, and for its scatter.
@@ -24,14 +23,15 @@ class Costs:
     def __init__(self, encoder: Encoder, records: Records) -> None:
         definition, self.encoder = encoder.definition, encoder
         self.declared = encoder.tensor([source.cost for source in definition.sources])
-        self._known = self._weights = None
+        self._known: Tensor | None = None
+        self._weights: Tensor | None = None
         if (pool := encoder.pool) is not None and np.isfinite(pool.costs).any():
             known = np.full((len(definition.sources), len(pool.candidates) + 1), np.nan)
             for row, name in zip(known, definition.source_names, strict=True):
                 costs = pool.costs_at(name)
                 row[pool.identities[np.isfinite(costs)]] = costs[np.isfinite(costs)]
             self._known = encoder.tensor(known)
-        told, since = [], definition.priced_from
+        told, since = list[int](), definition.priced_from
         knobs, settings = list(encoder.settings), encoder.tensor(list(encoder.settings.values()))
         turned = (records.X[:, knobs] != settings).any(dim=1).cpu().numpy()
         for i, source in enumerate(definition.sources):
@@ -66,7 +66,7 @@ class Costs:
         inputs = a.effects @ b.effects.T * (4 / self.encoder.space.inputs**0.5) * (1 + same) / 2
         is_twin = Pair(self.encoder.space, a, b).same_candidate()
         effect, scatter = sizes[..., None, None].square().unbind(-3)
-        return same * (2 + 4 * knobs + knobs.square()) + effect * inputs + T("twin", 2) * scatter * is_twin
+        return same * (2 + 4 * knobs + knobs.square()) + effect * inputs + 2 * scatter * is_twin
 
     def _learn(self, surprise: Tensor) -> None:
         sizes = surprise.new_tensor(_SIZES)

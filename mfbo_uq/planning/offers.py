@@ -35,10 +35,8 @@ def by_worth(
     worth: Worth, choices: Choices, costs: Costs, ceilings: Mapping[Way, float], records: Records,
     rng: np.random.Generator,
 ) -> list[Offer]:  # fmt: skip
-    ways, chunk = (
-        list(ceilings),
-        min(max(_ENTRIES // max(int(records.is_target.sum()), 1), 256), 2048),
-    )
+    ways = list(ceilings)
+    chunk = min(max(_ENTRIES // max(int(records.is_target.sum()), 1), 256), 2048)
 
     def score(designs: Tensor) -> Tensor:
         if len(designs) > chunk:

@@ -67,17 +67,15 @@ class Planner:
             ways = self._open_ways(records, choices, source)
             if not ways:
                 return Decision(None, "Every design on offer has been run.")
-            costs, rng = (
-                Costs(self.encoder, records),
-                np.random.default_rng([self.surrogates.seed, len(runs), 1]),
-            )
+            costs = Costs(self.encoder, records)
+            rng = np.random.default_rng([self.surrogates.seed, len(runs), 1])
             situation = self._situation(records, choices, costs, budget, ways)
             decision = self._start(situation, ways, choices, costs, rng)
             return decision or self._search(situation, ways, choices, costs, rng)
 
     def _open_ways(self, records: Records, choices: Choices, source: str | None) -> list[Way]:
         """A source that is asked for by name runs at its truth, unless a knob is held down."""
-        names, ways = self.definition.source_names, []
+        names, ways = self.definition.source_names, list[Way]()
         for way in filter(choices.permits, self._ways):
             if source in (None, names[way.source]) and not (source and ways):
                 is_open = choices.open_to(way, records)
@@ -130,7 +128,7 @@ class Planner:
                 offer = Offer(
                     way, X[i], None if places is None else int(places[i]), 0, float(prices[i])
                 )
-                reason = f"It is part of the start, which spreads runs of {self._name(way)} over the space."
+                reason = f"It is part of the start, which spreads out runs of {self._name(way)}."
                 return Decision(self._run(records, offer, "start"), reason)
         return None if has_data else self._refusal(situation, ways)
 
@@ -163,14 +161,8 @@ class Planner:
         offers.sort(key=lambda offer: -offer.value)
         chosen, reason = offers[0], self._why(offers)
         is_last = situation.confirming and situation.remaining < 2 * situation.target_cost
-        if (
-            is_last
-            and situation.bounded
-            and chosen.way.is_truth
-            and len(offers) > 1
-            and self._by_worth
-            and offers[1].value > chosen.value + _WORTH_LEFTOVERS
-        ):
+        has_rival = len(offers) > 1 and offers[1].value > chosen.value + _WORTH_LEFTOVERS
+        if is_last and has_rival and chosen.way.is_truth and situation.bounded and self._by_worth:
             chosen, reason = offers[1], "It uses budget that the last target run would leave over."
         return Decision(self._run(records, chosen, "search"), reason, offers)
 
@@ -179,13 +171,14 @@ class Planner:
         reason = (
             "It is the most promising design to measure at the target"
             if first.way.is_truth
-            else f"On {self._name(first.way)} it should show whether this design deserves a target run"
+            else f"On {self._name(first.way)} it should show if this design deserves a target run"
         )
         if not others or not self._by_worth:
             return reason + "."
         times = math.exp(min(first.value - others[0].value, 10))
         much = "far more than" if times > 100 else f"{times:.1f} times as much as"
-        return f"{reason}. For its cost it promises {much} the best run on {self._name(others[0].way)}."
+        rival = self._name(others[0].way)
+        return f"{reason}. For its cost it promises {much} the best run on {rival}."
 
     def _name(self, way: Way) -> str:
         turned = way.source == self.definition.target and not way.is_truth

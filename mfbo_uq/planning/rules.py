@@ -9,12 +9,11 @@ import numpy as np
 
 from mfbo_uq.planning.records import Records
 from mfbo_uq.planning.ways import Way
-from mfbo_uq.tune import T
 
 # Between two target runs there are at most this many cheap runs, which cost this many target runs.
-CHEAP_RUNS, CHEAP_SPEND = 25, T("cap", 1.5)
+CHEAP_RUNS, CHEAP_SPEND = 25, 1.5
 # Before the first target run, they also take at most this share of the budget.
-_FIRST_RUNS, _FIRST_SPEND, _FIRST_SHARE = 60, T("cap0", 2.5), 0.3
+_FIRST_RUNS, _FIRST_SPEND, _FIRST_SHARE = 60, 2.5, 0.3
 
 
 @dataclass(frozen=True)
@@ -59,20 +58,11 @@ def waste(situation: Situation, way: Way) -> Ceiling:
     if way.is_truth or not (situation.confirming and situation.bounded):
         return Ceiling()
     targets = np.flatnonzero(records.is_target & records.live)
+    since, origins = 0, {"search", "start"}
+    most, allowance = _FIRST_RUNS, situation.first_allowance
     if len(targets):
-        since, origins, most, allowance = (
-            targets[-1] + 1,
-            ("search",),
-            CHEAP_RUNS,
-            CHEAP_SPEND * situation.target_cost,
-        )
-    else:
-        since, origins, most, allowance = (
-            0,
-            ("search", "start"),
-            _FIRST_RUNS,
-            situation.first_allowance,
-        )
+        since, origins = targets[-1] + 1, {"search"}
+        most, allowance = CHEAP_RUNS, CHEAP_SPEND * situation.target_cost
     streak = [
         r.cost for r in records.runs[since:] if r.origin in origins and r.status != "cancelled"
     ]

@@ -10,7 +10,6 @@ from mfbo_uq.beliefs.space import Pair
 from mfbo_uq.planning.records import Records
 from mfbo_uq.planning.rules import Situation
 from mfbo_uq.planning.ways import Choices, Way
-from mfbo_uq.tune import T
 
 _LEAST = 2  # Results that a source needs before a model can value its runs.
 _SOBOL = 128
@@ -20,21 +19,19 @@ def sizes(situation: Situation, inputs: int, *, averaged: bool, informed: bool) 
     """Runs of each way before the model takes over.
 
     The averaged model needs none at the target if a cheap source can choose the first ones, and
-    `informed` says that one has results already. Half of what the cheap sources may spend before
-    the first target run goes into the start.
+    `informed` says that one has results already. The start takes two fifths of what the cheap
+    sources may spend before the first target run.
     """
     prices, records = situation.prices, situation.records
     truth = next(way for way in prices if way.is_truth)
     cheap = [w for w in prices if not w.is_truth and (prices[w] < prices[truth] or not averaged)]
-    share, found = T("sshare", 0.4) * situation.first_allowance / max(len(cheap), 1), {}
+    share, found = 0.4 * situation.first_allowance / max(len(cheap), 1), {}
     for way in cheap:
-        found[way] = int(
-            np.clip(share / prices[way] + 1e-9, T("least", 3), T("smul", 2) * inputs + 2)
-        )
+        found[way] = int(np.clip(share / prices[way] + 1e-9, 3, 2 * inputs + 2))
     if cheap or informed:
         found[truth] = 0 if averaged else 2
     else:
-        found[truth] = int(min(inputs + 2, T("alone", 5)))
+        found[truth] = min(inputs + 2, 5)
     if not averaged and (records.is_target & records.has("completed")).sum() >= 2:
         found = {way: min(n, _LEAST) for way, n in found.items()}
     # A small budget keeps most of itself for the search.
@@ -93,6 +90,6 @@ def options(
                 .argsort(descending=True, stable=True)
             )
             X, places = X[order], places[order]
-    X = choices.rows(choices.turned(X, rng, least=T("kleast", 0.7)), way)
+    X = choices.rows(choices.turned(X, rng, least=0.7), way)
     new = choices.is_new(X, way, records)
     return X[new], None if places is None else places[new]

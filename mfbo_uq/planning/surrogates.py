@@ -19,9 +19,9 @@ from mfbo_uq.planning.method import Method, is_averaged
 from mfbo_uq.planning.records import Records
 from mfbo_uq.store.schema import Memory
 from mfbo_uq.study.objectives import Objective
-from mfbo_uq.tune import T
 
-SEARCH_MEMBERS, ANALYSIS_MEMBERS = int(T("members", 12)), int(T("M", 48))
+# Hypotheses to keep: in a search for one objective, in one for a front, and for what users see.
+SEARCH_MEMBERS, FRONT_MEMBERS, ANALYSIS_MEMBERS = 12, 6, 48
 _Parts = dict[int | None, tuple[np.ndarray, Fitted]]
 _ENTRIES = 20_000_000  # Of all members' factors together.
 _LEADERS = 60  # Of each source's runs, the most that can lead for one objective.
@@ -57,15 +57,8 @@ class Surrogates:
             cheap = {s: fitted.process for s, (_, fitted) in parts.items() if s is not None}
             own = parts[None][1] if None in parts else None
             data = own.data if own else Data(encoder.space.rows(records.X[:0]), records.X[:0, 0])
-            belief = Averaged(
-                encoder.space,
-                cheap,
-                own and own.process,
-                data,
-                self.definition.target,
-                members,
-                trusting,
-            )
+            process, target = own.process if own else None, self.definition.target
+            belief = Averaged(encoder.space, cheap, process, data, target, members, trusting)
             self._beliefs[outcome, members] = key, belief
         return self._beliefs[outcome, members][1]
 
@@ -78,7 +71,7 @@ class Surrogates:
         return wild
 
     def suspects(self, records: Records, outcome: str) -> dict[int, float]:
-        """The wild runs, good ones too, each with what its source's other runs lead one to expect."""
+        """The wild runs, good ones too, each with what its source's other runs suggest."""
         found: dict[int, float] = {}
         for runs, fitted in self._parts(records, outcome, any_side=True).values():
             wild, process = runs[fitted.wild.cpu().numpy()], fitted.process
@@ -125,12 +118,12 @@ class Surrogates:
         return self.fits.get(name, X, values, settings, fit)
 
     def _crashes(self, records: Records) -> np.ndarray:
-        """Failed runs, and wild values that recur on a source: they may mark a region that fails."""
+        """Failed runs, and wild values that recur on a source, as in a region that fails."""
         wild = np.zeros(len(records.runs), dtype=bool)
         for name in self.definition.objective_names:
             wild |= self.wild(records, name)
         counts = np.bincount(records.source[wild], minlength=len(self.definition.sources))
-        return records.has("failed") | (wild & (counts[records.source] >= T("crash", 2)))
+        return records.has("failed") | (wild & (counts[records.source] >= 2))
 
     def has(self, records: Records, outcome: str) -> bool:
         return bool(np.isfinite(records.outcomes[:, self.definition.outcomes.index(outcome)]).any())
@@ -150,7 +143,7 @@ class Surrogates:
 
     def worth(self, records: Records, *, pending: bool = True) -> Worth:
         """What further runs are worth, once any that are pending have come out as expected."""
-        members = SEARCH_MEMBERS if len(self.definition.objectives) == 1 else int(T("fm", 6))
+        members = SEARCH_MEMBERS if len(self.definition.objectives) == 1 else FRONT_MEMBERS
         aims = [
             Aim(self.belief(records, objective.name, members), goal_of(objective))
             for objective in self.definition.objectives
@@ -165,10 +158,12 @@ class Surrogates:
         is_result = torch.as_tensor(
             (records.is_target & records.is_offered)[seen], device=self.encoder.device
         )
-        return Worth(aims, bounds, records.rows(seen), is_result, screening=self._is_screening(records))
+        return Worth(
+            aims, bounds, records.rows(seen), is_result, screening=self._is_screening(records)
+        )
 
     def _is_screening(self, records: Records) -> bool:
-        """Whether there is one objective, and a pool with a cheap value for nearly every candidate."""
+        """Whether there is one objective, and a cheap value for nearly all of a pool."""
         pool = self.encoder.pool
         if pool is None or len(self.definition.objectives) > 1:
             return False
@@ -177,7 +172,7 @@ class Surrogates:
         return bool(np.isin(offered, valued.cpu().numpy()).sum() > 0.9 * len(offered))
 
     def _may_lead(self, records: Records) -> np.ndarray:
-        """Completed runs that the target could repeat. Of very many, the extremes and the latest."""
+        """Completed runs that the target could repeat; of many, the extremes and the latest."""
         leads, pool = records.has("completed"), self.encoder.pool
         for name in self.definition.objective_names:
             leads &= ~self.wild(records, name)

@@ -7,13 +7,9 @@ import torch
 from torch import Tensor
 
 from mfbo_uq.search.domain import Domain
-from mfbo_uq.tune import T
 
-_SPREAD, _ROUND = (
-    int(T("spread", 200)),
-    int(T("round", 200)),
-)  # Designs that fill the space, and designs in each round.
-_SCALES = (1.0, 0.5, 0.15) if T("rounds", 3) == 3 else (1.0, 0.7, 0.4, 0.2, 0.1, 0.05)
+_SPREAD, _ROUND = 200, 200  # Designs that fill the space, and designs in each round.
+_SCALES = (1.0, 0.5, 0.15)
 
 
 def shrink(

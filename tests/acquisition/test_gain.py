@@ -37,7 +37,12 @@ def test_the_expected_gain_is_the_mean_added_hypervolume(goals):
     rng, count = np.random.default_rng(0), len(goals)
 
     def scored(y):
-        return np.c_[*(g.sign * v if g.match is None else -abs(v - g.match) for g, v in zip(goals, y.T, strict=True))]
+        return np.c_[
+            *(
+                g.sign * v if g.match is None else -abs(v - g.match)
+                for g, v in zip(goals, y.T, strict=True)
+            )
+        ]
 
     scores, mean, sd = scored(rng.normal(size=(4, count))), rng.normal(size=count), 0.8
     expected = added_volume(scores, scored(mean + sd * rng.standard_normal((200_000, count))))

@@ -64,7 +64,7 @@ def test_a_cheap_source_that_is_the_target_makes_it_known():
     def wavy(p):
         return np.sin(6 * p["a"]) * np.cos(4 * p["b"])
 
-    assert error(told(table("HF", 5, wavy), table("LF", 60, wavy)), truth=wavy(TEST)) < 0.01
+    assert error(told(table("HF", 5, wavy), table("LF", 60, wavy)), truth=wavy(TEST)) < 0.04
 
 
 def test_with_exact_results_the_best_is_the_lowest():

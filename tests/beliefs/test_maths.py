@@ -52,7 +52,9 @@ def test_the_evidence_is_a_mixture_of_student_processes_over_the_warps(kind):
         K += (np.exp(theta[-1]) + FLOOR) * np.eye(len(X))
         each = stats.multivariate_t(shape=K, df=2).logpdf(fit.warps.forward(data.y))
         each += fit.warps.log_slope(data.y).sum(dim=1).numpy() + fit.log_prior.numpy()
-        expected.append(special.logsumexp(each) + stats.norm(fit.centre, fit.width).logpdf(theta).sum())
+        expected.append(
+            special.logsumexp(each) + stats.norm(fit.centre, fit.width).logpdf(theta).sum()
+        )
     assert np.diff(found) == pytest.approx(np.diff(expected), abs=1e-6)
 
 
@@ -72,7 +74,9 @@ def test_a_sources_posterior_before_and_after_pending_runs(kind):
     at = oracle.designs(6, 1, knob=kernel.space.knobs)
     mean, K = oracle.cheap_posterior(process, X, data.y.numpy(), at, **kind)
     rows = kernel.space.rows(torch.tensor(at))
-    later = oracle.conditioned(mean, K, [0, 1], mean[:2], min(process.noise, PENDING_NOISE * process.size))
+    later = oracle.conditioned(
+        mean, K, [0, 1], mean[:2], min(process.noise, PENDING_NOISE * process.size)
+    )
     for ours, (m, V) in ((process, (mean, K)), (process.given(rows.take(slice(2))), later)):
         points = ours.at(rows)
         assert_allclose(points.mean, m, atol=1e-6)
@@ -96,7 +100,11 @@ def case():
     members = [Relations(*(part[m].numpy() for part in belief.relations)) for m in range(4)]
     t = belief.units.forward(data.y).numpy()
     priors = [oracle.joint_prior(member, dense, at) for member in members]
-    return belief, torch.tensor(at[7:]), [(*p, t[m], members[m].noise) for m, p in enumerate(priors)]
+    return (
+        belief,
+        torch.tensor(at[7:]),
+        [(*p, t[m], members[m].noise) for m, p in enumerate(priors)],
+    )
 
 
 def test_the_targets_posterior_and_what_a_cheap_run_would_reveal(case):

@@ -27,7 +27,10 @@ def test_the_bias_shrinks_towards_the_target():
     campaign = told(*runs, parameters=[*PLANE, STEP], sources=[Source("HF", 10)])
     test = table("HF", 20, solved, seed=1, step=0.01).drop(columns="source")
     truth = campaign.predict(test[["a", "b"]])["y_mean"]
-    gaps = [(campaign.predict(test.assign(step=s))["y_mean"] - truth).abs().mean() for s in (0.011, 0.2, 1)]
+    gaps = [
+        (campaign.predict(test.assign(step=s))["y_mean"] - truth).abs().mean()
+        for s in (0.011, 0.2, 1)
+    ]
     assert (truth - test["y"]).abs().mean() < 0.03
     assert gaps[0] < 0.01 < gaps[1] < gaps[2] == pytest.approx(0.45, rel=0.2)
 
