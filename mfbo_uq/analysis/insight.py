@@ -245,12 +245,11 @@ class Insight:
     @cached_property
     def cost_notes(self) -> dict[str, str]:
         """By source, a sentence if its declared cost has turned out far wrong."""
+        pairs = zip(self.definition.sources, self.expected_costs.values(), strict=True)
         return {
-            source.name: f"Its runs cost about {cost:.3g}, not the declared {source.cost:g}."
-            for source, cost in zip(
-                self.definition.sources, self.expected_costs.values(), strict=True
-            )
-            if source.cost and abs(math.log(cost / source.cost)) >= math.log(_FAR_WRONG)
+            s.name: f"Its runs cost about {cost:.3g}, not the {s.cost:g} that was declared."
+            for s, cost in pairs
+            if s.cost and abs(math.log(cost / s.cost)) >= math.log(_FAR_WRONG)
         }
 
     def reference_designs(self, n: int) -> Tensor:

@@ -123,7 +123,7 @@ class Encoder:
         return self.tensor(X)
 
     def runs(self, runs: Sequence[Run]) -> Tensor:
-        identities = self.pool and [self.pool.identity(run) for run in runs]
+        identities = None if self.pool is None else [self.pool.identity(run) for run in runs]
         return self.encode([run.design for run in runs], [run.source for run in runs], identities)
 
     @cached_property
