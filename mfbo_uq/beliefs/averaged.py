@@ -92,9 +92,11 @@ class Averaged:
                 run = process.at(turned)
                 shared = process.paired(points[i], run)
                 doubt = process.covariance(run, self._points[i])
+            inflation = self.relations.inflation[:, i, None]
             known, slope = doubt @ self._whitener, self.relations.slope[:, i, None].square()
-            left = (run.variance - slope * torch.linalg.vecdot(known, known)).clamp_min_(0)
-            moved = slope * (shared - torch.linalg.vecdot(white, known)).square_()
+            explained = slope * inflation * torch.linalg.vecdot(known, known)
+            left = inflation * (run.variance - explained).clamp_min_(0)
+            moved = slope * (inflation * (shared - torch.linalg.vecdot(white, known))).square_()
             return (moved / (left + process.noise)).minimum(variance)
 
         return Forecast(mean, variance, self.units), reveals
@@ -160,14 +162,13 @@ class Averaged:
     def correlation(self, X: Tensor, source: int) -> float:
         means, covariances, white, points, doubts = self._joint(X)
         i, found = list(self.cheap).index(source), []
-        cheap, known = (
-            self.cheap[source].covariance(points[i], points[i]),
-            doubts[i] @ self._whitener,
-        )
+        fitted = self.cheap[source].covariance(points[i], points[i])
         for m, slope in enumerate(self.relations.slope[:, i]):
-            theirs = points[i].mean + slope * known[m] @ self._residual[m, 0]
-            cross = slope * (cheap - white[m] @ known[m].T)
-            blocks = [[covariances[m], cross], [cross.T, cheap - slope**2 * known[m] @ known[m].T]]
+            cheap = self.relations.inflation[m, i] * fitted
+            known = self.relations.inflation[m, i] * doubts[i] @ self._whitener[m]
+            theirs = points[i].mean + slope * known @ self._residual[m, 0]
+            cross = slope * (cheap - white[m] @ known.T)
+            blocks = [[covariances[m], cross], [cross.T, cheap - slope**2 * known @ known.T]]
             joint = torch.stack([torch.stack(row, dim=1) for row in blocks])
             found.append(expected_correlation(torch.stack([means[m], theirs]), joint))
         return float(np.mean(found))

@@ -32,7 +32,7 @@ class Relations(NamedTuple):
     slope: Tensor  # count x S
     slope_doubt: Tensor  # count x S
     bend: Tensor  # count x S
-    surplus: Tensor  # count x S: doubt about a source beyond its own fit's, as a multiple of that
+    inflation: Tensor  # count x S: a factor on the variance of a source, whose one fit is too sure
     own: Tensor  # count x 1: the size of δ
     values: Tensor  # count x p: δ's kernel
     offset: Tensor  # count x 1
@@ -51,7 +51,7 @@ class Relations(NamedTuple):
         K = kernel(pair, self.values)[0].mul_(self.own[..., None]).add_(self.offset[..., None])
         if parts is not None:
             weights = [
-                self.slope.square() + self.slope_doubt + self.surplus,
+                (self.slope.square() + self.slope_doubt) * self.inflation,
                 self.slope_doubt,
                 self.bend,
             ]
@@ -130,7 +130,7 @@ class Prior:
             "slope": slope * sign,
             "slope_doubt": (0.3 * slope) ** 2,
             "bend": slack * slope**2 * np.exp(-4.5 + 2.5 * bend),
-            "surplus": slope**2 * np.exp(-1 + 1.5 * surplus),
+            "inflation": 1 + np.exp(-1 + 1.5 * surplus),
             "own": own * self._sizes[which, None],
             "values": np.exp(theta),
             "offset": np.where(free, 30 * (1 + own), own * np.exp(2 * offset)),

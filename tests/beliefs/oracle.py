@@ -84,8 +84,9 @@ def joint_prior(relation, cheap, at):
     K[0, :, 0] = relation.own * kernel(at, at, relation.values) + relation.offset
     for s, (m, V) in enumerate(cheap):
         slope, curve = relation.slope[s], np.exp(-((m[:, None] - m) ** 2) / 4)
+        V = relation.inflation[s] * V
         mean[0], mean[s + 1] = mean[0] + slope * m, m
-        K[0, :, 0] += (slope**2 + relation.surplus[s]) * V
+        K[0, :, 0] += slope**2 * V
         K[0, :, 0] += relation.slope_doubt[s] * (V + np.outer(m, m))
         K[0, :, 0] += relation.bend[s] * curve
         K[0, :, s + 1], K[s + 1, :, 0], K[s + 1, :, s + 1] = slope * V, slope * V, V
