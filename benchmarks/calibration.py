@@ -110,7 +110,7 @@ def by_multi_task(parameters: list, train: pd.DataFrame, test: pd.DataFrame, see
 
 MODELS = {
     "campaign": by_campaign,
-    "LMGP": by_lmgp,
+    "LMGP": partial(by_lmgp, interval_weight=0),
     "LMGP, interval score": partial(by_lmgp, interval_weight=0.08),
     "LMGP, paper": partial(by_lmgp, preset="paper"),
     "MultiTaskGP": by_multi_task,

@@ -16,7 +16,6 @@ from mfbo_uq.fitting.optimizers import Descent
 from mfbo_uq.fitting.starts import draw_starts, subset
 from mfbo_uq.models.lmgp import LMGP
 from mfbo_uq.models.margin import set_margin
-from mfbo_uq.models.robust import RobustKernel
 from mfbo_uq.threads import threads_for
 
 _RACE_ROWS = 250  # Enough to tell good starts from poor ones.
@@ -49,7 +48,7 @@ def seeded(seed: int | None) -> torch.Generator:
 def fit_lmgp(
     model: ExactGP,
     *,
-    interval_weight: float | None = None,
+    interval_weight: float = _PAPERS_WEIGHT,
     seed: int | None = None,
     interval_reading: str = "loo",
     num_starts: int = 8,
@@ -65,8 +64,7 @@ def fit_lmgp(
 
     Args:
         model: The model.
-        interval_weight: w in L_MAP + w |L_MAP| IS; 0 gives plain MAP. The default is 0 for a
-            `robust` model, where the score shows no gain, and otherwise the paper's 0.08.
+        interval_weight: w in L_MAP + w |L_MAP| IS; 0 gives plain MAP.
         seed: Seeds the starts and the choice of rows.
         interval_reading: What the interval score judges; see `lmgp_loss`.
         num_starts: Starts, run as one batch. The worse half is dropped every 20 steps.
@@ -81,9 +79,6 @@ def fit_lmgp(
             parameters, the reported loss and `noise_std` do not include it.
     """
     check_reading(interval_reading)
-    if interval_weight is None:
-        is_robust = isinstance(getattr(model, "covar_module", None), RobustKernel)
-        interval_weight = 0.0 if is_robust else _PAPERS_WEIGHT
     if not 0 <= interval_weight < math.inf:
         raise InputError(f"interval_weight must be zero or more, not {interval_weight}.")
     if min(num_starts, max_rows, max_steps + finish_steps) < 1 or min(max_steps, finish_steps) < 0:

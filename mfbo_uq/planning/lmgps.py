@@ -11,6 +11,7 @@ from mfbo_uq.acquisition.base import Limit
 from mfbo_uq.fitting.fit import fit_lmgp
 from mfbo_uq.fitting.warm import export_state, import_state
 from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.models.robust import RobustKernel
 from mfbo_uq.models.transforms import mirror
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.planning.memory import SUCCESS, Fits, Start, measured
@@ -83,7 +84,10 @@ class Lmgps:
                 return model
             schedule = _FRESH if start.fresh else _WARM
         seed = int(np.random.default_rng([self.seed, rows]).integers(2**31))
+        fit = fit_lmgp if outcome == SUCCESS else self.method.fit
+        if fit is fit_lmgp and isinstance(model.covar_module, RobustKernel):
+            schedule = {**schedule, "interval_weight": 0.0}  # The score gains nothing here.
         with torch.random.fork_rng(devices=[]), torch.enable_grad():  # A researcher's fit may draw.
             torch.default_generator.manual_seed(seed)
-            (fit_lmgp if outcome == SUCCESS else self.method.fit)(model, seed=seed, **schedule)
+            fit(model, seed=seed, **schedule)
         return model

@@ -144,7 +144,7 @@ def test_maximising_mirrors_minimising():
     low, high = started(), make(direction="maximize")
     high.tell(low.runs[["source", "x", "y"]].assign(y=lambda t: -t["y"]))
     up, down = high.predict(GRID), low.predict(GRID)
-    assert ((up["y_mean"] + down["y_mean"]).abs() < down["y_std"] / 2).all()
+    assert ((up["y_mean"] + down["y_mean"]).abs() < down["y_std"] / 100).all()
     assert high.best()["run_id"] == low.best()["run_id"]
 
 

@@ -9,6 +9,7 @@ from mfbo_uq.fitting.fit import seeded
 from mfbo_uq.fitting.optimizers import Descent
 from mfbo_uq.fitting.starts import subset
 from mfbo_uq.fitting.warm import export_state, import_state
+from tests.campaign.helpers import started
 from tests.oracle import example
 
 both = pytest.mark.parametrize("preset", ["paper", "robust"])
@@ -128,8 +129,21 @@ def test_bad_options_are_refused(options):
         fit_lmgp(example("paper")[0], **options)
 
 
-@pytest.mark.parametrize(("preset", "pays"), [("paper", True), ("robust", False)])
-def test_only_the_papers_model_pays_for_the_interval_score_by_default(preset, pays):
-    result = fit_lmgp(example(preset)[0], seed=0, num_starts=1, max_steps=3, finish_steps=0)
-    assert (result.loss > result.map_loss) == pays
-    assert result.interval_score > 0
+def test_a_fit_without_the_interval_score_still_reports_it():
+    model = example("robust")[0]
+    result = fit_lmgp(model, interval_weight=0, seed=0, num_starts=1, margin=False)
+    assert result.loss == result.map_loss
+    assert result.interval_score == pytest.approx(lmgp_loss(model).interval.item())
+
+
+@pytest.mark.parametrize(("method", "weight"), [("paper", 0.08), ("robust", 0)])
+def test_only_the_papers_campaign_pays_for_the_interval_score(method, weight, monkeypatch):
+    weights = []
+
+    def descent(objective, starts):
+        weights.append(objective.interval_weight)
+        return Descent(objective, starts)
+
+    monkeypatch.setattr("mfbo_uq.fitting.fit.Descent", descent)
+    assert started(method=method).model is not None
+    assert weights == [weight]

@@ -1,5 +1,7 @@
 """Costs that are learned from what runs turned out to cost."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -24,7 +26,7 @@ def test_a_source_that_turns_out_dear_is_named_and_no_longer_chosen():
     assert "LF" in set(campaign(1).ask(3)["source"])
     assert not campaign(1).insight.cost_notes
     assert set(campaign(80).ask(3)["source"]) == {"HF"}
-    assert "about 80" in campaign(80).insight.cost_notes["LF"]
+    assert re.search(r"about (80|79\.\d),", campaign(80).insight.cost_notes["LF"])
 
 
 @pytest.mark.parametrize("freak", [1e-4, 1e5])
