@@ -96,6 +96,25 @@ class LatentMapKernel(Kernel):
         first = total.embed(self.encode(x1))
         return total.between(first, first if x2 is x1 else total.embed(self.encode(x2)), diag)
 
+    # The rest is for programs that call the stages of `forward`; the package uses `evaluated`.
+    def constants(self) -> Sum:
+        """What depends on the hyperparameters alone."""
+        return self.evaluated()
+
+    def embed(self, X: Tensor, constants: Sum) -> Tensor:
+        """Each row as `between` takes it."""
+        return constants.embed(self.encode(X))
+
+    def between(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
+        """The covariance of two results of `embed`."""
+        total = self.evaluated()
+        self.embed(a.new_ones(1, self.columns.width), total)  # It learns the parts' widths.
+        return total.between(a, b, diag)
+
+    def root_weights(self, omega: Tensor) -> Tensor:
+        """√w for each feature, from ω for each input."""
+        return 10 ** (omega / 2)
+
 
 def is_sum_of_terms(kernel: Kernel) -> bool:
     """Whether the kernel's terms say all there is to say, so that it need not be called."""

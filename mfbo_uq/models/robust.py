@@ -9,7 +9,15 @@ from torch import Tensor
 from mfbo_uq.models.kernels import LatentMapKernel
 from mfbo_uq.terms.base import Named
 from mfbo_uq.terms.hyper import Hyper
-from mfbo_uq.terms.robust import LEVEL_SPREAD, Offset, Private, Shared
+from mfbo_uq.terms.robust import (
+    LEVEL_SPREAD,
+    Offset,
+    Private,
+    Shared,
+    Weights,
+    own_sizes,
+    source_sizes,
+)
 
 # Without a floor, a weak input is written off as irrelevant and never explored.
 WEIGHT_FLOOR = 0.01
@@ -84,6 +92,17 @@ class RobustKernel(LatentMapKernel):
         if margin and not self.training:
             return p | scaled(p, self.margin)
         return p | {"weight_floor": torch.full_like(self.weight_floor, WEIGHT_FLOOR)}
+
+    def root_weights(self, omega: Tensor) -> Tensor:
+        return Weights(omega, self.weight_floor, self.columns).roots
+
+    def sizes(self, log_scale: Tensor, gain: Tensor) -> Tensor:
+        """Each source's size at these values."""
+        return source_sizes(self.values() | {"log_scale": log_scale, "gain": gain})
+
+    def own_sizes(self, level: Tensor, log_gain: Tensor) -> Tensor:
+        """Each private process's size at these values, before any turn."""
+        return own_sizes(level, log_gain)
 
     def adapt(self, saved: Named, prefix: str) -> None:
         """New rows may have flipped a source's guessed sign; keep the sign that was fitted."""

@@ -32,7 +32,7 @@ _DETAIL = 16  # The fine part of g has a quarter of its length scales.
 _BY_SOURCE = Scatter(rows="sources")
 
 
-class _Weights:
+class Weights:
     """√w for each feature, where w is 10^ω of the feature's input plus a floor."""
 
     def __init__(self, omega: Tensor, floor: Tensor, columns: Columns) -> None:
@@ -44,9 +44,14 @@ class _Weights:
         return self._columns.by_input(dlog_roots * self._power / self._weights) * (math.log(10) / 2)
 
 
-def _sizes(p: Mapping[str, Tensor]) -> Tensor:
+def source_sizes(p: Mapping[str, Tensor]) -> Tensor:
     """Each source's size. Through sinh, a normal prior holds it close, but clear data win."""
     return p["usual_gain"] * (p["log_scale"] + p["gain_doubt"] * p["gain"].sinh()).exp()
+
+
+def own_sizes(level: Tensor, log_gain: Tensor) -> Tensor:
+    """Each private process's size before any turn. Flawless sources can make it tiny."""
+    return (LEVEL_SPREAD * level.sinh() - 1.6 + log_gain).exp()
 
 
 def _gain_slope(p: Mapping[str, Tensor], dlog_sizes: Tensor) -> Tensor:
@@ -92,8 +97,8 @@ class Shared(MappedTerm):
     """a_s g(x, z_s): the latent-map process, plus a finer copy of itself."""
 
     def __init__(self, p: Mapping[str, Tensor], columns: Columns) -> None:
-        self.weights = _Weights(p["omega"] + p["omega_level"], p["weight_floor"], columns)
-        self.signed, self.detail = _sizes(p) * p["orientation"], p["log_detail"].exp()
+        self.weights = Weights(p["omega"] + p["omega_level"], p["weight_floor"], columns)
+        self.signed, self.detail = source_sizes(p) * p["orientation"], p["log_detail"].exp()
         super().__init__(p, columns, self.weights.roots, self.signed * p["turn"].cos())
 
     @staticmethod
@@ -146,11 +151,10 @@ class Private(Term):
 
     def __init__(self, p: Mapping[str, Tensor], columns: Columns) -> None:
         super().__init__(p, columns)
-        self.weights = _Weights(p["private_omega"], p["weight_floor"], columns)
-        self.sizes = _sizes(p)
+        self.weights = Weights(p["private_omega"], p["weight_floor"], columns)
+        self.sizes = source_sizes(p)
         self.turned = self.sizes * p["turn"].sin()
-        # Its size before any turn. Flawless sources can make it tiny.
-        self.own = (LEVEL_SPREAD * p["private_level"].sinh() - 1.6 + p["private_log_gain"]).exp()
+        self.own = own_sizes(p["private_level"], p["private_log_gain"])
         self.b = self.turned.hypot(self.own)
 
     @staticmethod

@@ -1,7 +1,8 @@
+import pytest
 import torch
 from torch.testing import assert_close
 
-from mfbo_uq import RobustKernel, fit_lmgp
+from mfbo_uq import LatentMapKernel, RobustKernel, fit_lmgp
 from mfbo_uq.fitting.fit import seeded
 from mfbo_uq.fitting.objective import Layout
 from mfbo_uq.fitting.starts import draw_starts
@@ -57,3 +58,11 @@ def test_squared_distances_are_right_for_few_rows_and_for_many():
     U = torch.randn(2, 200, 3, generator=seeded(0), dtype=torch.float64)
     for V in (U, U[:, :5], U[0, :150]):
         assert_close(exponent(U, V), -(U.unsqueeze(-2) - V.unsqueeze(-3)).square().sum(dim=-1))
+
+
+@pytest.mark.parametrize("kind", [LatentMapKernel, RobustKernel])
+def test_the_stages_of_forward_can_be_called_one_by_one(kind):
+    kernel = kind(3, 2, categorical_levels={1: 2}).double()
+    X = torch.tensor([[0.1, 0, 0], [0.4, 1, 1], [0.9, 1, 0]], dtype=torch.float64)
+    rows = kernel.embed(X, kernel.constants())
+    assert_close(kernel.between(rows, rows[:2], False), kernel.forward(X, X[:2]))
