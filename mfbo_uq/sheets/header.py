@@ -14,7 +14,7 @@ from mfbo_uq.study.cells import listing
 from mfbo_uq.study.specs import fold
 
 _WITHIN = 100  # rows
-_UNSPLIT = re.compile(r'\t|[\d"][;|]|[;|][-\d"]|","')  # Left in a cell by the wrong delimiter.
+_UNSPLIT = re.compile(r'\t|[\d"][;|]|[;|][-\d"]|\S,"')  # Left in a cell by the wrong delimiter.
 
 
 class _Score(NamedTuple):

@@ -109,6 +109,7 @@ def match(value: Any, known: Sequence[T]) -> T | None:
         lambda name: str(name).strip() == text,
         lambda name: fold(name) == fold(text),
         lambda name: text.startswith("'") and fold(name) == fold(text[1:]),
+        lambda name: text.endswith(".") and fold(name) == fold(text[:-1]),
         lambda name: value_number is not None and as_number(name) == value_number,
     )
     for same in readings:

@@ -123,6 +123,12 @@ def test_a_blank_outside_row_waits_for_its_result():
     assert campaign.runs[["status", "y"]].to_numpy().tolist() == [["completed", 2.0]]
 
 
+def test_a_full_stop_after_a_name_is_forgiven():
+    campaign = make()
+    campaign.tell({"source": "LF.", "x": 0.5, "y": 1})
+    assert campaign.runs["source"].tolist() == ["LF"]
+
+
 def test_levels_that_differ_only_by_case_need_their_exact_spelling():
     campaign = make([Categorical("x", ["Co", "CO", "001"])])
     campaign.tell({"source": "HF", "x": ["CO", "Co", 1], "y": [1, 2, 3]})

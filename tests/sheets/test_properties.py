@@ -23,6 +23,11 @@ def test_random_tables_in_random_dialects_are_read_back_equal():
         assert read == written, seed
 
 
+def test_a_bar_inside_quoted_cells_is_not_the_delimiter():
+    content = b'"T","x 1"\n\n"1.5","a"\n"2.5","a"\n"3.5","x|y"\n"4.5","b"\n"5.5","x|y"\n'
+    assert list(parse(content, Expected([]), Dialect()).table.columns) == ["T", "x 1"]
+
+
 def test_a_damaged_file_gives_a_table_or_an_input_error():
     for seed in range(300):
         rng = random.Random(seed)
