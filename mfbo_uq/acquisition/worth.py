@@ -59,7 +59,8 @@ class Worth:
     to add to the leaders, times the chance that the design is feasible.
 
     A cheap run's gain is multiplied by ρ, averaged over the outcomes by how much doubt each casts
-    on the design. A target run also earns a share of what it would add to the results.
+    on the design. A target run's gain takes the whole sd σ and is multiplied by ρ². It also earns a
+    share of what it would add to the results.
 
     Args:
         aims: The objectives.
@@ -105,8 +106,17 @@ class Worth:
             merit.argsort(descending=True, stable=True)[: max(4, int(on_front.sum()))]
         ]
 
-    def __call__(self, designs: Tensor, runs: Sequence[tuple[Tensor, int | None]]) -> Tensor:
-        """`ways x n`, from each way's rows and its source, which is None for the truth."""
+    def __call__(
+        self,
+        designs: Tensor,
+        runs: Sequence[tuple[Tensor, int | None]],
+        savings: Tensor | None = None,
+    ) -> Tensor:
+        """`ways x n`, from each way's rows and its source, which is None for the truth.
+
+        `savings` holds the share of a target run's cost that each run saves. The target gets that
+        much less credit for the doubt that the run could remove instead.
+        """
         beliefs = [aim.belief for aim in self.aims] + [bound.belief for bound in self.bounds]
         seen = [belief.at(designs) for belief in beliefs]
         forecasts, count = [forecast for forecast, _ in seen], len(self.aims)
@@ -114,11 +124,22 @@ class Worth:
         chances = [bound.chance(f) for bound, f in zip(self.bounds, forecasts[count:], strict=True)]
         feasible = math.prod(chances, start=means[0].new_ones(1))
         values, doubts = [], None
-        for rows, source in runs:
+        cheap = {
+            i: [reveals(rows, source).clamp_min(1e-30) for _, reveals in seen]
+            for i, (rows, source) in enumerate(runs)
+            if source is not None
+        }
+        for i, (rows, source) in enumerate(runs):
             if source is None:
-                gain = self._target_gain(forecasts[:count])
+                left = [f.variance for f in forecasts[:count]]
+                if cheap and savings is not None:
+                    left = [
+                        v - torch.stack([savings[w] * r[k] for w, r in cheap.items()]).amax(dim=0)
+                        for k, v in enumerate(left)
+                    ]
+                gain = self._target_gain(means, left)
             else:
-                removed = [reveals(rows, source).clamp_min(1e-30) for _, reveals in seen]
+                removed = cheap[i]
                 shares = [r / f.variance for r, f in zip(removed, forecasts, strict=True)]
                 doubts = doubts or self._doubts(forecasts[:count], chances)
                 share = sum(s * d for s, d in zip(shares, doubts, strict=True)) / sum(doubts)
@@ -127,16 +148,14 @@ class Worth:
             values.append(value + self._risk(rows, source, chances))
         return torch.stack(values)
 
-    def _target_gain(self, forecasts: Sequence[Forecast]) -> Tensor:
-        means = [f.mean for f in forecasts]
-        sds = [
-            f.variance / (f.variance + aim.belief.noise).sqrt()
-            for f, aim in zip(forecasts, self.aims, strict=True)
-        ]
+    def _target_gain(self, means: Sequence[Tensor], variances: Sequence[Tensor]) -> Tensor:
+        shares = [v / (v + aim.belief.noise) for v, aim in zip(variances, self.aims, strict=True)]
+        moves = [(v * share).sqrt() for v, share in zip(variances, shares, strict=True)]
         if self._on_hits is not None:
-            return self._on_hits(means, sds)
-        gain = self.on_leaders(means, sds).lerp(self.on_results(means, sds), _CONFIRM)
-        return gain * self._first
+            return self._on_hits(means, moves)
+        # Under noise the mean hardly moves. By that alone, a batch would crowd at the best design.
+        lead = self.on_leaders(means, [v.sqrt() for v in variances]) * sum(shares) / len(shares)
+        return lead.lerp(self.on_results(means, moves), _CONFIRM) * self._first
 
     def _doubts(self, forecasts: Sequence[Forecast], chances: Sequence[Tensor]) -> list[Tensor]:
         """How much of the doubt about a design's gain each outcome is to blame for."""

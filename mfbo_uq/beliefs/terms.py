@@ -77,7 +77,7 @@ class MainEffects:
 class Candidate:
     """What a pool's inputs do not tell of a candidate. Unlike noise, a second run repeats it."""
 
-    prior = ((-2.5, 3.0),)
+    prior = ((-4.0, 3.0),)
 
     def __call__(
         self, pair: Pair, weights: Tensor, values: Sequence[Tensor]

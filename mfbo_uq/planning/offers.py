@@ -35,19 +35,22 @@ def by_worth(
     worth: Worth, choices: Choices, costs: Costs, ceilings: Mapping[Way, float], records: Records,
     rng: np.random.Generator,
 ) -> list[Offer]:  # fmt: skip
+    """A way whose ceiling is 0 makes no offer, but the target leaves to it what it can tell."""
     ways = list(ceilings)
     chunk = min(max(_ENTRIES // max(int(records.is_target.sum()), 1), 256), 2048)
 
-    def score(designs: Tensor) -> Tensor:
+    def score(designs: Tensor, is_open: Tensor | None = None) -> Tensor:
+        if is_open is None:
+            is_open = designs.new_ones(len(ways), len(designs), dtype=torch.bool)
         if len(designs) > chunk:
-            return torch.cat([score(part) for part in designs.split(chunk)], dim=1)
+            parts = zip(designs.split(chunk), is_open.split(chunk, dim=1), strict=True)
+            return torch.cat([score(*part) for part in parts], dim=1)
         rows = [choices.rows(designs, way) for way in ways]
-        gains = worth(
-            designs,
-            [(X, None if w.is_truth else w.source) for X, w in zip(rows, ways, strict=True)],
-        )
         prices = torch.stack([costs(X) for X in rows])
-        payable = prices <= prices.new_tensor(list(ceilings.values()))[:, None]
+        savings = (1 - prices / prices[0]).clamp(0, 1 - 1e-6) * is_open
+        sources = [None if way.is_truth else way.source for way in ways]
+        gains = worth(designs, list(zip(rows, sources, strict=True)), savings)
+        payable = is_open & (prices <= prices.new_tensor(list(ceilings.values()))[:, None])
         return (gains - prices.log()).nan_to_num(-1e300).where(payable, -math.inf)
 
     places = None
@@ -71,21 +74,21 @@ def by_worth(
 
 
 def _in_list(
-    score: Callable[[Tensor], Tensor], choices: Choices, ways: list[Way], records: Records,
-    rng: np.random.Generator,
+    score: Callable[[Tensor, Tensor], Tensor], choices: Choices, ways: list[Way],
+    records: Records, rng: np.random.Generator,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
     assert choices.listed is not None
     is_open = torch.stack([choices.open_to(way, records) for way in ways])  # type: ignore[misc]
     places = is_open.any(dim=0).nonzero()[:, 0]
     turning = choices.pool is not None and any(way.knobs for way in ways)
     designs = choices.turned(choices.listed[places], rng) if turning else choices.listed[places]
-    values = score(designs)
+    values = score(designs, is_open[:, places])
     if turning:
         again = values.argsort(dim=1, descending=True)[:, :_SHORTLIST].unique().repeat(8)
         more = choices.turned(designs[again], rng)
-        designs, values = torch.cat([designs, more]), torch.cat([values, score(more)], dim=1)
-        places = torch.cat([places, places[again]])
-    return designs, values.where(is_open[:, places], -math.inf), places
+        values = torch.cat([values, score(more, is_open[:, places[again]])], dim=1)
+        designs, places = torch.cat([designs, more]), torch.cat([places, places[again]])
+    return designs, values, places
 
 
 def by_acquisition(

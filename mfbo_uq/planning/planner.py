@@ -123,7 +123,7 @@ class Planner:
         for way in needs:
             X, places = starting.options(choices, way, records, self.surrogates.seed, rng)
             prices = costs(X)
-            most = rules.ceiling(situation, way, (rules.budget, rules.reserve)).cost
+            most = rules.ceiling(situation, way, rules.MONEY).cost
             for i in (prices <= most).nonzero()[:1, 0].tolist():
                 offer = Offer(
                     way, X[i], None if places is None else int(places[i]), 0, float(prices[i])
@@ -149,6 +149,16 @@ class Planner:
         surrogates.fits.begin()
         if self._by_worth:
             worth = surrogates.worth(records)
+            # Ways that only wait for the next target run still bear on where it should go.
+            ceilings = {
+                way: ceilings.get(way, 0.0)
+                for way in ways
+                if way in ceilings
+                or (
+                    starting.is_modelled(way, records)
+                    and rules.ceiling(situation, way, rules.MONEY).cost >= situation.prices[way]
+                )
+            }
             with torch.inference_mode():
                 offers = by_worth(worth, choices, costs, ceilings, records, rng)
         else:

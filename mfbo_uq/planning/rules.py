@@ -11,7 +11,7 @@ from mfbo_uq.planning.records import Records
 from mfbo_uq.planning.ways import Way
 
 # Between two target runs there are at most this many cheap runs, which cost this many target runs.
-CHEAP_RUNS, CHEAP_SPEND = 25, 1.5
+CHEAP_RUNS, CHEAP_SPEND = 25, 2.0
 # Before the first target run, they also take at most this share of the budget.
 _FIRST_RUNS, _FIRST_SPEND, _FIRST_SHARE = 60, 2.5, 0.3
 
@@ -70,7 +70,8 @@ def waste(situation: Situation, way: Way) -> Ceiling:
     return Ceiling(left, "cheap runs have had their share until the next target run")
 
 
-RULES: tuple[Rule, ...] = (budget, reserve, waste)
+MONEY: tuple[Rule, ...] = (budget, reserve)
+RULES = (*MONEY, waste)
 
 
 def ceiling(situation: Situation, way: Way, rules: tuple[Rule, ...] = RULES) -> Ceiling:

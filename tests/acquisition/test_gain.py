@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 import torch
 from botorch.optim import optimize_acqf
+from torch.testing import assert_close
 
 from mfbo_uq import LMGP, ExpectedGain, InputError, fit_lmgp, optimize_over_sources
 from mfbo_uq.acquisition.utility import Goal, Utility
+from mfbo_uq.acquisition.worth import Aim, Worth
+from mfbo_uq.beliefs.single import Single
 from mfbo_uq.beliefs.warps import Warps
 
 PLAIN = Warps(*torch.tensor([0.0, 1, 1, 1, 0, 1]).double().view(6, 1, 1))
@@ -87,3 +90,15 @@ def test_bad_arguments_are_named(models):
         ExpectedGain(models * 3, [10, 1])
     with pytest.raises(InputError, match="1 values for 2 objectives"):
         ExpectedGain(models, [10, 1], ref_point=[0])
+
+
+def test_a_target_run_gets_no_credit_for_what_a_cheap_run_could_tell(models):
+    belief, seen = Single(models[0]), models[0].train_inputs[0]
+    worth = Worth([Aim(belief, Goal())], [], seen, seen[:, 1] == 0)
+    design = torch.tensor([[0.7, 0.0]]).double()
+    runs = [(design, None), (design + design.new_tensor([0, 1]), 1)]
+    plain = worth(design, runs)
+    assert_close(worth(design, runs, torch.zeros(2, 1)), plain)
+    saving = worth(design, runs, torch.tensor([[0.0], [0.9]]))
+    assert saving[0] < plain[0] - 0.5
+    assert saving[1] == plain[1]
