@@ -10,7 +10,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from mfbo_uq.beliefs.belief import Forecast, Reveals, draws, expected_correlation
-from mfbo_uq.beliefs.fitting import Data
+from mfbo_uq.beliefs.fitting import PRIOR_FREEDOM, Data
 from mfbo_uq.beliefs.process import PENDING_NOISE, Points, Process
 from mfbo_uq.beliefs.relations import shared_parts
 from mfbo_uq.beliefs.space import Pair, Rows, Space
@@ -40,6 +40,7 @@ class Averaged:
             self.kernel, [*cheap.values()], own, data, members, trusting
         )
         self.noise, self._t = self.relations.noise, self.units.forward(data.y)
+        self._freedom = PRIOR_FREEDOM + len(data.y)
         self._factorise()
 
     def _factorise(self) -> None:
@@ -99,7 +100,7 @@ class Averaged:
             moved = slope * (inflation * (shared - torch.linalg.vecdot(white, known))).square_()
             return (moved / (left + process.noise)).minimum(variance)
 
-        return Forecast(mean, variance, self.units), reveals
+        return Forecast(mean, variance, self.units, self._freedom), reveals
 
     @torch.inference_mode()
     def of_runs(self, X: Tensor, source: int) -> Forecast:
@@ -115,7 +116,7 @@ class Averaged:
             doubt = warp.forward(truth.quantile(1)) - warp.forward(truth.quantile(-1))
             mean = mean + pull * (warp.forward(truth.centre()) - end.mean)
             variance = (variance + pull**2 * (doubt**2 / 4 - end.variance)).clamp_min(0)
-        return Forecast(mean, variance, process.warp)
+        return Forecast(mean, variance, process.warp, PRIOR_FREEDOM + process.count)
 
     @torch.inference_mode()
     def given(self, X: Tensor) -> "Averaged":
@@ -146,7 +147,7 @@ class Averaged:
     def held_out(self) -> tuple[Tensor, Forecast]:
         variance = 1 / self._whitener.square().sum(dim=2)
         error = (self._whitener @ self._residual.mT)[..., 0] * variance
-        return self.data.y, Forecast(self._t - error, variance, self.units)
+        return self.data.y, Forecast(self._t - error, variance, self.units, self._freedom - 1)
 
     @torch.inference_mode()
     def noise_std(self, source: int) -> float:

@@ -1,5 +1,6 @@
 """What every model of an outcome offers to the search and to the analysis."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -20,11 +21,15 @@ class Units(Protocol):
 
 
 class Forecast(NamedTuple):
-    """An even mixture of Gaussians: `members x n` moments, in each member's own units."""
+    """An even mixture: `members x n` moments, in each member's own units.
+
+    The search takes the members as Gaussian. Quantiles have Student's tails, with `freedom`.
+    """
 
     mean: Tensor
     variance: Tensor
     units: Units
+    freedom: float = 1e12
 
     def medians(self) -> Tensor:
         return self.units.inverse(self.mean)
@@ -33,15 +38,23 @@ class Forecast(NamedTuple):
         """The estimate that users see. Under a warp, a true mean would be ruled by the far tail."""
         return self.medians().mean(dim=0)
 
+    @property
+    def _wallace(self) -> float:
+        """For Wallace's approximate map from Student's t to a normal; torch has no t CDF."""
+        return (8 * self.freedom + 1) / (8 * self.freedom + 3)
+
     def below(self, y: Tensor) -> Tensor:
         """Each member's chance that the outcome is below `y`."""
         sd = self.variance.clamp_min(1e-30).sqrt()
-        chance: Tensor = torch.special.erfc((self.mean - self.units.forward(y)) / sd * 0.5**0.5) / 2
+        t, freedom = (self.mean - self.units.forward(y)) / sd, self.freedom
+        z = t.sign() * (freedom * (t * t / freedom).log1p()).sqrt() * self._wallace
+        chance: Tensor = torch.special.erfc(z * 0.5**0.5) / 2
         return chance
 
     def quantile(self, z: float) -> Tensor:
         """The value that has the same chance below it as `z` has for a standard normal."""
-        each = self.units.inverse(self.mean + z * self.variance.sqrt())
+        t = math.sqrt(self.freedom * math.expm1((z / self._wallace) ** 2 / self.freedom))
+        each = self.units.inverse(self.mean + math.copysign(t, z) * self.variance.sqrt())
         low, high = each.aminmax(dim=0)
         wanted = torch.special.ndtr(low.new_tensor(z))
         for _ in range(40 if len(each) > 1 else 0):

@@ -16,6 +16,7 @@ from mfbo_uq.beliefs.terms import Kernel
 from mfbo_uq.beliefs.warps import Warps, warps_for
 
 FLOOR = 1e-8  # The least noise variance, as a share of the signal's; it keeps repeats factorisable.
+PRIOR_FREEDOM = 2.0  # The weight, in results, of the prior on a source's overall size.
 _FIT_ROWS = 300  # The most rows that the hyperparameters are fitted to.
 _COLD, _WARM = 40, 6  # Evaluations of the loss.
 
@@ -53,7 +54,7 @@ class Fit:
         self._pair, y = Pair(kernel.space, data.rows, data.rows), data.y
         self.warps, self.log_prior = warps_for(y, bend=data.bends)
         self._t = self.warps.forward(y).T
-        self._freedom = 1e6 if data.noise else 2.0
+        self._freedom = 1e6 if data.noise else PRIOR_FREEDOM
         half = (self._freedom + len(y)) / 2
         constant = math.lgamma(half) - math.lgamma(self._freedom / 2)
         constant -= len(y) / 2 * math.log(math.pi * self._freedom)

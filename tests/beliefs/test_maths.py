@@ -7,12 +7,13 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from mfbo_uq.beliefs.averaged import Averaged
-from mfbo_uq.beliefs.belief import FREEDOM, Z95
+from mfbo_uq.beliefs.belief import FREEDOM, Z95, Forecast
 from mfbo_uq.beliefs.fitting import FLOOR, Data, Fit, fit_source
 from mfbo_uq.beliefs.process import PENDING_NOISE
 from mfbo_uq.beliefs.relations import Relations
 from mfbo_uq.beliefs.space import Described, Pair
 from mfbo_uq.beliefs.terms import Kernel
+from mfbo_uq.beliefs.warps import Warps
 from mfbo_uq.beliefs.weighing import Evidence
 from tests.beliefs import oracle
 
@@ -158,7 +159,7 @@ def test_the_interval_is_the_mixtures_and_the_draws_have_students_tails(case):
     for z, share in ((-Z95, 0.025), (Z95, 0.975)):
         end = forecast.quantile(z)
         each = (forecast.units.forward(end) - forecast.mean) / forecast.variance.sqrt()
-        assert_allclose(stats.norm.cdf(each).mean(axis=0), share, atol=1e-6)
+        assert_allclose(stats.t(2 + len(belief.data.y)).cdf(each).mean(axis=0), share, atol=3e-4)
         expected = stats.t(FREEDOM).cdf(each).mean(axis=0)
         assert_allclose((drawn < end).double().mean(dim=0), expected, atol=0.005)
 
@@ -169,3 +170,14 @@ def test_bits_are_compared_by_tanimotos_distance():
     every = torch.arange(9)
     gaps = Described(torch.tensor(bits.astype(np.uint8))).gaps(every, every)
     assert_allclose(gaps, expected / expected.mean(), atol=1e-12)
+
+
+@pytest.mark.parametrize("freedom", [4, 10, 1e12])
+def test_a_forecasts_quantiles_are_students(freedom):
+    plain = Warps(*torch.tensor([0.0, 1, 1, 1, 0, 1]).double().view(6, 1, 1))
+    means, sds = np.array([0.0, 1.0]), np.array([1.0, 2.0])
+    moments = (torch.tensor(part)[:, None] for part in (means, sds**2))
+    forecast = Forecast(*moments, plain, freedom)
+    for z in (-1.96, 1.0):
+        below = stats.t.cdf(float(forecast.quantile(z)), freedom, means, sds).mean()
+        assert below == pytest.approx(stats.norm.cdf(z), abs=0.002)
