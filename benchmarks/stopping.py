@@ -39,7 +39,7 @@ def search(problem: str, seed: int) -> common.Record:
 
 
 def main() -> None:
-    options = common.parser(__doc__, "stopping.jsonl", seeds=3).parse_args()
+    options = common.parser(__doc__, "stopping.jsonl", seeds=2).parse_args()
     jobs = (
         {"problem": name, "seed": seed}
         for seed in common.seeds_of(options)

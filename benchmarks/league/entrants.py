@@ -29,10 +29,10 @@ OURS = {
 }
 RIVALS = {
     BASELINE: Entrant(rivals.Baseline, list(TASKS), 6),
-    "Optuna": Entrant(rivals.Optuna, list(TASKS), 5),
-    "GIBBON": Entrant(rivals.Gibbon, _USEFUL[:4] + _MISLEADING[:2], 3),
-    "MOMF": Entrant(rivals.Momf, DIVISIONS["fronts"], 4),
-    "MF-HVKG": Entrant(rivals.HypervolumeGradient, DIVISIONS["fronts"], 3),
-    "MF-KG": Entrant(rivals.KnowledgeGradient, DIVISIONS["knobs"], 3),
+    "Optuna": Entrant(rivals.Optuna, list(TASKS), 2),
+    "GIBBON": Entrant(rivals.Gibbon, _USEFUL[:4] + _MISLEADING[:2], 2),
+    "MOMF": Entrant(rivals.Momf, DIVISIONS["fronts"], 2),
+    "MF-HVKG": Entrant(rivals.HypervolumeGradient, DIVISIONS["fronts"], 2),
+    "MF-KG": Entrant(rivals.KnowledgeGradient, DIVISIONS["knobs"], 2),
 }
 ENTRANTS = OURS | RIVALS
