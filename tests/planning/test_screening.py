@@ -34,5 +34,5 @@ def test_a_family_that_the_cheap_value_flatters_is_dropped():
     bits = rng.integers(2, size=(4, 48))[family] ^ (rng.random((300, 48)) < 0.05)
     truth = rng.standard_normal(300) - 2 * (family == 0)
     cheap = truth + 5 * (family == 0)
-    assert (family[np.argsort(-cheap)[:60]] == 0).all()  # So sorting would stay in that family.
-    assert truth[screened(bits, cheap, truth, 10)].max() > truth[family == 0].max()
+    assert (family[np.argsort(-cheap)[:30]] == 0).all()  # So sorting would stay in that family.
+    assert (family[screened(bits, cheap, truth, 7)[-8:]] != 0).sum() >= 6
