@@ -127,17 +127,13 @@ def headline_table() -> str:
         ]
         for division, label in _DIVISION_LABELS.items()
     ]
-    speed = coverage = stops = NOT_RUN
+    speed = stops = NOT_RUN
     if runs := _runs("steps"):
         ours, theirs = (geometric_mean(run[e] for run in runs) for e in (DEFAULT, BASELINE))
         speed = f"{ours:.0f} ms, against BoTorch's {theirs:.0f} ms"
-    if runs := _runs("calibration", model="campaign"):
-        coverage = f"{_mean(runs, 'coverage'):.0%}"
     if runs := _runs("stopping"):
         stops = "{} stop early; {} are then within it".format(*_stops(runs))
     rows += [
-        ["Assays to screen a library, over sorting's", _over_sorting(list(screening.LIBRARIES))],
-        ["Held-out values inside the 95% intervals", coverage],
         ["Searches with a tolerance", stops],
         ["A step on one core", speed],
     ]
