@@ -137,7 +137,7 @@ def main() -> None:
     # Each loop is forked with its imports done, so that kills fall on its work and not on those.
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(
-        ["mfbo_uq.cli", "mfbo_uq.running.loop", "mfbo_uq.planning.planner"]
+        ["mfbo_uq.cli", "mfbo_uq.runners.loop", "mfbo_uq.planning.planner"]
     )
     lines = options.out.read_text().splitlines() if options.out.exists() else []
     trials = [json.loads(line) for line in lines]

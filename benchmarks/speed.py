@@ -18,8 +18,8 @@ from botorch.models import MultiTaskGP
 from benchmarks import common
 from benchmarks.engines import fit_stock, unit_cube
 from mfbo_uq import LMGP, ValueOfInformation, fit_lmgp, optimize_over_sources, problems
-from mfbo_uq.fitting.closed_form import ClosedForm
-from mfbo_uq.fitting.objective import Objective
+from mfbo_uq.models.lmgp.closed_form import ClosedForm
+from mfbo_uq.models.lmgp.objective import Objective
 
 WING = problems.load("wing")
 PEER_SECONDS = 120

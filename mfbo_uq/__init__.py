@@ -9,16 +9,16 @@ if TYPE_CHECKING:
     from mfbo_uq.acquisition.information import ValueOfInformation
     from mfbo_uq.campaign import Campaign
     from mfbo_uq.errors import DataWarning, InputError, StaleFileError
-    from mfbo_uq.fitting.fit import fit_lmgp
-    from mfbo_uq.fitting.loss import interval_score, lmgp_loss
-    from mfbo_uq.models.kernels import LatentMapKernel
-    from mfbo_uq.models.likelihood import SourceLikelihood
-    from mfbo_uq.models.lmgp import LMGP
-    from mfbo_uq.models.priors import LogHalfHorseshoePrior
-    from mfbo_uq.models.robust import RobustKernel
+    from mfbo_uq.models.lmgp.fit import fit_lmgp
+    from mfbo_uq.models.lmgp.kernels import LatentMapKernel
+    from mfbo_uq.models.lmgp.likelihood import SourceLikelihood
+    from mfbo_uq.models.lmgp.loss import interval_score, lmgp_loss
+    from mfbo_uq.models.lmgp.model import LMGP
+    from mfbo_uq.models.lmgp.priors import LogHalfHorseshoePrior
+    from mfbo_uq.models.lmgp.robust import RobustKernel
+    from mfbo_uq.optim.batches import optimize_over_sources
     from mfbo_uq.planning.method import Method
-    from mfbo_uq.running.loop import optimize
-    from mfbo_uq.search.batches import optimize_over_sources
+    from mfbo_uq.runners.loop import optimize
     from mfbo_uq.study.specs import (
         Categorical,
         Descriptors,
@@ -69,20 +69,20 @@ _HOMES = {
     "acquisition.composite": "CompositeAcquisition",
     "acquisition.gain": "ExpectedGain",
     "acquisition.information": "ValueOfInformation",
-    "search.batches": "optimize_over_sources",
+    "optim.batches": "optimize_over_sources",
     "campaign": "Campaign",
-    "running.loop": "optimize",
+    "runners.loop": "optimize",
     "planning.method": "Method",
     "study.specs": "Categorical Descriptors Discrete Fidelity Integer LinearConstraint Match "
     "OutcomeConstraint Real Source",
     "errors": "DataWarning InputError StaleFileError",
-    "fitting.fit": "fit_lmgp",
-    "fitting.loss": "interval_score lmgp_loss",
-    "models.kernels": "LatentMapKernel",
-    "models.robust": "RobustKernel",
-    "models.likelihood": "SourceLikelihood",
-    "models.lmgp": "LMGP",
-    "models.priors": "LogHalfHorseshoePrior",
+    "models.lmgp.fit": "fit_lmgp",
+    "models.lmgp.loss": "interval_score lmgp_loss",
+    "models.lmgp.kernels": "LatentMapKernel",
+    "models.lmgp.robust": "RobustKernel",
+    "models.lmgp.likelihood": "SourceLikelihood",
+    "models.lmgp.model": "LMGP",
+    "models.lmgp.priors": "LogHalfHorseshoePrior",
 }
 
 

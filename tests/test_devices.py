@@ -23,10 +23,10 @@ from mfbo_uq import (
     optimize_over_sources,
     problems,
 )
-from mfbo_uq.fitting import loss
-from mfbo_uq.fitting.closed_form import ClosedForm
-from mfbo_uq.fitting.loss import READINGS
-from mfbo_uq.fitting.optimizers import Descent
+from mfbo_uq.models.lmgp import loss
+from mfbo_uq.models.lmgp.closed_form import ClosedForm
+from mfbo_uq.models.lmgp.loss import READINGS
+from mfbo_uq.models.optimizers import Descent
 from tests.campaign.helpers import make
 from tests.oracle import example
 

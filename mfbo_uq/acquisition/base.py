@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.models.conditional import Conditional
-from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.models.lmgp.model import LMGP
 from mfbo_uq.threads import threads_for
 
 Costs = Sequence[float] | Mapping[int, float] | Tensor

@@ -15,7 +15,7 @@ from mfbo_uq.acquisition.worth import Aim, Bound, Worth
 from mfbo_uq.beliefs.single import Single
 from mfbo_uq.errors import InputError
 from mfbo_uq.models.adapter import LogValued
-from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.models.lmgp.model import LMGP
 
 
 class ExpectedGain(LogValued, AcquisitionFunction):

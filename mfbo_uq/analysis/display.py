@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from html import escape
 
+from mfbo_uq.io.tables.frames import table, tally
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.runs import Run, front, is_feasible, is_target_run
-from mfbo_uq.tables.frames import table, tally
 
 
 def as_html(definition: Definition, runs: Sequence[Run], title: str) -> str:

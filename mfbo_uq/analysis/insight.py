@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mfbo_uq.beliefs.belief import Z95, Belief, Forecast
 from mfbo_uq.errors import InputError
-from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.models.lmgp.model import LMGP
 from mfbo_uq.planning.costs import Costs
 from mfbo_uq.planning.method import is_averaged
 from mfbo_uq.planning.planner import Planner

@@ -10,8 +10,8 @@ from torch import Tensor
 from mfbo_uq.acquisition.worth import Bound
 from mfbo_uq.analysis.insight import Insight
 from mfbo_uq.errors import InputError
+from mfbo_uq.optim.shrink import shrink
 from mfbo_uq.planning.surrogates import goal_of
-from mfbo_uq.search.shrink import shrink
 from mfbo_uq.study.specs import finite
 
 _DRAWS = 960

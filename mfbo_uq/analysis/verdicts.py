@@ -9,8 +9,8 @@ import pandas as pd
 
 from mfbo_uq.analysis.insight import Insight
 from mfbo_uq.beliefs.belief import Z95, Belief
+from mfbo_uq.io.tables.frames import tally
 from mfbo_uq.study.definition import Definition
-from mfbo_uq.tables.frames import tally
 
 MIN_ROWS = 5
 _ROWS_AN_INPUT, _MOST_ROWS = 3, 30

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfbo_uq.beliefs.belief import Forecast, Reveals, draws, expected_correlation
 from mfbo_uq.models.conditional import Points
-from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.models.lmgp.model import LMGP
 
 Columns = Callable[[Tensor], Tensor]
 

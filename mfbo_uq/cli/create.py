@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from mfbo_uq.campaign import Campaign
-    from mfbo_uq.sheets.reading import Dialect
+    from mfbo_uq.io.sheets.reading import Dialect
 
 Flags = dict[str, Any]
 _SETTINGS = ("budget", "method", "seed")
@@ -168,11 +168,11 @@ def _as_outside_data(table: "pd.DataFrame") -> "pd.DataFrame":
 
 
 def _from_spec(flags: Flags, dialect: "Dialect") -> _Start:
-    from mfbo_uq.sheets.encodings import decode
-    from mfbo_uq.sheets.expected import Expected
-    from mfbo_uq.sheets.reading import read_tables
-    from mfbo_uq.store.schema import Specification, validated
-    from mfbo_uq.store.storage import read_bytes
+    from mfbo_uq.io.sheets.encodings import decode
+    from mfbo_uq.io.sheets.expected import Expected
+    from mfbo_uq.io.sheets.reading import read_tables
+    from mfbo_uq.io.store.schema import Specification, validated
+    from mfbo_uq.io.store.storage import read_bytes
     from mfbo_uq.study.definition import Definition
     from mfbo_uq.study.objectives import read_objectives
 
@@ -233,10 +233,10 @@ def _known(name: str, names: list[str], what: str) -> str:
 
 
 def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
-    from mfbo_uq.importing.inference import Table, describe_limits, infer
-    from mfbo_uq.sheets.expected import Expected
-    from mfbo_uq.sheets.hints import Hints, named
-    from mfbo_uq.sheets.reading import read_tables
+    from mfbo_uq.io.importing.inference import Table, describe_limits, infer
+    from mfbo_uq.io.sheets.expected import Expected
+    from mfbo_uq.io.sheets.hints import Hints, named
+    from mfbo_uq.io.sheets.reading import read_tables
     from mfbo_uq.study.specs import OutcomeConstraint, Source
 
     objectives = _objectives(flags)

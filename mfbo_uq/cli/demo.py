@@ -33,7 +33,7 @@ def demo(
     from mfbo_uq import problems
     from mfbo_uq.report.review import Review
     from mfbo_uq.report.summary import status
-    from mfbo_uq.running.loop import optimize
+    from mfbo_uq.runners.loop import optimize
 
     problem = problems.load(name, data)
     if budget is None:

@@ -12,7 +12,7 @@ from mfbo_uq.cli.options import many, number, say, texts
 from mfbo_uq.errors import InputError, RowError
 
 if TYPE_CHECKING:
-    from mfbo_uq.sheets.reading import Dialect
+    from mfbo_uq.io.sheets.reading import Dialect
 
 
 def _or_none(parse: Callable[[str], Any]) -> Callable[[str], Any]:
@@ -125,8 +125,8 @@ def edit(path: Path, dialect: "Dialect", **flags: Any) -> None:
     mfbo-uq edit c.json --range stir=300:900 --fill stir=600
     """
     from mfbo_uq.campaign import Campaign
-    from mfbo_uq.revising.edits import Edits
-    from mfbo_uq.sheets.hints import columns_meant
+    from mfbo_uq.campaign.edits import Edits
+    from mfbo_uq.io.sheets.hints import columns_meant
 
     context, others = click.get_current_context(), {"id": flags.pop("id")}
     budget = flags.pop("budget")

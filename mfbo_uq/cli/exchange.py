@@ -18,15 +18,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from mfbo_uq.campaign import Campaign
-    from mfbo_uq.sheets.reading import Dialect
+    from mfbo_uq.io.sheets.reading import Dialect
 
 _OVER, _WAITING = 3, 4  # Exit codes. Click has 1 and 2.
 _CHECKED = range(8, 1001)  # Fewer results contradict nothing, and more take long to fit.
 
 
 def read_for(campaign: "Campaign", file: Path, dialect: "Dialect | None" = None) -> "pd.DataFrame":
-    from mfbo_uq.sheets.expected import Expected
-    from mfbo_uq.sheets.reading import read_table
+    from mfbo_uq.io.sheets.expected import Expected
+    from mfbo_uq.io.sheets.reading import read_table
 
     return read_table(file, Expected.by(campaign.definition, campaign.ledger), dialect)
 
@@ -41,7 +41,7 @@ def tell_table(campaign: "Campaign", file: Path, table: "pd.DataFrame", **flags:
 
 
 def emit(table: "pd.DataFrame", output: Path | None) -> None:
-    from mfbo_uq.sheets.writing import as_csv, write_table
+    from mfbo_uq.io.sheets.writing import as_csv, write_table
 
     if output is None:
         click.echo(as_csv(table), nl=False, color=True)
@@ -91,7 +91,7 @@ def ask(
     They count as pending, and against the budget, until you tell how they ended.
     """
     from mfbo_uq.campaign import Campaign
-    from mfbo_uq.sheets.replacing import check_told
+    from mfbo_uq.cli.replacing import check_told
 
     if batch and (count or request["source"]):
         raise click.UsageError("--batch gives the numbers and the sources. Drop -n and --source.")
@@ -122,7 +122,7 @@ def _why_no_more(campaign: "Campaign") -> str:
 @contextmanager
 def _saved_first(campaign: "Campaign", path: Path) -> Iterator[None]:
     """No suggestion goes out before it is on record, and none stays there that did not go out."""
-    from mfbo_uq.store.storage import read_bytes, replace_file
+    from mfbo_uq.io.store.storage import read_bytes, replace_file
 
     before = read_bytes(path)
     campaign.save(path)
@@ -137,7 +137,7 @@ def _saved_first(campaign: "Campaign", path: Path) -> Iterator[None]:
 
 
 def _with_room_for_results(asked: "pd.DataFrame", campaign: "Campaign") -> "pd.DataFrame":
-    from mfbo_uq.tables.headers import explain_columns
+    from mfbo_uq.io.tables.headers import explain_columns
 
     explaining = explain_columns(campaign.definition) if "why" in asked else []
     first = [name for name in asked.columns if name not in explaining]
@@ -202,7 +202,7 @@ def _name_suspects(campaign: "Campaign", fresh: Collection[int]) -> None:
 def runs(path: Path, pending: bool, output: Path | None) -> None:
     """Print every run as CSV. The table can be edited and told back."""
     from mfbo_uq.campaign import Campaign
-    from mfbo_uq.sheets.replacing import check_told
+    from mfbo_uq.cli.replacing import check_told
 
     campaign = Campaign.load(path)
     check_told(output, campaign)

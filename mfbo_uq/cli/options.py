@@ -35,7 +35,7 @@ def dialect(command: Callable[..., None]) -> Callable[..., None]:
     )
     @functools.wraps(command)
     def with_dialect(sheet: str | None, encoding: str | None, decimal: str, **rest: Any) -> None:
-        from mfbo_uq.sheets.reading import Dialect
+        from mfbo_uq.io.sheets.reading import Dialect
 
         command(dialect=Dialect(sheet, encoding, {"point": ".", "comma": ","}.get(decimal)), **rest)
 

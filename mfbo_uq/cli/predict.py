@@ -13,7 +13,7 @@ from mfbo_uq.errors import InputError, RowError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mfbo_uq.sheets.reading import Dialect
+    from mfbo_uq.io.sheets.reading import Dialect
     from mfbo_uq.study.definition import Definition
 
 
@@ -34,7 +34,7 @@ def predict(
 ) -> None:
     """Print a table of designs with each outcome's mean, standard deviation and 95% interval."""
     from mfbo_uq.campaign import Campaign
-    from mfbo_uq.sheets.replacing import check_predicted
+    from mfbo_uq.cli.replacing import check_predicted
 
     campaign = Campaign.load(path, device=device)
     table = read_for(campaign, designs, dialect)
@@ -52,8 +52,8 @@ def predict(
 
 def _as_given(table: "pd.DataFrame", definition: "Definition") -> "pd.DataFrame":
     """The user's columns, with numbers as numbers, and no descriptors if an id stands for them."""
+    from mfbo_uq.io.tables.rows import column_named
     from mfbo_uq.study.cells import as_number
-    from mfbo_uq.tables.rows import column_named
 
     if definition.id is not None:
         wide = [column for p in definition.descriptors.values() for column in p.columns]

@@ -37,8 +37,8 @@ def status(path: Path, device: str) -> None:
 def report(path: Path, output: Path, device: str) -> None:
     """Write the recommendation, its reasons and the plots as one self-contained HTML page."""
     from mfbo_uq.campaign import Campaign
+    from mfbo_uq.io.store.storage import read_bytes, replace_file
     from mfbo_uq.report.page import render
-    from mfbo_uq.store.storage import read_bytes, replace_file
 
     campaign = Campaign.load(path, device=device)
     if (

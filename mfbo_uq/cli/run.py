@@ -17,7 +17,7 @@ from mfbo_uq.errors import InputError
 
 if TYPE_CHECKING:
     from mfbo_uq.campaign import Campaign
-    from mfbo_uq.running.commands import Command
+    from mfbo_uq.runners.commands import Command
 
 _INTERRUPTED = 130  # What a shell reports after Ctrl-C.
 _SLURM_MARGIN_MINUTES = 15  # So that our time limit, which leaves a record, comes before Slurm's.
@@ -109,9 +109,9 @@ def run(
     After Ctrl-C or a crash, give the same command again to go on.
     """
     from mfbo_uq.campaign import Campaign
-    from mfbo_uq.running.loop import optimize
-    from mfbo_uq.running.programs import Program, claimed
-    from mfbo_uq.running.tasks import StoppedError
+    from mfbo_uq.runners.loop import optimize
+    from mfbo_uq.runners.programs import Program, claimed
+    from mfbo_uq.runners.tasks import StoppedError
 
     if (dask and slurm) or (slurm_options and not slurm):
         raise click.UsageError("Choose --dask, or --slurm with any --slurm-option.")
@@ -153,7 +153,7 @@ def run(
 
 
 def _commands(campaign: "Campaign", lines: Sequence[str]) -> "dict[str, Command]":
-    from mfbo_uq.running.commands import Command
+    from mfbo_uq.runners.commands import Command
     from mfbo_uq.study import cells
     from mfbo_uq.study.specs import Categorical
 

@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from mfbo_uq.models.kernels import is_sum_of_terms
+from mfbo_uq.models.lmgp.kernels import is_sum_of_terms
 
 # The most entries that a block of a kernel matrix has while it is built: 32 MB in float64.
 BLOCK_ENTRIES = 4_000_000

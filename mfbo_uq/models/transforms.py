@@ -12,11 +12,11 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 
 from mfbo_uq.errors import InputError
+from mfbo_uq.kernels.columns import one_hot_source
 from mfbo_uq.models.adapter import DeclaredTransform, is_linear
-from mfbo_uq.terms.columns import one_hot_source
 
 if TYPE_CHECKING:
-    from mfbo_uq.models.lmgp import LMGP
+    from mfbo_uq.models.lmgp.model import LMGP
 
 
 def _moments(Y: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:

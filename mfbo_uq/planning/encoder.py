@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfbo_uq.beliefs.space import Described, Space
 from mfbo_uq.errors import InputError
-from mfbo_uq.search.domain import Domain
+from mfbo_uq.optim.domain import Domain
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import Run

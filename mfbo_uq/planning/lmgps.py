@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from mfbo_uq.acquisition.base import Limit
-from mfbo_uq.fitting.fit import fit_lmgp
-from mfbo_uq.fitting.warm import export_state, import_state
-from mfbo_uq.models.lmgp import LMGP
-from mfbo_uq.models.robust import RobustKernel
+from mfbo_uq.models.lmgp.fit import fit_lmgp
+from mfbo_uq.models.lmgp.model import LMGP
+from mfbo_uq.models.lmgp.robust import RobustKernel
+from mfbo_uq.models.lmgp.warm import export_state, import_state
 from mfbo_uq.models.transforms import mirror
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.planning.memory import SUCCESS, Fits, Start, measured

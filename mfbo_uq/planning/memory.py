@@ -8,9 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from mfbo_uq.errors import InputError
+from mfbo_uq.io.store.schema import Memory, WarmStart
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.planning.records import Records
-from mfbo_uq.store.schema import Memory, WarmStart
 from mfbo_uq.study.definition import Definition
 
 SUCCESS = "status"  # The outcome that is 1 for a completed run and -1 for a failed one.

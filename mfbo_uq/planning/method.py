@@ -9,8 +9,8 @@ from botorch.acquisition import AcquisitionFunction
 from mfbo_uq.acquisition.composite import CompositeAcquisition
 from mfbo_uq.acquisition.gain import ExpectedGain
 from mfbo_uq.errors import InputError
-from mfbo_uq.fitting.fit import fit_lmgp
-from mfbo_uq.models.lmgp import LMGP
+from mfbo_uq.models.lmgp.fit import fit_lmgp
+from mfbo_uq.models.lmgp.model import LMGP
 
 
 @dataclass(frozen=True, kw_only=True)

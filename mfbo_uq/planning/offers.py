@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from mfbo_uq.acquisition.worth import Worth
+from mfbo_uq.optim.domain import Domain
+from mfbo_uq.optim.search import Search
+from mfbo_uq.optim.shrink import shrink
 from mfbo_uq.planning.costs import Costs
 from mfbo_uq.planning.lmgps import Lmgps
 from mfbo_uq.planning.records import Records
 from mfbo_uq.planning.ways import Choices, Way
-from mfbo_uq.search.domain import Domain
-from mfbo_uq.search.search import Search
-from mfbo_uq.search.shrink import shrink
 
 _ENTRIES = 100_000  # Designs times runs that are scored at a time.
 _SHORTLIST = 200  # Of a pool's best candidates, this many are tried at more settings of the knobs.

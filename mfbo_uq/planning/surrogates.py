@@ -12,12 +12,12 @@ from mfbo_uq.beliefs.belief import Belief
 from mfbo_uq.beliefs.fitting import Data, Fitted, fit_source
 from mfbo_uq.beliefs.single import Single
 from mfbo_uq.beliefs.terms import Kernel
+from mfbo_uq.io.store.schema import Memory
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.planning.lmgps import Lmgps
 from mfbo_uq.planning.memory import SUCCESS, Fits, Start, measured
 from mfbo_uq.planning.method import Method, is_averaged
 from mfbo_uq.planning.records import Records
-from mfbo_uq.store.schema import Memory
 from mfbo_uq.study.objectives import Objective
 
 # Hypotheses to keep: in a search for one objective, in one for a front, and for what users see.

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo_uq.optim.search import MAX_ENUMERATED, is_new
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.planning.records import Records
-from mfbo_uq.search.search import MAX_ENUMERATED, is_new
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.specs import Level
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from mfbo_uq.analysis.progress import Trail, readings, reference, spend_at
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
+from mfbo_uq.io.tables.frames import tally
 from mfbo_uq.report.fronts import front
 from mfbo_uq.report.review import Review
 from mfbo_uq.report.style import (
@@ -23,7 +24,6 @@ from mfbo_uq.report.style import (
 )
 from mfbo_uq.report.text import counted
 from mfbo_uq.study.specs import OutcomeConstraint
-from mfbo_uq.tables.frames import tally
 
 _LINES = ["-", "--", "-.", ":"]
 

@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
+from mfbo_uq.io.tables.frames import label_names, table
 from mfbo_uq.report import advice, fidelities, findings, fits, fronts, history, tables
 from mfbo_uq.report.review import Review
 from mfbo_uq.report.text import Table, plain, show
-from mfbo_uq.tables.frames import label_names, table
 
 Plot = Callable[..., object]
 _MOST_PICTURES = 12  # Of a section.

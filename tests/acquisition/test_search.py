@@ -14,7 +14,7 @@ from mfbo_uq import (
     fit_lmgp,
     optimize_over_sources,
 )
-from mfbo_uq.search.domain import Domain
+from mfbo_uq.optim.domain import Domain
 from tests.oracle import example
 
 BOUNDS = torch.tensor([[-2.0, 10, 0, 0], [3, 20, 2, 2]]).double()

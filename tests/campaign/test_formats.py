@@ -17,7 +17,7 @@ from mfbo_uq import (
     Source,
     StaleFileError,
 )
-from mfbo_uq.store.schema import Specification, validated
+from mfbo_uq.io.store.schema import Specification, validated
 from tests.campaign.helpers import GRID, library, make, reloaded, rows
 
 FORMAT_1, FORMAT_2 = (Path(__file__).with_name(f"format_{n}.json") for n in (1, 2))

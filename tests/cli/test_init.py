@@ -22,7 +22,7 @@ from mfbo_uq import (
     Real,
 )
 from mfbo_uq.cli import main
-from mfbo_uq.importing.blends import find_blends
+from mfbo_uq.io.importing.blends import find_blends
 
 SPEED = [1.5, 7.25, 3.0, 9.5, 2.25, 6.0, 4.5, 8.0, 5.5]
 WEAR = [3.1, 0.4, 2.2, 1.9, 2.7, 0.2, 1.0, 0.9, 0.5]

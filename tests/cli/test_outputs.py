@@ -14,9 +14,9 @@ from openpyxl.comments import Comment
 
 from mfbo_uq import Campaign, Real, Source
 from mfbo_uq.cli import exchange, progress
-from mfbo_uq.store import storage
+from mfbo_uq.io.store import storage
 from tests.cli.test_init import cli
-from tests.running.helpers import until
+from tests.runners.helpers import until
 
 
 @pytest.fixture(autouse=True)

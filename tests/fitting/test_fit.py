@@ -4,11 +4,11 @@ from botorch.exceptions import OptimizationWarning
 from torch.testing import assert_close
 
 from mfbo_uq import LMGP, InputError, fit_lmgp, lmgp_loss, problems
-from mfbo_uq.fitting.closed_form import ClosedForm
-from mfbo_uq.fitting.fit import seeded
-from mfbo_uq.fitting.optimizers import Descent
-from mfbo_uq.fitting.starts import subset
-from mfbo_uq.fitting.warm import export_state, import_state
+from mfbo_uq.models.lmgp.closed_form import ClosedForm
+from mfbo_uq.models.lmgp.fit import seeded
+from mfbo_uq.models.lmgp.starts import subset
+from mfbo_uq.models.lmgp.warm import export_state, import_state
+from mfbo_uq.models.optimizers import Descent
 from tests.campaign.helpers import started
 from tests.oracle import example
 
@@ -144,6 +144,6 @@ def test_only_the_papers_campaign_pays_for_the_interval_score(method, weight, mo
         weights.append(objective.interval_weight)
         return Descent(objective, starts)
 
-    monkeypatch.setattr("mfbo_uq.fitting.fit.Descent", descent)
+    monkeypatch.setattr("mfbo_uq.models.lmgp.fit.Descent", descent)
     assert started(method=method).model is not None
     assert weights == [weight]

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from torch.testing import assert_close
 
 from mfbo_uq import LMGP, interval_score, lmgp_loss
-from mfbo_uq.fitting.closed_form import ClosedForm, has_closed_form
-from mfbo_uq.fitting.objective import Objective
+from mfbo_uq.models.lmgp.closed_form import ClosedForm, has_closed_form
+from mfbo_uq.models.lmgp.objective import Objective
 from tests.oracle import Oracle, example
 
 READINGS = ["loo", "posterior", "prior"]

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from torch.testing import assert_close
 
 from mfbo_uq import LMGP, ValueOfInformation, fit_lmgp
-from mfbo_uq.fitting.warm import export_state, import_state
-from mfbo_uq.models.margin import set_margin
+from mfbo_uq.models.lmgp.margin import set_margin
+from mfbo_uq.models.lmgp.warm import export_state, import_state
 from mfbo_uq.models.transforms import mirror
 from tests.oracle import Oracle, example
 

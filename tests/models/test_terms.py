@@ -3,12 +3,12 @@ import torch
 from torch.testing import assert_close
 
 from mfbo_uq import LatentMapKernel, RobustKernel, fit_lmgp
-from mfbo_uq.fitting.fit import seeded
-from mfbo_uq.fitting.objective import Layout
-from mfbo_uq.fitting.starts import draw_starts
-from mfbo_uq.fitting.warm import export_state, import_state
-from mfbo_uq.terms.base import Term, Value, exponent, pairs
-from mfbo_uq.terms.hyper import Hyper, Scatter
+from mfbo_uq.kernels.base import Term, Value, exponent, pairs
+from mfbo_uq.kernels.hyper import Hyper, Scatter
+from mfbo_uq.models.lmgp.fit import seeded
+from mfbo_uq.models.lmgp.objective import Layout
+from mfbo_uq.models.lmgp.starts import draw_starts
+from mfbo_uq.models.lmgp.warm import export_state, import_state
 from tests.fitting.test_loss import assert_paths_agree
 from tests.oracle import example
 

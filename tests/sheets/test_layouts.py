@@ -7,8 +7,8 @@ import pytest
 import xlsxwriter
 
 from mfbo_uq import InputError
-from mfbo_uq.sheets.expected import Expected
-from mfbo_uq.sheets.reading import Dialect, parse
+from mfbo_uq.io.sheets.expected import Expected
+from mfbo_uq.io.sheets.reading import Dialect, parse
 from mfbo_uq.study.cells import as_number, number
 
 RUNS = "lot,speed,wear\nA,10,1.5\nB,20,2.5\nC,35,4\nD,50,8\n"

@@ -2,8 +2,8 @@ import random
 from contextlib import suppress
 
 from mfbo_uq import InputError
-from mfbo_uq.sheets.expected import Expected
-from mfbo_uq.sheets.reading import Dialect, parse
+from mfbo_uq.io.sheets.expected import Expected
+from mfbo_uq.io.sheets.reading import Dialect, parse
 from mfbo_uq.study.cells import as_number
 from tests.sheets.dialects import damaged, random_table, saved
 

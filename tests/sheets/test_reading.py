@@ -10,8 +10,8 @@ from pandas.testing import assert_frame_equal
 
 from mfbo_uq import Categorical, InputError, Real, Source
 from mfbo_uq.cli.exchange import read_for, tell_table
-from mfbo_uq.sheets import reading
-from mfbo_uq.sheets.writing import write_table
+from mfbo_uq.io.sheets import reading
+from mfbo_uq.io.sheets.writing import write_table
 from tests.campaign.helpers import make
 
 CLEAN = "source,T (°C),solvent,y\nHF,20.5,Äther,-1.25\nLF,1200.25,DMF,1.234\nLF,30,DMF,1e-05\n"

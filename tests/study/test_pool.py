@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from mfbo_uq import DataWarning, Descriptors, Fidelity, InputError, LinearConstraint, Real
+from mfbo_uq.io.tables import telling
+from mfbo_uq.io.tables.placing import read_places
 from mfbo_uq.study.runs import STATUSES, Run
-from mfbo_uq.tables import telling
-from mfbo_uq.tables.placing import read_places
 from tests.campaign.helpers import GRID, library, make
 
 KNOB = Fidelity("mesh", 1, 8, target=8)

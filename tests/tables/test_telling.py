@@ -7,8 +7,8 @@ import pytest
 
 from mfbo_uq import Categorical, DataWarning, Discrete, Fidelity, InputError, Real
 from mfbo_uq.errors import RowError
-from mfbo_uq.tables.headers import explain_columns
-from mfbo_uq.tables.telling import Telling
+from mfbo_uq.io.tables.headers import explain_columns
+from mfbo_uq.io.tables.telling import Telling
 from tests.campaign.helpers import GRID, library, make, rows
 
 KNOB = Fidelity("mesh", 1, 8, target=8, sources=["HF"])

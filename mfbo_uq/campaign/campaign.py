@@ -1,0 +1,463 @@
+"""`Campaign`: ask what to run, tell what came out."""
+
+import math
+import os
+import secrets
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from types import EllipsisType
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from mfbo_uq.campaign.carrying import carry
+from mfbo_uq.campaign.changes import changes
+from mfbo_uq.campaign.revision import Revision
+from mfbo_uq.errors import DataWarning, InputError, StaleFileError
+from mfbo_uq.io.store import schema, storage
+from mfbo_uq.io.tables.asking import read_batch, read_fixed, read_source
+from mfbo_uq.io.tables.candidates import read_pool
+from mfbo_uq.io.tables.frames import label_names, table
+from mfbo_uq.io.tables.placing import read_places
+from mfbo_uq.io.tables.rows import Table
+from mfbo_uq.io.tables.telling import Telling
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.objectives import Direction, read_objectives
+from mfbo_uq.study.pool import Pool
+from mfbo_uq.study.runs import Run
+from mfbo_uq.study.specs import Constraint, Parameter, Source, read_budget, whole
+
+if TYPE_CHECKING:
+    import torch
+
+    from mfbo_uq.analysis.insight import Insight
+    from mfbo_uq.models.lmgp.model import LMGP
+    from mfbo_uq.planning.method import Method
+    from mfbo_uq.planning.planner import Decision, Planner
+
+PathLike = str | os.PathLike[str]
+_CUSTOM = "custom"  # How a file names a method that was an object.
+
+
+def _check_method(method: "str | Method", definition: Definition) -> None:
+    first, *others = definition.objectives
+    if method in ("robust", _CUSTOM) or not (others or first.match is not None):
+        return
+    if not isinstance(method, str):
+        from mfbo_uq.acquisition.gain import ExpectedGain
+
+        if method.acquisition is ExpectedGain:
+            return
+    raise InputError(
+        "This method's acquisition takes one objective, to minimize or maximize. Several "
+        "objectives and Match need the default acquisition."
+    )
+
+
+class Campaign:
+    """A search for the best design at the target source, at the least total cost.
+
+    Args:
+        parameters: The inputs: `Real`, `Integer`, `Discrete`, `Categorical` and `Descriptors`, and
+            any `Fidelity` knobs.
+        sources: Every `Source`, in any order.
+        target_source: The name of the source of truth.
+        objective: The name of the measured column to optimise, or a list of up to four.
+        direction: `"minimize"`, `"maximize"` or `Match(value)`; a list for several objectives.
+        thresholds: By objective, the worst value that is of any interest.
+        budget: The total cost allowed, with pending, failed and outside runs.
+        constraints: Any `LinearConstraint` and `OutcomeConstraint`.
+        candidates: A finite pool. With a `source` column each source has its own, and a `cost`
+            column gives known costs. Other columns are carried through as labels.
+        id: The pool's column that names a candidate, by which it is asked and told.
+        method: `"robust"`, `"paper"` or a `Method`.
+        seed: Makes the suggestions repeatable. Without one, a random seed is drawn and saved.
+        device: Where the models compute, such as `"cuda"`. It is not saved.
+    """
+
+    ending: Any = None  # Why `optimize` last returned. It is not saved.
+    on_suggestion: Callable[[], object] | None = None  # Called as each run of a batch is chosen.
+
+    def __init__(
+        self,
+        parameters: Sequence[Parameter],
+        sources: Sequence[Source],
+        *,
+        target_source: str,
+        objective: str | Sequence[str],
+        direction: Direction | Sequence[Direction],
+        thresholds: Mapping[str, float] | None = None,
+        budget: float | None = None,
+        constraints: Sequence[Constraint] = (),
+        candidates: Table | Pool | None = None,
+        id: str | None = None,
+        method: "str | Method" = "robust",
+        seed: int | None = None,
+        device: "str | torch.device" = "cpu",
+    ) -> None:
+        self._definition = Definition(
+            parameters=parameters,
+            sources=sources,
+            target_source=target_source,
+            objectives=read_objectives(objective, direction, thresholds),
+            constraints=constraints,
+            id=id,
+        )
+        if method not in ("robust", "paper") and not hasattr(method, "acquisition"):
+            raise InputError(f"Unknown method {method!r}. Choose 'robust', 'paper' or a Method.")
+        _check_method(method, self._definition)
+        self.budget = budget
+        self._method, self._device = method, device
+        self._seed = secrets.randbits(32) if seed is None else whole(seed, 0, "seed")
+        self._pool = (
+            candidates if isinstance(candidates, Pool) else read_pool(candidates, self._definition)
+        )
+        self._runs: list[Run] = []
+        self._memory: schema.Memory = {}
+        self._seen: dict[Path, tuple[str, object]] = {}  # A file's digest, and the facts it held.
+        self._engine: Planner | None = None
+        self._reasons: dict[int, str] = {}
+        self.last_decision: Decision | None = None
+        if str(device) != "cpu":
+            _ = self.planner  # Fails now, not at the first ask, if the device is missing.
+
+    @property
+    def budget(self) -> float | None:
+        """The total cost allowed; None for no limit. Raise it to go on."""
+        return self._budget
+
+    @budget.setter
+    def budget(self, value: float | None) -> None:
+        self._budget = read_budget(value)
+
+    @property
+    def spent(self) -> float:
+        """The cost of all runs, pending and failed ones too."""
+        return math.fsum(run.cost for run in self._runs)
+
+    @property
+    def runs(self) -> pd.DataFrame:
+        """A copy of every run: id, source, parameters, labels, outcomes, status, cost and note."""
+        labels = label_names(self._pool, self._runs)
+        return table(self._definition, self._runs, labels, results=True, pool=self._pool)
+
+    def ask(
+        self,
+        n: int | Mapping[str, int] = 1,
+        *,
+        source: str | None = None,
+        fixed: Mapping[str, Any] | None = None,
+        explain: bool = False,
+    ) -> pd.DataFrame:
+        """Up to `n` runs to do next, recorded as pending; fewer if the budget or the pool ends.
+
+        Args:
+            n: A number of runs, or a number for each source, such as `{"flask": 2, "plate": 6}`.
+            source: The source of every run; otherwise each is chosen.
+            fixed: Values that every run of this batch must have, by parameter.
+            explain: Add the columns of `predict`, `chance_feasible`, and `why` in plain words.
+        """
+        new, labels = self.suggest(n, source=source, fixed=fixed), label_names(self._pool, [])
+        asked = table(self._definition, new, labels, results=False, pool=self._pool)
+        if explain:
+            why = [self._reasons[run.run_id] for run in new]
+            asked = pd.concat([asked, self.insight.outlook(new).assign(why=why)], axis=1)
+        return asked
+
+    def suggest(
+        self,
+        n: int | Mapping[str, int] = 1,
+        *,
+        source: str | None = None,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> list[Run]:
+        """`ask` without the table, for the package's upper layers."""
+        held = read_fixed(fixed, self._definition)
+        runs = list(self._runs)
+        for name, count in read_batch(n, source, self._definition, self._pool, runs, self.budget):
+            for _ in range(count):
+                decision = self.last_decision = self.planner.decide(runs, self.budget, name, held)
+                if decision.run is None:
+                    break
+                runs.append(decision.run)
+                self._reasons[decision.run.run_id] = decision.reason
+                if self.on_suggestion is not None:
+                    self.on_suggestion()
+        new, self._runs = runs[len(self._runs) :], runs
+        return new
+
+    def tell(self, results: Table, /, *, overwrite: bool = False, replicates: bool = False) -> None:
+        """Record results, all or nothing. Rows without a `run_id` are outside data.
+
+        Args:
+            results: A DataFrame, a dict or a list of dicts.
+            overwrite: Correct runs that already have another result.
+            replicates: Add a table's outside rows even if identical ones are on record.
+        """
+        telling = Telling(self._definition, self._pool, list(self._runs), overwrite)
+        telling.tell(results, replicates=replicates)
+        for message in telling.warnings:
+            warnings.warn(message, DataWarning, stacklevel=2)
+        self._runs = telling.runs
+
+    def revise(
+        self,
+        parameters: Sequence[Parameter] = (),
+        sources: Sequence[Source] = (),
+        *,
+        fill: Mapping[str, Any] | None = None,
+        retire: Sequence[str] = (),
+        constraints: Sequence[Constraint] | None = None,
+        candidates: Table | None = None,
+        more_candidates: Table | None = None,
+        id: str | None = None,
+        objective: str | Sequence[str] | None = None,
+        direction: Direction | Sequence[Direction] | None = None,
+        thresholds: Mapping[str, float] | None = None,
+        target_source: str | None = None,
+        budget: float | EllipsisType | None = ...,
+    ) -> list[str]:
+        """Change the campaign, all or nothing, and return what changed, in sentences.
+
+        No run is lost, and past costs stay as charged. An argument that `Campaign` takes too
+        replaces the old one whole, but for `parameters` and `sources`.
+
+        Args:
+            parameters: Each replaces the one of its name, or is added. A level that is left out
+                is no longer suggested.
+            sources: Each replaces the one of its name, or is added.
+            fill: The value of each new parameter in the runs so far.
+            retire: Sources to suggest no more, and parameters to keep only as labels.
+            more_candidates: Rows to add to the pool.
+        """
+        revision = Revision(
+            parameters=parameters,
+            sources=sources,
+            fill=fill,
+            retire=retire,
+            constraints=constraints,
+            candidates=candidates,
+            more_candidates=more_candidates,
+            id=id,
+            objective=objective,
+            direction=direction,
+            thresholds=thresholds,
+            target_source=target_source,
+        )
+        budget = self.budget if isinstance(budget, EllipsisType) else read_budget(budget)
+        before = self._definition, self._pool, self._runs
+        after = carry(revision, *before)
+        _check_method(self._method, after[0])
+        said = changes(before, after, (self.budget, budget))
+        if after != before:
+            self._definition, self._pool, self._runs = after
+            self._memory, self._engine = {}, None
+        self.budget = budget
+        return said
+
+    def predict(self, points: Table, /, *, source: str | None = None) -> pd.DataFrame:
+        """What the target, or another source, would give at these points, noise excluded.
+
+        Each outcome has `<outcome>_mean` and `_std`, and `_lower` and `_upper` for a 95% interval.
+        """
+        name = read_source(source, self._definition) or self._definition.target_source
+        places = read_places(points, self._definition, self._pool, name)
+        predicted = self.insight.predict_places(places, name)
+        return predicted.set_index(points.index) if isinstance(points, pd.DataFrame) else predicted
+
+    def best(self) -> "pd.Series[Any]":
+        """The completed, feasible target run with the best posterior mean."""
+        return self.insight.best()
+
+    def pareto(self) -> pd.DataFrame:
+        """The feasible, completed target runs that none dominates, with the columns of `best`."""
+        return self.insight.pareto()
+
+    def suspects(self) -> pd.DataFrame:
+        """Results that the other data contradict: `run_id`, `outcome`, `value` and `expected`."""
+        return self.insight.suspects()
+
+    def importance(self) -> pd.DataFrame:
+        """By parameter, its `share` of the objective's variation at the target.
+
+        With several objectives `share` is their mean, and `<objective>_share` gives each.
+        """
+        from mfbo_uq.analysis.importance import importance
+
+        return importance(self.insight)
+
+    def chance_of_better(self, by: float | Mapping[str, float]) -> float:
+        """The chance that some feasible design beats `best()` at the target by more than `by`.
+
+        With several objectives, that it beats each point of the front by that much in some
+        objective; `by` may then be a dict by objective.
+        """
+        from mfbo_uq.analysis.prospects import chance_of_better
+
+        return chance_of_better(self.insight, by)
+
+    @property
+    def model(self) -> "LMGP":
+        """An `LMGP` of the first objective, fitted to the completed runs, to use with BoTorch.
+
+        Its columns are the parameters in order, levels coded from 0, and then the source's
+        index. As BoTorch maximises, an objective to minimise is negated in it. The default
+        method's own predictions come from an average of models, so they differ a little.
+        """
+        return self.insight.lmgp()
+
+    def source_report(self, outcome: str | None = None) -> pd.DataFrame:
+        """Is each source worth its cost? One row a source, for the first objective or `outcome`."""
+        from mfbo_uq.analysis.verdicts import source_report
+
+        return source_report(self.insight, outcome)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write one JSON file, atomically.
+
+        A file that this campaign has not read, or that has changed since, raises
+        `StaleFileError` unless `overwrite` is set.
+        """
+        file = Path(path).resolve()
+        method = self._method if isinstance(self._method, str) else _CUSTOM
+        settings = {"budget": self.budget, "method": method, "seed": self._seed}
+        content = storage.dumps(
+            schema.document(self._definition, self._pool, self._runs, self._memory, **settings)
+        )
+        expected, _ = self._seen.get(file, (None, None))
+        storage.write(file, content, expected, overwrite=overwrite)
+        self._seen[file] = storage.digest(content), self._facts
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        *,
+        method: "str | Method | None" = None,
+        device: "str | torch.device" = "cpu",
+    ) -> "Campaign":
+        """Read a saved campaign. A `Method` is code, so it is not in the file: pass it again."""
+        content = storage.read_bytes(Path(path))
+        try:
+            document = schema.parse(content)
+            named = "robust" if document.method == _CUSTOM else document.method
+            definition, pool, runs = document.contents()
+            changes: dict[str, Any] = {"method": named, "candidates": pool}
+            campaign = cls(**document.arguments() | changes)
+            campaign._definition, campaign._runs = definition, runs
+        except schema.NewerFormatError as error:
+            raise InputError(f"{path} is from a newer release: {error}. Upgrade mfbo_uq.") from None
+        except InputError as error:
+            reason = str(error).rstrip(".")
+            raise InputError(
+                f"{path} is damaged or not a campaign: {reason}. It is untouched."
+            ) from None
+        campaign._method, campaign._device = method or document.method, device
+        campaign._memory = document.warm_starts
+        campaign._seen[Path(path).resolve()] = storage.digest(content), campaign._facts
+        return campaign
+
+    @classmethod
+    @contextmanager
+    def edit(cls, path: PathLike, **options: Any) -> Iterator["Campaign"]:
+        """Load, change and save under one lock, so that several processes can share a file.
+
+        `options` go to `load`. If the block raises, nothing is saved.
+        """
+        storage.read_bytes(Path(path))  # A mistyped name should not leave a lock file behind.
+        with storage.locked(Path(path).resolve()):
+            campaign = cls.load(path, **options)
+            yield campaign
+            campaign.save(path)
+
+    @contextmanager
+    def shared(self, path: PathLike) -> Iterator[None]:
+        """Under the file's lock: take in what others saved there, let the block work, and save.
+
+        This is for the package's upper layers. If the block raises, nothing is saved.
+        """
+        file = Path(path).resolve()
+        with storage.locked(file):
+            content = storage.read_bytes(file) if file.exists() else b""
+            digest, facts = self._seen.get(file, (None, None))
+            if content and digest is not None and storage.digest(content) != digest:
+                if facts != self._facts:
+                    raise StaleFileError(
+                        f"{path} and this campaign have both changed since it was read. Load it "
+                        "again and repeat your changes, or save under another name."
+                    )
+                self._adopt(self.load(file), file)
+            elif content and digest is None:
+                self.save(file)  # Refuses another campaign's file before any work is done.
+            yield
+            self.save(file)
+
+    def _adopt(self, other: "Campaign", file: Path) -> None:
+        if (self._definition, self._pool, self._seed) != (
+            other._definition,
+            other._pool,
+            other._seed,
+        ):
+            self._definition, self._pool, self._seed = other._definition, other._pool, other._seed
+            self._memory, self._engine = other._memory, None
+        self._runs, self._budget = other._runs, other._budget
+        self._seen[file] = other._seen[file][0], self._facts
+
+    @property
+    def _facts(self) -> object:
+        """What a merge must not lose. The list of runs is only ever replaced, never changed."""
+        return self._definition, self._pool, self._runs, self._budget
+
+    # Read-only views for the package's upper layers. They are not part of the promised interface.
+    @property
+    def definition(self) -> Definition:
+        return self._definition
+
+    @property
+    def ledger(self) -> tuple[Run, ...]:
+        return tuple(self._runs)
+
+    @property
+    def pool(self) -> Pool | None:
+        return self._pool
+
+    @property
+    def planner(self) -> "Planner":
+        if self._engine is None:
+            from mfbo_uq.planning.encoder import Encoder
+            from mfbo_uq.planning.method import Method
+            from mfbo_uq.planning.planner import Planner
+            from mfbo_uq.planning.surrogates import Surrogates
+
+            if self._method == _CUSTOM:
+                raise InputError(
+                    "This campaign used its own Method. Pass it to Campaign.load as method=."
+                )
+            method = Method.named(self._method) if isinstance(self._method, str) else self._method
+            encoder = Encoder(self._definition, self._pool, self._device)
+            self._engine = Planner(Surrogates(encoder, method, self._seed, self._memory))
+        return self._engine
+
+    @property
+    def insight(self) -> "Insight":
+        from mfbo_uq.analysis.insight import Insight
+
+        return Insight(self.planner, self._runs)
+
+    def __repr__(self) -> str:
+        definition = self._definition
+        of_budget = "" if self.budget is None else f" of {self.budget:g}"
+        return (
+            f"<Campaign to {' and '.join(map(str, definition.objectives))} at "
+            f"{definition.target_source}: {len(self._runs)} runs, {self.spent:g}{of_budget} spent>"
+        )
+
+    def _repr_html_(self) -> str:
+        from mfbo_uq.analysis.display import as_html
+
+        return as_html(self._definition, self._runs, repr(self)[1:-1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_engine": None, "last_decision": None, "on_suggestion": None}

@@ -1,0 +1,207 @@
+"""Carries the pool and the runs over to a revised definition."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mfbo_uq.campaign.revision import Revision, check_feasible, same_level
+from mfbo_uq.errors import InputError
+from mfbo_uq.io.tables.candidates import check_offer, gather, read_pool, warn_left_out
+from mfbo_uq.io.tables.frames import label_names
+from mfbo_uq.study import cells
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.pool import Candidate, Pool, id_text
+from mfbo_uq.study.runs import Run
+from mfbo_uq.study.specs import Categorical, Descriptors, Design, Level, Parameter
+
+
+def carry(
+    revision: Revision, old: Definition, pool: Pool | None, runs: Sequence[Run]
+) -> tuple[Definition, Pool | None, list[Run]]:
+    """The revised definition, pool and runs. Nothing that is given is changed."""
+    new = revision.definition(old, pool, runs)
+    fills = revision.fills(old, new)
+    revised = _pool(revision, new, pool, fills)
+    if revised is None:
+        check_feasible(new)
+    arrivals = [*new.names, *new.outcomes, *filter(None, [new.id])]
+    labels = label_names(pool, runs)
+    promoted = {
+        n: n if n in labels else cells.match(n, labels) for n in arrivals if n not in old.columns
+    }
+    mover = _Mover(old, new, revised, fills, {k: v for k, v in promoted.items() if v is not None})
+    return new, revised, [mover.moved(run) for run in runs]
+
+
+def _pool(
+    revision: Revision, new: Definition, old: Pool | None, fills: Mapping[str, Level]
+) -> Pool | None:
+    if old is None and revision.more_candidates is not None and revision.candidates is None:
+        raise InputError("This campaign has no pool to add to. Give the table as candidates.")
+    earlier = {}
+    if old is not None:  # Runs refer to rows of descriptors, so those keep their numbers.
+        kept = [p.name for p in old.definition.descriptors.values() if p in new.parameters]
+        earlier = {name: old.descriptors[name] for name in kept}
+    if revision.candidates is not None:
+        pool = gather(revision.candidates, new, earlier)
+    elif old is not None:
+        pool = _same_candidates(old, new, fills, earlier)
+    else:
+        return read_pool(None, new)
+    if revision.more_candidates is not None:
+        more = gather(revision.more_candidates, new, pool.descriptors)
+        pool = _joined(pool, more)
+        warn_left_out(more)
+    check_offer(pool)
+    if revision.candidates is not None:
+        warn_left_out(pool)
+    return pool
+
+
+def _same_candidates(
+    old: Pool, new: Definition, fills: Mapping[str, Level], earlier: Mapping[str, np.ndarray]
+) -> Pool:
+    before = old.definition
+    candidates, costs = _with_payers(old, new)
+    if (before.parameters, before.id) == (new.parameters, new.id) and not (
+        set(old.labels) & set(new.outcomes)
+    ):
+        pool = Pool(new, candidates, costs, old.descriptors)
+        pool.packed = old.packed
+        return pool
+    # Read back as a table, a label can become an input and an input a label.
+    columns: dict[str, Any] = {"source": [c.source for c in candidates], "cost": costs}
+    columns |= {name: [c.labels.get(name) for c in candidates] for name in old.labels}
+    described = []
+    for i, p in enumerate(before.parameters):
+        values: list[Any] = [c.design[i] for c in candidates]
+        if isinstance(p, Descriptors):
+            if p.name in new.names:
+                described.append(
+                    pd.DataFrame(old.descriptors[p.name][values], columns=list(p.columns))
+                )
+        elif p.name in new.names or i not in before.knobs:
+            columns[p.name] = values
+    for name, value in fills.items():
+        header = name if name in columns else cells.match(name, old.labels) or name
+        given = columns.get(header, [None] * len(candidates))
+        columns[header] = [value if cell is None else cell for cell in given]
+    try:
+        table = pd.concat([pd.DataFrame(columns, dtype=object), *described], axis=1)
+        return gather(table, new, earlier)
+    except InputError as error:
+        raise InputError(
+            f"The candidates no longer fit. Give them anew, or fill a new parameter. {error}"
+        ) from None
+
+
+def _with_payers(old: Pool, new: Definition) -> tuple[list[Candidate], list[float]]:
+    """A cost with no source is the target's, so it must be tied to it before the target changes."""
+    target, candidates, costs = old.definition.target_source, [], []
+    for candidate, cost in zip(old.candidates, old.costs.tolist(), strict=True):
+        if target == new.target_source or candidate.source is not None or math.isnan(cost):
+            candidates.append(candidate)
+            costs.append(cost)
+        else:
+            candidates += [candidate._replace(source=name) for name in new.source_names]
+            costs += [cost if name == target else math.nan for name in new.source_names]
+    return candidates, costs
+
+
+def _joined(pool: Pool, more: Pool) -> Pool:
+    """Both pools' candidates. One that is given again takes the place of the old one."""
+    name = pool.definition.id
+
+    def key(c: Candidate) -> Hashable:
+        return id_text(c.labels[name]) if name else (c.design, frozenset(c.labels.items()))
+
+    designs = {key(c): c.design for c in more.candidates}
+    joined = {
+        (c.source, key(c)): (c, cost)
+        for part in (pool, more)
+        for c, cost in zip(part.candidates, part.costs.tolist(), strict=True)
+        if designs.get(key(c), c.design) == c.design
+    }
+    candidates, costs = zip(*joined.values(), strict=True)
+    return Pool(pool.definition, candidates, costs, more.descriptors)
+
+
+@dataclass
+class _Mover:
+    """`promoted` gives, for each new input, outcome or id, the label that held it so far."""
+
+    old: Definition
+    new: Definition
+    pool: Pool | None
+    fills: Mapping[str, Level]
+    promoted: Mapping[str, str]
+
+    def moved(self, run: Run) -> Run:
+        old, new = self.old, self.new
+        if (old.parameters, old.outcomes, old.id) == (new.parameters, new.outcomes, new.id):
+            return run
+        # Whatever is no longer an input or an outcome stays with the run, as a label.
+        facts: dict[str, Level] = {**run.labels, **run.outcomes}
+        for name, label in self.promoted.items():
+            if label in facts:
+                facts[name] = facts.pop(label)
+        facts |= {n: run.design[i] for i, n in enumerate(old.names) if i not in old.descriptors}
+        try:
+            design = self._design(run, facts)
+            outcomes = {
+                name: cells.number(facts[name])
+                for name in new.outcomes
+                if not cells.is_missing(facts.get(name))
+            }
+        except InputError as error:
+            raise InputError(f"Run {run.run_id} does not fit the revision: {error}.") from None
+        labels = {k: v for k, v in facts.items() if k not in new.names and k not in new.outcomes}
+        return replace(run, design=design, outcomes=outcomes, labels=labels)
+
+    def _design(self, run: Run, facts: dict[str, Level]) -> Design:
+        old, new, candidate = self.old, self.new, None
+        if self.pool is not None and new.id is not None:
+            index = self.pool.named(facts.get(new.id, ""), run.source)
+            candidate = None if index is None else self.pool.candidates[index].design
+        design = tuple(
+            self._value(i, p, run, facts, candidate) for i, p in enumerate(new.parameters)
+        )
+        placed = new.on_source(design, run.source)
+        lacked = old.knobs.keys() - old.knobs_of(run.source).keys()
+        implied = [old.names[i] for i in lacked]
+        for name, value, target in zip(new.names, design, placed, strict=True):
+            if value != target and name in facts and name not in implied:
+                raise InputError(
+                    f"{run.source} would lack the knob {name!r}, but ran it at {value}"
+                )
+        return placed
+
+    def _value(
+        self, i: int, p: Parameter, run: Run, facts: Mapping[str, Level], candidate: Design | None
+    ) -> Level:
+        if isinstance(p, Descriptors):
+            if candidate is not None:
+                return candidate[i]
+            if p in self.old.parameters:
+                return run.design[self.old.names.index(p.name)]
+            raise InputError(f"no candidate has its id, so its {p.name!r} is not known")
+        if p.name in facts:
+            value = facts[p.name]
+            if isinstance(p, Categorical) and (level := same_level(value, p.levels)) is not None:
+                return level
+            try:
+                return cells.parameter_value(p, value)
+            except InputError as error:
+                raise InputError(f"for {p.name!r}, {error}") from None
+        if p.name in self.fills:
+            return self.fills[p.name]
+        if candidate is not None:
+            return candidate[i]
+        raise InputError(
+            f"it has no {p.name!r}. Give its value in the runs so far with "
+            f"fill={{{p.name!r}: ...}} (--fill {p.name}=...)"
+        )

@@ -1,0 +1,159 @@
+"""A revision: what was asked for, and the definition that follows from it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mfbo_uq.errors import InputError
+from mfbo_uq.io.tables.rows import Table
+from mfbo_uq.study import cells
+from mfbo_uq.study.definition import Definition, listed
+from mfbo_uq.study.objectives import Objective, read_objectives
+from mfbo_uq.study.pool import Candidate, Pool
+from mfbo_uq.study.runs import Run
+from mfbo_uq.study.specs import Categorical, Constraint, Level, Parameter, Source, as_tuple
+
+Named = TypeVar("Named", bound=Parameter | Source)
+_INFEASIBLE = 2  # The status that SciPy's `milp` gives.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Revision:
+    """The arguments of `Campaign.revise`. What is None stays as it is."""
+
+    parameters: Sequence[Parameter] = ()
+    sources: Sequence[Source] = ()
+    fill: Mapping[str, Any] | None = None
+    retire: Sequence[str] = ()
+    constraints: Sequence[Constraint] | None = None
+    candidates: Table | None = None
+    more_candidates: Table | None = None
+    id: str | None = None
+    objective: Any = None
+    direction: Any = None
+    thresholds: Mapping[str, float] | None = None
+    target_source: str | None = None
+
+    def definition(self, old: Definition, pool: Pool | None, runs: Sequence[Run]) -> Definition:
+        objectives = self._objectives(old)
+        # A known noise is that of the first objective, and says nothing of another.
+        same = objectives[0].name == old.objective
+        kept = [source if same else replace(source, noise=None) for source in old.sources]
+        given = listed(self.parameters, Parameter, "parameters")
+        parameters = _merged(old.parameters, given)
+        sources = _merged(kept, listed(self.sources, Source, "sources"))
+        for name in as_tuple(self.retire, "retire"):
+            if (name in parameters) == (name in sources):
+                problem = "is both a parameter and" if name in sources else "is no parameter or"
+                raise InputError(
+                    f"Cannot retire {name!r}: it {problem} a source. This campaign has "
+                    f"{cells.listing([*parameters, *sources])}."
+                )
+            if name in sources:
+                sources[name] = replace(sources[name], queryable=False)
+            else:
+                del parameters[name]
+        retired = {k: v for k, v in old.retired.items() if k in parameters}
+        for p in (p for p in given if p.name in parameters):
+            retired.pop(p.name, None)
+            if isinstance(p, Categorical) and (gone := _unlisted(p, old, pool, runs)):
+                parameters[p.name], retired[p.name] = replace(p, levels=(*p.levels, *gone)), gone
+        used = {run.source for run in runs}
+        repriced = [s.name for s in old.sources if sources[s.name].cost != s.cost]
+        return Definition(
+            parameters=list(parameters.values()),
+            sources=list(sources.values()),
+            target_source=old.target_source if self.target_source is None else self.target_source,
+            objectives=objectives,
+            constraints=old.constraints if self.constraints is None else self.constraints,
+            id=old.id if self.id is None else self.id,
+            retired=retired,
+            priced_from={**old.priced_from, **{s: len(runs) + 1 for s in repriced if s in used}},
+        )
+
+    def _objectives(self, old: Definition) -> tuple[Objective, ...]:
+        before = {goal.name: goal for goal in old.objectives}
+        given = old.objective_names if self.objective is None else self.objective
+        names = (given,) if isinstance(given, str) else as_tuple(given, "objective")
+        directions = self.direction
+        if directions is None:
+            for name in (name for name in names if name not in old.objective_names):
+                raise InputError(f"The new objective {name!r} needs a direction.")
+            directions = [before[name].direction for name in names]
+        goals = read_objectives(names, directions, self.thresholds)
+        if self.thresholds is not None:
+            return goals
+        unchanged = {replace(goal, threshold=None): goal for goal in old.objectives}
+        return tuple(unchanged.get(goal, goal) for goal in goals)
+
+    def fills(self, old: Definition, new: Definition) -> dict[str, Level]:
+        """The value of each new parameter in the runs so far, where one is given or implied."""
+        if not isinstance(self.fill, Mapping | None):
+            raise InputError(f"fill must be a dict from parameter to value, not {self.fill!r}.")
+        fills: dict[str, Level] = {p.name: p.target for p in new.knobs.values()}
+        added: dict[str, Any] = {
+            p.name: p
+            for i, p in enumerate(new.parameters)
+            if p.name not in old.names and i not in new.descriptors
+        }
+        for name, value in (self.fill or {}).items():
+            if name not in added:
+                raise InputError(f"fill names {name!r}, which is not a parameter being added.")
+            try:
+                fills[name] = cells.parameter_value(added[name], value)
+            except InputError as error:
+                raise InputError(f"The fill of {name!r}: {error}.") from None
+        return {name: value for name, value in fills.items() if name in added}
+
+
+def _merged(old: Sequence[Named], given: Sequence[Named]) -> dict[str, Named]:
+    names = [item.name for item in given]
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(f"{name!r} is given twice. Remove one.")
+    return {item.name: item for item in (*old, *given)}
+
+
+def same_level(value: Level, levels: Sequence[Level]) -> Level | None:
+    """The level that is this value, as a text or as a number. Letter case counts."""
+    if value in levels:
+        return levels[levels.index(value)]
+    return next((level for level in levels if str(level).strip() == str(value).strip()), None)
+
+
+def _unlisted(
+    p: Categorical, old: Definition, pool: Pool | None, runs: Sequence[Run]
+) -> tuple[Level, ...]:
+    """The values that runs or candidates hold, and the new list of levels lacks."""
+    holders: list[Run | Candidate] = [*runs, *(pool.candidates if pool else ())]
+    if p.name in old.names:
+        held = [holder.design[old.names.index(p.name)] for holder in holders]
+    else:
+        held = [holder.labels[p.name] for holder in holders if p.name in holder.labels]
+    return tuple(value for value in dict.fromkeys(held) if same_level(value, p.levels) is None)
+
+
+def check_feasible(definition: Definition) -> None:
+    """Refuse ranges, steps and linear constraints that leave no design."""
+    if not definition.linear:
+        return
+    from scipy import optimize  # Slow to load, and most revisions need none of it.
+
+    inputs = list(definition.numeric.values())
+    steps = [getattr(p, "step", None) for p in inputs]
+    # Each input is its low end plus a number of units, which is whole if it has a step.
+    units = np.array([step or p.high - p.low for p, step in zip(inputs, steps, strict=True)])
+    lows, highs = np.array([(p.low, p.high) for p in inputs], dtype=float).T
+    weights = np.array([[c.coefficients.get(p.name, 0) for p in inputs] for c in definition.linear])
+    limits = np.array([c.limits for c in definition.linear]).T - weights @ lows
+    scale = np.abs(weights * units).max(axis=1)
+    result = optimize.milp(
+        np.zeros(len(inputs)),
+        constraints=optimize.LinearConstraint(weights * units / scale[:, None], *(limits / scale)),
+        integrality=[step is not None for step in steps],
+        bounds=optimize.Bounds(0, (highs - lows) / units + 1e-9),
+        options={"time_limit": 5},
+    )
+    if result.status == _INFEASIBLE:
+        raise InputError("No design meets the ranges, steps and linear constraints together.")

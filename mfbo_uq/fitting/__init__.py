@@ -1,1 +1,0 @@
-"""The loss, its closed-form gradient and the multi-start fit."""

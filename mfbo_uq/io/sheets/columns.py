@@ -1,0 +1,71 @@
+"""Rows of raw cells as a DataFrame whose text cells know their values as numbers."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mfbo_uq.io.sheets.expected import Expected
+from mfbo_uq.io.sheets.grids import Grid, Row
+from mfbo_uq.io.sheets.numbers import Column, Quantity, attach_numbers
+from mfbo_uq.study.cells import Cell
+from mfbo_uq.study.specs import fold
+
+WIDE = 100  # From this many columns on, those of plain numbers become arrays, for speed.
+_DIGITS = set("0123456789")
+_NOT_PLAIN = re.compile(r" (0\d|\d{16}| )")  # Leading zeros, long codes and blanks need their text.
+_PLAINLY_DECIMAL = re.compile(r"\.(\d{1,2} |\d{4})| -?0\.")
+
+
+def as_frame(
+    rows: Mapping[int, Row], names: Sequence[str], grid: Grid, expected: Expected, mark: str | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table, and remarks on how its numbers were read. `mark` is the decimal mark, if known."""
+    sizes = {fold(name): values for name, values in expected.sizes.items()}
+    results = {fold(name) for name in expected.results}
+    arrays, columns = [], []
+    for name, raw in zip(names, zip(*rows.values(), strict=True), strict=False):
+        if len(names) < WIDE or (array := _plain(raw, grid.delimiter, mark)) is None:
+            array, distinct = _cells(raw, grid)
+            columns.append(Column(name, distinct, sizes.get(fold(name)), fold(name) in results))
+        arrays.append(pd.Series(array, dtype=array.dtype, copy=False))
+    attach_numbers(columns, grid.delimiter, mark)
+    table = pd.DataFrame(dict(enumerate(arrays)), columns=range(len(names)))
+    table.index, table.columns = pd.Index(list(rows)), pd.Index(names)
+    return table, [f"column {c.name!r}: {remark}" for c in columns for remark in c.remarks]
+
+
+def _cells(raw: Sequence[Any], grid: Grid) -> tuple[np.ndarray, list[Any]]:
+    """A column, in which equal texts are one object, and its distinct cells."""
+    made: dict[tuple[type, Any], Any] = {}
+    array = np.empty(len(raw), dtype=object)
+    for i, value in enumerate(raw):
+        if (key := (type(value), value)) not in made:
+            is_ready = isinstance(value, Cell) or not isinstance(value, str)
+            made[key] = value if is_ready else Quantity(grid.text(value)) or None
+        array[i] = made[key]
+    return array, [cell for cell in made.values() if cell is not None]
+
+
+def _plain(raw: Sequence[Any], delimiter: str, mark: str | None) -> np.ndarray | None:
+    """A column of nothing but numbers that can be read in one way only."""
+    if not delimiter:
+        return np.array(raw) if set(map(type, raw)) <= {int, float} else None
+    distinct = set(raw)
+    if distinct <= _DIGITS:  # A fingerprint's bits.
+        return np.frombuffer("".join(raw).encode(), np.uint8) - ord("0")
+    text = f" {' '.join(distinct)} "
+    if text.encode(errors="replace").translate(None, b"0123456789.eE+- ") or _NOT_PLAIN.search(
+        text
+    ):
+        return None
+    if "." in text and (mark == "," or not (delimiter == "," or _PLAINLY_DECIMAL.search(text))):
+        return None
+    kind = float if re.search("[.eE]", text) else int
+    try:
+        values = dict(zip(distinct, map(kind, distinct), strict=True))
+        return np.fromiter(map(values.__getitem__, raw), kind, len(raw))
+    except (ValueError, OverflowError):
+        return None

@@ -1,0 +1,240 @@
+"""A campaign as a document of plain values: the file's formats, and the TOML specification."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Annotated, Any, Literal, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, Discriminator, Field, Tag, ValidationError
+
+from mfbo_uq.errors import InputError
+from mfbo_uq.io.store import entries, packing
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.objectives import read_objectives
+from mfbo_uq.study.pool import Candidate, Pool
+from mfbo_uq.study.runs import Run
+from mfbo_uq.study.specs import Design, Level
+
+FORMAT = 2
+_ONE, _MANY = "(one)", "(many)"  # The two forms that runs and candidates come in.
+
+
+class NewerFormatError(InputError):
+    """The file was written by a later release."""
+
+
+class _Strict(BaseModel):
+    model_config = packing.Strict.model_config
+
+
+class WarmStart(_Strict):
+    """A fit's result, with a digest of its data and the row count at the last fresh starts."""
+
+    data: str
+    fresh_at: int
+    values: dict[str, list[float]]
+
+
+Memory = dict[str, WarmStart]
+
+
+class _Candidate(_Strict):
+    source: str | None = None
+    design: dict[str, Level]
+    labels: dict[str, Level] = {}
+
+
+class _Run(_Strict):
+    run_id: int
+    source: str
+    status: Literal["pending", "completed", "failed", "cancelled", "excluded"]
+    origin: Literal["outside", "start", "search"]
+    cost: float = Field(ge=0)
+    design: dict[str, Level]
+    outcomes: dict[str, float] = {}
+    labels: dict[str, Level] = {}
+    note: str = ""
+
+
+_Runs = Annotated[
+    Annotated[_Run, Tag(_ONE)] | Annotated[packing.Block, Tag(_MANY)],
+    Discriminator(lambda item: _MANY if isinstance(item, dict) and "candidates" in item else _ONE),
+]
+_Candidates = Annotated[
+    Annotated[list[_Candidate] | None, Tag(_ONE)] | Annotated[packing.Columns, Tag(_MANY)],
+    Discriminator(lambda item: _MANY if isinstance(item, dict) else _ONE),
+]
+
+
+class Settings(_Strict):
+    parameters: list[dict[str, Any]]
+    sources: list[dict[str, Any]]
+    target_source: str
+    objective: Any
+    direction: Any
+    thresholds: dict[str, float] | None = None
+    constraints: list[dict[str, Any]] = []
+    id: str | None = None
+    budget: float | None = None
+    method: str = "robust"
+    seed: int | None = None
+
+    def arguments(self) -> dict[str, Any]:
+        """What `Campaign` takes, but for the candidates."""
+        built = {
+            f"{what}s": [entries.build(item, what) for item in getattr(self, f"{what}s")]
+            for what in entries.KINDS
+        }
+        given = {name: getattr(self, name) for name in Settings.model_fields}
+        return given | built | {"direction": entries.build_direction(self.direction)}
+
+
+class Specification(Settings):
+    """`candidates` and `data` name tables, relative to the specification."""
+
+    candidates: str | None = None
+    data: str | None = None
+
+
+class Document(Settings):
+    format: int
+    retired: dict[str, list[Level]] = {}
+    priced_from: dict[str, int] = {}
+    runs: list[_Runs]
+    candidates: _Candidates
+    warm_starts: Memory = {}
+
+    def contents(self) -> tuple[Definition, Pool | None, list[Run]]:
+        given = self.arguments()
+        shared = ("parameters", "sources", "target_source", "constraints", "id")
+        definition = Definition(
+            **{name: given[name] for name in shared},
+            objectives=read_objectives(self.objective, given["direction"], self.thresholds),
+            retired={name: tuple(levels) for name, levels in self.retired.items()},
+            priced_from=self.priced_from,
+        )
+        pool = self._pool(definition)
+        return definition, pool, self._ledger(definition, pool)
+
+    def _pool(self, definition: Definition) -> Pool | None:
+        if isinstance(self.candidates, packing.Columns):
+            return self.candidates.pool(definition)
+        if self.candidates is None:
+            return None
+        return Pool(
+            definition,
+            [Candidate(c.source, _design(c, definition, None), c.labels) for c in self.candidates],
+        )
+
+    def _ledger(self, definition: Definition, pool: Pool | None) -> list[Run]:
+        runs: list[Run] = []
+        for entry in self.runs:
+            if entry.run_id != len(runs) + 1:
+                raise InputError(f"run {len(runs) + 1} is missing or out of order")
+            if isinstance(entry, packing.Block):
+                runs += entry.runs(pool)
+                continue
+            runs.append(Run(**{**dict(entry), "design": _design(entry, definition, pool)}))
+            if self.format == 1 and _lacks_objective(runs[-1], definition):
+                raise InputError(f"run {len(runs)} is completed but has no {definition.objective}")
+        return runs
+
+
+def _lacks_objective(run: Run, definition: Definition) -> bool:
+    return run.status == "completed" and definition.objective not in run.outcomes
+
+
+def _design(entry: _Run | _Candidate, definition: Definition, pool: Pool | None) -> Design:
+    sources = (None, *definition.source_names)
+    if entry.design.keys() != set(definition.names) or entry.source not in sources:
+        raise InputError(
+            f"{entry.design} at {entry.source!r} does not fit the parameters and sources"
+        )
+    matrices = {} if pool is None else pool.descriptors
+    return tuple(
+        packing.read_value(p, entry.design[p.name], matrices) for p in definition.parameters
+    )
+
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def validated(kind: type[Model], content: object) -> Model:
+    try:
+        return kind.model_validate(content)
+    except ValidationError as error:
+        first = error.errors()[0]
+        path = [str(step) for step in first["loc"] if step not in (_ONE, _MANY)]
+        raise InputError(f"{'.'.join(path)}: {first['msg']}") from None
+
+
+def parse(content: bytes) -> Document:
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"it is not valid JSON ({error})") from None
+    found = document.get("format") if isinstance(document, dict) else None
+    if type(found) is not int or found < 1:
+        raise InputError("it has no format number")
+    if found > FORMAT:
+        raise NewerFormatError(f"it has format {found}, and this mfbo_uq reads up to {FORMAT}")
+    return validated(Document, document)
+
+
+def document(
+    definition: Definition, pool: Pool | None, runs: Sequence[Run], memory: Memory, **settings: Any
+) -> dict[str, Any]:
+    """Format 1 for as long as that can hold the campaign, so that older releases can open it."""
+
+    def named(design: Design) -> dict[str, Level]:
+        return dict(zip(definition.names, design, strict=True))
+
+    def line(run: Run) -> dict[str, Any]:
+        values = {name: getattr(run, name) for name in Run.__dataclass_fields__}
+        return _filled(values | {"design": named(run.design)})
+
+    goals = definition.objectives
+    directions = [entries.direction_entry(goal.direction) for goal in goals]
+    parameters = [entries.entry(p) for p in definition.parameters]
+    additions = _filled(
+        {
+            "thresholds": {g.name: g.threshold for g in goals if g.threshold is not None},
+            "id": definition.id,
+            "retired": definition.retired,
+            "priced_from": definition.priced_from,
+        }
+    )
+    is_new = (
+        bool(additions)
+        or directions not in (["minimize"], ["maximize"])
+        or any(
+            "step" in p or p["type"] not in ("real", "integer", "categorical") for p in parameters
+        )
+        or any(run.status == "excluded" or _lacks_objective(run, definition) for run in runs)
+        or (pool is not None and not np.isnan(pool.costs).all())
+    )
+    candidates: Any = None
+    listed: Any = runs
+    if pool is not None and is_new:
+        candidates, listed = packing.columns_of(pool), packing.in_blocks(runs, pool)
+    elif pool is not None:
+        candidates = [_filled({**c._asdict(), "design": named(c.design)}) for c in pool.candidates]
+    return {
+        "format": FORMAT if is_new else 1,
+        "objective": definition.objective_names if len(goals) > 1 else goals[0].name,
+        "direction": directions if len(goals) > 1 else directions[0],
+        "target_source": definition.target_source,
+        **settings,
+        **additions,
+        "parameters": parameters,
+        "sources": [asdict(source) for source in definition.sources],
+        "constraints": [entries.entry(c) for c in definition.constraints],
+        "runs": [line(item) if isinstance(item, Run) else item for item in listed],
+        "candidates": candidates,
+        "warm_starts": {name: warm.model_dump() for name, warm in memory.items()},
+    }
+
+
+def _filled(entry: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in entry.items() if value not in (None, "", {})}

@@ -1,0 +1,1 @@
+"""The latent-map Gaussian process of the paper, and its fit."""

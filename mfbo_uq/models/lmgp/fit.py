@@ -1,0 +1,129 @@
+"""`fit_lmgp`: seeded multi-start Adam on the paper's loss."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import torch
+from botorch.exceptions import OptimizationWarning
+from gpytorch.models import ExactGP
+
+from mfbo_uq.errors import InputError
+from mfbo_uq.models.lmgp.closed_form import ClosedForm, has_closed_form
+from mfbo_uq.models.lmgp.loss import Loss, check_reading
+from mfbo_uq.models.lmgp.margin import set_margin
+from mfbo_uq.models.lmgp.model import LMGP
+from mfbo_uq.models.lmgp.objective import Objective
+from mfbo_uq.models.lmgp.starts import draw_starts, subset
+from mfbo_uq.models.optimizers import Descent
+from mfbo_uq.threads import threads_for
+
+_RACE_ROWS = 250  # Enough to tell good starts from poor ones.
+_PAPERS_WEIGHT = 0.08
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """What a fit did. `history` follows the winning start, with one entry a step.
+
+    A fit without the interval score has it only in the last entry.
+    """
+
+    loss: float
+    map_loss: float
+    interval_score: float
+    history: Loss
+    converged: bool
+    rows_used: int
+
+
+def seeded(seed: int | None) -> torch.Generator:
+    """A CPU generator, so that every device draws alike. No seed follows torch's global one."""
+    if seed is None:
+        seed = int(torch.randint(2**62, (), device="cpu"))
+    return torch.Generator(device="cpu").manual_seed(seed)
+
+
+@threads_for(0)  # Each stage of the descent then asks for what it can use.
+def fit_lmgp(
+    model: ExactGP,
+    *,
+    interval_weight: float = _PAPERS_WEIGHT,
+    seed: int | None = None,
+    interval_reading: str = "loo",
+    num_starts: int = 8,
+    warm_start: bool = False,
+    max_steps: int = 100,
+    finish_steps: int = 150,
+    lr: float = 0.15,
+    max_rows: int = 1000,
+    closed_form: bool = True,
+    margin: bool = True,
+) -> FitResult:
+    """Fit an `LMGP`, or any exact GP, in place, and leave it in eval mode.
+
+    Args:
+        model: The model.
+        interval_weight: w in L_MAP + w |L_MAP| IS; 0 gives plain MAP.
+        seed: Seeds the starts and the choice of rows.
+        interval_reading: What the interval score judges; see `lmgp_loss`.
+        num_starts: Starts, run as one batch. The worse half is dropped every 20 steps.
+        warm_start: Make the model's current values the first start.
+        max_steps: The most steps of Adam.
+        finish_steps: About the most evaluations of the L-BFGS finish; 0 skips it.
+        lr: Adam's step size.
+        max_rows: With more rows than this, the hyperparameters are fitted to a subset that
+            keeps the target's rows. Predictions still use every row.
+        closed_form: Use the tuned path where the model allows it, instead of autograd.
+        margin: Widen a `robust` model's predictions, by more when target rows are few. The
+            parameters, the reported loss and `noise_std` do not include it.
+    """
+    check_reading(interval_reading)
+    if not 0 <= interval_weight < math.inf:
+        raise InputError(f"interval_weight must be zero or more, not {interval_weight}.")
+    if min(num_starts, max_rows, max_steps + finish_steps) < 1 or min(max_steps, finish_steps) < 0:
+        raise InputError("A fit needs at least one start, one row and one step.")
+    model.train()
+    generator = seeded(seed)
+    kind = ClosedForm if closed_form and has_closed_form(model) else Objective
+    rows = subset(model, max_rows, generator)
+    objective = race = kind(model, interval_weight, interval_reading, rows)
+    if (
+        max_steps
+        and finish_steps
+        and (few := subset(model, min(_RACE_ROWS, max_rows), generator)) is not None
+    ):
+        race = kind(model, interval_weight, interval_reading, few)
+    before = objective.layout.read()
+
+    descent = Descent(
+        race, draw_starts(model, objective.layout, num_starts, generator, warm=warm_start)
+    )
+    with threads_for(race.size):
+        converged = descent.adam(max_steps, lr)
+    if finish_steps:
+        with threads_for(objective.size):
+            converged = descent.finish(objective, finish_steps)
+    descent.keep(1)
+    loss, map_loss, score = descent.best_parts[0].tolist()
+    if not math.isfinite(loss) and warm_start:
+        objective.layout.write(before)
+        return fit_lmgp(
+            model, interval_weight=interval_weight, seed=seed, interval_reading=interval_reading,
+            max_rows=max_rows, closed_form=closed_form, margin=margin,
+        )  # fmt: skip
+    if not math.isfinite(loss):
+        message = "No start gave a finite loss, so the model keeps the values it had."
+        warnings.warn(message, OptimizationWarning, stacklevel=2)
+    history = descent.history[0].cpu().clone()
+    if not interval_weight:  # The steps did without the score, so the result is scored once.
+        scored = kind(model, _PAPERS_WEIGHT, interval_reading, rows)(descent.best)[0]
+        history[-1, 2] = score = float(scored[0, 2])
+    objective.layout.write(descent.best[0] if math.isfinite(loss) else before)
+    if isinstance(model, LMGP):
+        set_margin(model, on=margin)
+    model.eval()
+    converged = converged and math.isfinite(loss)
+    return FitResult(
+        loss, map_loss, score, Loss(*history.unbind(dim=-1)), converged, objective.size
+    )

@@ -1,1 +1,0 @@
-"""Changing a campaign that is under way, with no run lost."""

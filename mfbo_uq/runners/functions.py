@@ -1,0 +1,108 @@
+"""Python functions as sources."""
+
+import math
+import numbers
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
+import traceback
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mfbo_uq.errors import InputError
+from mfbo_uq.runners import processes
+from mfbo_uq.runners.tasks import Outcome, Runner, StoppedError, Task, too_long
+
+Function = Callable[[dict[str, Any]], Any]
+
+
+def _plain(value: Any) -> Any:
+    """A value that any executor can send back, and that a table's cell can hold."""
+    if hasattr(value, "shape"):  # One number in an array or a tensor is that number.
+        return value.item() if math.prod(value.shape) == 1 else str(value)
+    return value if value is None or isinstance(value, str | numbers.Number) else str(value)
+
+
+def _is_from_submitit(error: BaseException) -> bool:
+    """submitit requeues or ends a job by raising, from a signal handler, inside the function."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    module = frame.f_globals.get("__name__")
+    return module in ("submitit.core.job_environment", "submitit.local.local")
+
+
+class Call(Runner):
+    """Calls the function in the worker's own thread."""
+
+    def __init__(self, function: Function) -> None:
+        self.function = function
+
+    def run(self, task: Task) -> Outcome:
+        began = time.perf_counter()
+        try:
+            value = self.function(task.arguments)
+            is_row = hasattr(value, "keys")
+            value = {k: _plain(v) for k, v in dict(value).items()} if is_row else _plain(value)
+        except (Exception, SystemExit) as error:
+            if _is_from_submitit(error):
+                raise
+            reason = f"{type(error).__name__}: {error}"
+            return task.failed(reason, time.perf_counter() - began, traceback.format_exc())
+        return task.returned(value, time.perf_counter() - began)
+
+
+class LimitedCall(Runner):
+    """Calls a copy of the function in a new process, since only a process can be ended."""
+
+    def __init__(self, function: Function, source: str) -> None:
+        import cloudpickle
+
+        try:
+            self._call: bytes = cloudpickle.dumps(Call(function))
+        except Exception as error:
+            raise InputError(
+                f"With a timeout each run has its own process, but the function of {source!r} "
+                f"cannot be copied to one: {error}. Open files and connections inside it."
+            ) from None
+
+    def run(self, task: Task) -> Outcome:
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            (folder / "call").write_bytes(self._call)
+            (folder / "task").write_bytes(pickle.dumps(replace(task, runner=Runner())))
+            child = subprocess.Popen([*processes.python_command(__name__), name])
+            try:
+                return self._await(child, task, folder)
+            finally:
+                if child.poll() is None:
+                    processes.end_tree(child.pid)
+                child.wait()
+
+    def _await(self, child: "subprocess.Popen[bytes]", task: Task, folder: Path) -> Outcome:
+        # The clock starts once the function's imports are done.
+        while child.poll() is None and not (folder / "ready").exists():
+            time.sleep(0.01)
+        if not (folder / "ready").exists():
+            raise StoppedError(f"A new process could not load the function of {task.source!r}.")
+        began = time.perf_counter()
+        try:
+            error = processes.how_it_ended(child.wait(task.timeout))
+        except subprocess.TimeoutExpired as expired:
+            error = too_long(expired.timeout)
+        if (folder / "outcome").exists():
+            return pickle.loads((folder / "outcome").read_bytes())
+        return task.failed(error, time.perf_counter() - began)
+
+
+def main() -> None:
+    """The process of a `LimitedCall`."""
+    processes.die_with_parent()
+    processes.adopt_orphans()
+    folder = Path(sys.argv[1])
+    call, task = (pickle.loads((folder / name).read_bytes()) for name in ("call", "task"))
+    (folder / "ready").touch()
+    (folder / "draft").write_bytes(pickle.dumps(call.run(task)))
+    (folder / "draft").replace(folder / "outcome")

@@ -1,0 +1,347 @@
+"""`optimize`: the one loop, for sources that are functions or programs."""
+
+import math
+import statistics
+import sys
+import time
+import warnings
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from mfbo_uq.campaign import Campaign, PathLike
+from mfbo_uq.errors import DataWarning, InputError
+from mfbo_uq.runners import results
+from mfbo_uq.runners.functions import Call, Function, LimitedCall
+from mfbo_uq.runners.stopping import Ending, Streaks, Tolerance, last_failure, stale_steps
+from mfbo_uq.runners.tasks import Outcome, Runner, StoppedError, Task
+from mfbo_uq.runners.workers import Workers
+from mfbo_uq.study import cells
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.runs import Run, front, is_target_run
+from mfbo_uq.study.specs import finite, whole
+
+_UNBOUNDED_PATIENCE = 50  # With no budget and no pool, something has to end the loop.
+_IDLE_SHARE = 0.02  # Workers may wait this share of their time for suggestions.
+
+
+def optimize(
+    campaign: Campaign,
+    functions: Mapping[str, Function | Runner],
+    /,
+    *,
+    executor: Any = None,
+    max_pending: int = 1,
+    patience: int | None = None,
+    tolerance: float | Mapping[str, float] | None = None,
+    timeout: float | None = None,
+    retries: int = 0,
+    cost: str | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+) -> Campaign:
+    """Run a campaign until its budget, its pool, the patience or the tolerance ends it.
+
+    Runs that are already pending are carried out first, which is how a checkpoint resumes.
+
+    Args:
+        campaign: The campaign, which is changed in place.
+        functions: For each queryable source, a function from a dict of parameters to the
+            objective, or to a dict of outcomes that may also have `cost`, `note` and
+            `status="failed"`. An exception or a value that is not finite makes a failed run.
+        executor: Anything whose `submit` returns jobs with `done`, `result` and `cancel`.
+        max_pending: How many runs to keep in flight.
+        patience: Stop after this many steps that did not change the best or the front, and then
+            confirm the best guess at the target. The default is 50 for `method="paper"` or
+            where nothing else would end the loop, and otherwise no limit.
+        tolerance: Stop once `campaign.chance_of_better(tolerance)` is at most 0.05. With
+            several objectives it may be a dict by objective.
+        timeout: The seconds after which an attempt is ended, with all processes that it started.
+            Each attempt then calls a copy of the function in a new process.
+        retries: How often a run that raised, crashed or timed out is tried again.
+        cost: `"seconds"` charges the time that each run took, with all its attempts.
+        checkpoint: A file that is saved after every change, and on Ctrl-C. What other processes
+            save there meanwhile is merged.
+        progress: Show a progress bar, and print why the loop ended.
+
+    Returns:
+        The campaign. Its `ending` has the reason as `kind` and `message`.
+
+    Raises:
+        RuntimeError: A source keeps failing, or the executor does. No result is lost, and the
+            runs that did not finish stay pending.
+    """
+    _check_functions(campaign.definition, functions)
+    if cost not in (None, "seconds"):
+        raise InputError(f"cost must be 'seconds' or None, not {cost!r}.")
+    if timeout is not None and (timeout := finite(timeout, "timeout")) <= 0:
+        raise InputError(f"timeout must be a positive number of seconds, not {timeout:g}.")
+    loop = _Loop(
+        campaign,
+        {name: _runner(function, name, timeout) for name, function in functions.items()},
+        Workers(executor, whole(max_pending, 1, "max_pending")),
+        patience=_patience(campaign, patience),
+        tolerance=None if tolerance is None else Tolerance(campaign.definition, tolerance),
+        timeout=timeout,
+        retries=whole(retries, 0, "retries"),
+        by_time=cost == "seconds",
+        checkpoint=checkpoint,
+    )
+    campaign.ending = None
+    try:
+        with tqdm(
+            total=campaign.budget, initial=campaign.spent, unit=" cost", disable=not progress
+        ) as bar:
+            campaign.ending = loop.run(bar)
+    except KeyboardInterrupt:
+        campaign.ending = Ending("interrupted", "Interrupted. Unfinished runs stay pending.")
+        raise
+    except Exception as error:
+        campaign.ending = Ending("error", str(error))
+        raise
+    if progress:
+        print(campaign.ending, file=sys.stderr)
+    _warn_of_barren_sources(campaign, functions)
+    return campaign
+
+
+def _check_functions(definition: Definition, functions: Mapping[str, Function | Runner]) -> None:
+    if not isinstance(functions, Mapping):
+        raise InputError("functions must be a dict from each source's name to its function.")
+    for name in (name for name in functions if name not in definition.source_names):
+        raise InputError(
+            f"functions names an unknown source {name!r}. This campaign has "
+            f"{cells.listing(definition.source_names)}."
+        )
+    for source in definition.sources:
+        function = functions.get(source.name)
+        if source.queryable and not (callable(function) or isinstance(function, Runner)):
+            raise InputError(
+                f"Source {source.name!r} has no function. Add one, or set queryable=False."
+            )
+
+
+def _runner(function: Function | Runner, source: str, timeout: float | None) -> Runner:
+    if isinstance(function, Runner):
+        return function
+    return Call(function) if timeout is None else LimitedCall(function, source)
+
+
+def _patience(campaign: Campaign, patience: int | None) -> float:
+    if patience is None:
+        endless = campaign.budget is None and campaign.pool is None
+        patience = campaign.planner.surrogates.method.patience or (
+            _UNBOUNDED_PATIENCE if endless else None
+        )
+    return math.inf if patience is None else whole(patience, 1, "patience")
+
+
+def _warn_of_barren_sources(campaign: Campaign, sources: Iterable[str]) -> None:
+    worked = {run.source for run in campaign.ledger if run.status == "completed"}
+    failed = {run.source: run for run in campaign.ledger if run.status == "failed"}
+    for source in (source for source in sources if source in failed and source not in worked):
+        message = f"Every run of {source!r} failed; {last_failure(failed[source])}."
+        warnings.warn(message, DataWarning, stacklevel=3)
+
+
+@dataclass
+class _Pace:
+    """How many runs to suggest ahead of need, so that a worker that is free can start at once.
+
+    Such a run is chosen with one result fewer in hand, so there is none unless runs are short.
+    """
+
+    asks: deque[float] = field(default_factory=lambda: deque(maxlen=9))
+    runs: deque[float] = field(default_factory=lambda: deque(maxlen=20))
+
+    def spare(self, workers: int) -> int:
+        if workers == 1 or not self.asks or not any(self.runs):
+            return 0
+        share = statistics.median(self.asks) / statistics.fmean(self.runs)
+        return 0 if share < _IDLE_SHARE else min(math.ceil(2 * workers * share), workers)
+
+
+@dataclass
+class _Loop:
+    campaign: Campaign
+    runners: Mapping[str, Runner]
+    workers: Workers
+    patience: float
+    tolerance: Tolerance | None
+    timeout: float | None
+    retries: int
+    by_time: bool
+    checkpoint: PathLike | None
+    streaks: Streaks = field(default_factory=Streaks)
+    pace: _Pace = field(default_factory=_Pace)
+    arrived: list[tuple[Task, Outcome]] = field(default_factory=list)
+    verdict: Ending | None = None  # Once set, no more runs are suggested.
+    refusal: Ending | None = None  # Why the last ask gave no run. A new result lifts it.
+
+    def run(self, bar: Any) -> Ending:
+        with self._shared():
+            self._resume()
+        try:
+            while self._step():
+                self._show(bar)
+        except KeyboardInterrupt:
+            # Ctrl-C reaches the workers too; runs that it killed stay pending.
+            with suppress(KeyboardInterrupt):
+                self.arrived += [(t, o) for t, o in self.workers.collect() if o.error is None]
+            raise
+        finally:
+            self.workers.close()
+            self._last_save()
+        self._show(bar)
+        if self.workers.fault is not None:
+            raise self.workers.fault
+        return self.verdict or self.refusal or self._out_of_patience()
+
+    def _resume(self) -> None:
+        pending = [r for r in self.campaign.ledger if r.status == "pending"]
+        for run in (run for run in pending if run.source in self.runners):
+            self._enqueue(run)
+        was_confirming = len(pending) == 1 and is_target_run(self.campaign.definition, pending[0])
+        if was_confirming and not self._is_patient():
+            self.verdict = self._out_of_patience()
+
+    def _step(self) -> bool:
+        """Record what has ended, start what can start, and then suggest one run or wait."""
+        self._receive()
+        self.workers.dispatch()
+        if self._wants_a_run() and self._ask():
+            return True
+        return self.workers.wait(most=1.0) or self._confirm()
+
+    def _receive(self) -> None:
+        for task, outcome in self.workers.collect():
+            if outcome.error is not None and outcome.attempt <= self.retries:
+                self.workers.add(
+                    replace(task, attempt=outcome.attempt + 1, seconds=outcome.seconds)
+                )
+            else:
+                self.arrived.append((task, outcome))
+                self.pace.runs.append(outcome.seconds)
+        if self.arrived:
+            self._record_and_save()
+
+    def _record_and_save(self) -> None:
+        tasks = [task for task, _ in self.arrived]
+        with self._shared():
+            self._record()
+        for task in tasks:
+            task.runner.recorded(task.run_id)
+
+    def _record(self) -> None:
+        while self.arrived:
+            task, outcome = self.arrived[0]
+            run = results.record(self.campaign, task, outcome, by_time=self.by_time)
+            del self.arrived[0]
+            self.refusal = None
+            if run is None:
+                continue
+            if self.tolerance is not None:
+                self.tolerance.saw(self.campaign.definition, run)
+            self.streaks.saw(run)
+            if error := self.streaks.error(self.campaign, run.source, outcome.details):
+                self.workers.halt(error)
+
+    def _last_save(self) -> None:
+        try:
+            self._record_and_save()
+        finally:
+            self._record()  # If the file cannot be had, the results still reach the campaign.
+
+    def _wants_a_run(self) -> bool:
+        under_way = [task.source for task in self.workers.tasks]
+        if (
+            len(under_way) >= self.workers.size + self.pace.spare(self.workers.size)
+            or any((self.verdict, self.refusal, self.workers.fault))
+            or self.streaks.is_awaiting_verdict(under_way)
+        ):
+            return False
+        if self.tolerance is not None:
+            self.verdict = self.tolerance.ending(self.campaign)
+        return self.verdict is None and self._is_patient()
+
+    def _is_patient(self) -> bool:
+        definition, ledger = self.campaign.definition, self.campaign.ledger
+        return len(ledger) < self.patience or stale_steps(definition, ledger) < self.patience
+
+    def _out_of_patience(self) -> Ending:
+        return Ending("patience", f"No better result came in the last {self.patience} steps.")
+
+    def _confirm(self) -> bool:
+        """With nothing under way and the patience gone, measure the best guess at the target."""
+        if any((self.verdict, self.refusal, self.workers.fault)):
+            return False
+        definition, self.verdict = self.campaign.definition, self._out_of_patience()
+        return not is_target_run(definition, self.campaign.ledger[-1]) and self._ask(confirm=True)
+
+    def _ask(self, *, confirm: bool = False) -> bool:
+        began = time.perf_counter()
+        with self._shared():
+            source = self.campaign.definition.target_source if confirm else None
+            run = next(iter(self.campaign.suggest(source=source)), None)
+        self.pace.asks.append(time.perf_counter() - began)
+        if run is None:
+            self.refusal = self._why_none()
+        elif run.source not in self.runners:
+            self.workers.halt(
+                StoppedError(f"There is no way to run the new source {run.source!r}.")
+            )
+        else:
+            self._enqueue(run)
+        return run is not None
+
+    def _why_none(self) -> Ending:
+        campaign, decision = self.campaign, self.campaign.last_decision
+        assert decision is not None
+        if not decision.over_budget:
+            return Ending("exhausted", decision.reason)
+        return Ending(
+            "budget", f"{decision.reason} Spent: {campaign.spent:g} of {campaign.budget:g}."
+        )
+
+    def _enqueue(self, run: Run) -> None:
+        arguments = results.arguments(self.campaign, run)
+        self.workers.add(
+            Task(run.run_id, run.source, arguments, self.runners[run.source], self.timeout)
+        )
+
+    @contextmanager
+    def _shared(self) -> Iterator[None]:
+        """Merge, let the block work, and save. Others may have told or edited a waiting run."""
+        if self.checkpoint is None:
+            yield
+            return
+        with self.campaign.shared(self.checkpoint):
+            yield
+        ledger = self.campaign.ledger
+        for task in self.workers.tasks:
+            run = ledger[task.run_id - 1]
+            is_edited = results.arguments(self.campaign, run) != task.arguments
+            if run.status != "pending":
+                self.workers.withdraw(run.run_id)
+            elif is_edited and self.workers.withdraw(run.run_id):
+                self._enqueue(run)
+
+    def _show(self, bar: Any) -> None:
+        if bar.disable:
+            return
+        definition, ledger = self.campaign.definition, self.campaign.ledger
+        best, names = front(definition, ledger), definition.objective_names
+        facts: dict[str, float] = {"runs": len(ledger)}
+        if best:
+            facts |= {"front": len(best)} if names[1:] else {"best": best[0].outcomes[names[0]]}
+        if failed := sum(run.status == "failed" for run in ledger):
+            facts["failed"] = failed
+        before, bar.total = (bar.n, bar.postfix), self.campaign.budget
+        bar.n = min(float(f"{self.campaign.spent:.5g}"), bar.total or math.inf)
+        bar.set_postfix(facts, refresh=False)
+        if sys.stderr.isatty() or (bar.n, bar.postfix) != before:  # A log needs no ticking clock.
+            bar.refresh()

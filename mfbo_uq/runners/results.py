@@ -1,0 +1,72 @@
+"""What a run gave, told to the campaign."""
+
+import warnings
+from contextlib import suppress
+from typing import Any
+
+from mfbo_uq.campaign import Campaign
+from mfbo_uq.errors import DataWarning, InputError, RowError
+from mfbo_uq.io.tables.results import read_status
+from mfbo_uq.io.tables.rows import read_rows
+from mfbo_uq.runners.tasks import Arguments, Outcome, Task
+from mfbo_uq.study import cells
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.pool import inputs
+from mfbo_uq.study.runs import Run
+
+_NOTE_LENGTH = 500
+
+
+def arguments(campaign: Campaign, run: Run) -> Arguments:
+    found = Arguments(inputs(campaign.definition, campaign.pool, run))
+    found.labels = dict(run.labels)
+    return found
+
+
+def record(campaign: Campaign, task: Task, outcome: Outcome, *, by_time: bool) -> Run | None:
+    """Tell the outcome, and return the run; None if someone else has settled it meanwhile."""
+    run = campaign.ledger[task.run_id - 1]
+    if run.status != "pending":
+        message = f"Run {run.run_id} was told as {run.status} meanwhile, which stands. Here it gave"
+        warnings.warn(f"{message} {outcome.error or outcome.value}", DataWarning, stacklevel=2)
+        return None
+    facts: dict[str, Any] = {"run_id": task.run_id}
+    if arguments(campaign, run) != task.arguments:  # Its design was edited meanwhile.
+        facts |= task.arguments
+    if by_time:
+        facts["cost"] = outcome.seconds
+    error = outcome.error
+    if error is None:
+        try:
+            campaign.tell(_row(campaign.definition, outcome.value) | facts)
+        except InputError as problem:
+            why = str(problem)
+            if isinstance(problem, RowError):
+                why = f"For {problem.column}, {problem.problem}."
+            error = f"The result {cells.shown(outcome.value)} cannot be used. {why}"
+    if error is not None:
+        note = "".join(c if c.isprintable() else " " for c in error[:_NOTE_LENGTH])
+        campaign.tell({**facts, "status": "failed", "note": note})
+    return campaign.ledger[task.run_id - 1]
+
+
+def _row(definition: Definition, value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        if len(names := definition.objective_names) > 1:
+            raise InputError(f"With several objectives, give each by name: {cells.listing(names)}.")
+        value = {names[0]: value}
+    if _says_failed(definition, value):
+        kept = {name: cell for name, cell in value.items() if name not in definition.outcomes}
+        return {"note": "Its status was failed.", **kept, "status": "failed"}
+    for name in definition.outcomes:
+        if value.get(name) is not None and cells.is_missing(value[name]):
+            raise InputError(f"Its {name} is not a number.")
+    return {**value, "status": "completed"}
+
+
+def _says_failed(definition: Definition, value: dict[str, Any]) -> bool:
+    """A cancelled or excluded run was tried all the same, and would be suggested for ever."""
+    with suppress(InputError):  # A solver's own status, such as "converged", says nothing to us.
+        statuses = {read_status(row, definition) for row in read_rows(value, definition)}
+        return bool(statuses & {"failed", "cancelled", "excluded"})
+    return False

@@ -1,0 +1,131 @@
+"""When the loop stops, and why."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from mfbo_uq.campaign import Campaign
+from mfbo_uq.errors import InputError
+from mfbo_uq.runners.tasks import StoppedError
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.runs import Run, front, is_target_run
+from mfbo_uq.study.specs import finite
+
+_CHANCE = 0.05
+_CHEAP_RUNS_PER_CHECK = 5  # The chance of a better design costs as much as a few steps.
+# Failures in a row that mean a broken source: if it has never worked, and if it has.
+_NEVER_WORKED, _ONCE_WORKED = 8, 10
+# Fewer are enough if it has never worked and they have cost this share of the budget.
+_DEAR, _SHARE = 5, 0.4
+_DOUBTFUL = 3
+
+
+@dataclass(frozen=True)
+class Ending:
+    """Why `optimize` ended: `kind` is for programs, and `message` for people."""
+
+    kind: Literal["budget", "exhausted", "patience", "tolerance", "error", "interrupted"]
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def stale_steps(definition: Definition, ledger: Sequence[Run]) -> int:
+    """The steps since the front last changed. The ledger has it all, so a resume changes nothing.
+
+    A run that merely equals an earlier one is no change.
+    """
+    first: dict[tuple[float, ...], int] = {}
+    for run in front(definition, ledger):
+        scores = tuple(goal.score(run.outcomes[goal.name]) for goal in definition.objectives)
+        first.setdefault(scores, run.run_id)
+    return sum(
+        (run.status, run.origin)
+        in (("completed", "search"), ("failed", "search"), ("failed", "start"))
+        for run in ledger[max(first.values(), default=0) :]
+    )
+
+
+class Tolerance:
+    """Whether a design that is better by `by` has become unlikely."""
+
+    def __init__(self, definition: Definition, by: float | Mapping[str, float]) -> None:
+        names = definition.objective_names
+        if isinstance(by, Mapping) and set(by) != set(names):
+            raise InputError(f"tolerance needs a number for each objective: {', '.join(names)}.")
+        margins = [
+            finite(m, "tolerance") for m in (by.values() if isinstance(by, Mapping) else [by])
+        ]
+        if min(margins) < 0:
+            raise InputError(f"tolerance cannot be negative, but is {min(margins):g}.")
+        self._by, self._unchecked = by, _CHEAP_RUNS_PER_CHECK
+
+    def saw(self, definition: Definition, run: Run) -> None:
+        if run.status == "completed":
+            self._unchecked += _CHEAP_RUNS_PER_CHECK if is_target_run(definition, run) else 1
+
+    def ending(self, campaign: Campaign) -> Ending | None:
+        if self._unchecked < _CHEAP_RUNS_PER_CHECK:
+            return None
+        self._unchecked = 0
+        if not front(campaign.definition, campaign.ledger):
+            return None
+        from mfbo_uq.analysis.insight import NoResultError
+
+        try:
+            chance = campaign.chance_of_better(self._by)
+        except NoResultError:  # The model holds no result to be feasible yet.
+            return None
+        if chance > _CHANCE:
+            return None
+        return Ending(
+            "tolerance",
+            f"The chance that a design beats the best by more than {self._by} is {chance:.1%}.",
+        )
+
+
+def last_failure(run: Run) -> str:
+    """A clause with the run's note, which is an exception's text or else a sentence."""
+    note = run.note.rstrip(".")
+    return f"the last with {note}" if re.match(r"\w+:", note) else f'the last said "{note}"'
+
+
+class Streaks:
+    """Each source's failures in a row. A new loop starts at none, as the cause may be mended."""
+
+    def __init__(self) -> None:
+        self._failed: dict[str, list[Run]] = defaultdict(list)
+
+    def saw(self, run: Run) -> None:
+        self._failed[run.source] = [*self._failed[run.source], run] * (run.status == "failed")
+
+    def is_awaiting_verdict(self, under_way: Sequence[str]) -> bool:
+        """Whether the runs under way will settle that a source is broken, or that it is not."""
+        return any(
+            len(runs) >= _DOUBTFUL and len(runs) + under_way.count(source) >= _NEVER_WORKED
+            for source, runs in self._failed.items()
+            if source in under_way
+        )
+
+    def error(self, campaign: Campaign, source: str, details: str) -> StoppedError | None:
+        failed, budget = self._failed[source], campaign.budget
+        if not failed:
+            return None
+        worked = any(r.source == source and r.status == "completed" for r in campaign.ledger)
+        is_dear = budget is not None and sum(run.cost for run in failed) > _SHARE * budget
+        if len(failed) < (_ONCE_WORKED if worked else _DEAR if is_dear else _NEVER_WORKED):
+            return None
+        which = f"The last {len(failed)} runs" if worked else "Every run"
+        error = StoppedError(
+            f"{which} of {source!r} failed; {last_failure(failed[-1])}. "
+            "Stopped, to save the budget."
+        )
+        ids = ", ".join(str(run.run_id) for run in failed)
+        error.add_note(
+            f"{details.strip()}\nIf the designs were not to blame, tell runs {ids} as cancelled, "
+            "with overwrite, or the search will avoid them.".strip()
+        )
+        return error

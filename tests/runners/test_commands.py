@@ -1,0 +1,89 @@
+"""Splitting and filling a command, and reading what a program printed."""
+
+import os
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mfbo_uq import InputError
+from mfbo_uq.runners.commands import Command
+from mfbo_uq.runners.folders import last_line
+from mfbo_uq.runners.programs import read_result
+
+PYTHON = shlex.quote(sys.executable)
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs sh and file modes")
+
+
+def command(line):
+    return Command(line, ["x", "tag", "wall (mm)"], ["tag"])
+
+
+@given(st.text(alphabet="{}x $'\"\\;\n-"))
+def test_a_value_is_one_argument_exactly_as_it_is(text):
+    filled = command(f"{PYTHON} {{tag}} --a={{tag}}:{{x}}").filled({"tag": text, "x": 1e-9})
+    assert filled == [sys.executable, text, f"--a={text}:1e-09"]
+
+
+def test_other_braces_are_left_alone():
+    line = f"""{PYTHON} '{{"a": {{"b": {{x}} }}}}' '${{HOME}}' {{{{x}}}} '{{wall (mm)}}' #"""
+    filled = command(line).filled({"x": 2, "wall (mm)": 3})
+    assert filled[1:] == ['{"a": {"b": 2 }}', "${HOME}", "{x}", "3", "#"]
+
+
+def test_paths_from_here_still_work_in_the_runs_folder():
+    Path("run").mkdir(), Path("solve.py").touch()
+    filled = command(f"{PYTHON} solve.py --mesh=solve.py run run/ . {{tag}}").filled(
+        {"tag": "solve.py"}
+    )
+    here = Path.cwd()
+    expected = [f"{here}/solve.py", f"--mesh={here}/solve.py", "run", f"{here}/run/", "."]
+    assert filled[1:] == [*expected, "solve.py"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "empty"),
+        ("./absent", "not found"),
+        ("./plain", "not executable"),
+        ("own-script", r"Write \./own-script"),
+        ("./own-script", r"first line .* '/bin/sh\\r'"),
+        ("./{tag}", "placeholder"),
+        ("sh 'open", "closing quotation"),
+        ("sh a {typo}", "Unknown placeholder {typo}"),
+        ("sh a | tail", "No shell"),
+        ("env sh -ec 'echo {tag}'", "as code"),
+    ],
+)
+def test_a_bad_command_is_refused(line, message):
+    Path("plain").touch()
+    Path("own-script").write_bytes(b"#!/bin/sh\r\necho 1\r\n")
+    Path("own-script").chmod(0o755)
+    with pytest.raises(InputError, match=message):
+        command(line)
+
+
+def test_a_shell_may_have_text_as_an_argument():
+    assert command("""sh -c 'echo "$1" {x}' sh {tag}""").filled({"x": 1, "tag": ";"})[-1] == ";"
+
+
+@pytest.mark.parametrize(
+    ("output", "result"),
+    [
+        (b"step 1\n -2.5e3 \r\n\n", -2500),
+        (b"\xff\n50%\r1.5D+02", 150),
+        (b"1\n" * 10**6 + b'{"y": 2, "steps": [1]}\n', {"y": 2, "steps": "[1]"}),
+        (b"3\ndone\n", None),
+        (b"[3]", None),
+        (b"[" * 10**5, None),
+        (b"", None),
+    ],
+    ids=range(7),
+)
+def test_the_last_line_is_the_result(output, result):
+    Path("out").write_bytes(output)
+    assert read_result(last_line(Path("out"))) == result
