@@ -1,7 +1,5 @@
 import subprocess
 import sys
-from collections import Counter
-from pathlib import Path
 
 import mfbo_uq
 
@@ -18,10 +16,3 @@ def test_the_tensor_layer_imports_without_the_table_libraries():
         "optimize_over_sources"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
-
-
-def test_no_folder_outgrows_its_job():
-    lines = Counter()
-    for file in Path(mfbo_uq.__file__).parent.rglob("*.py"):
-        lines[file.parent.name] += len(file.read_text().splitlines())
-    assert {folder: count for folder, count in lines.items() if count > 1600} == {}

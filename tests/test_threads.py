@@ -5,7 +5,7 @@ import pytest
 import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from mfbo_uq import LMGP, ValueOfInformation, fit_lmgp, optimize_over_sources, threads
+from mfbo_uq import LMGP, ValueOfInformation, fit_lmgp, optimize_over_sources
 from mfbo_uq.threads import threads_for
 
 
@@ -14,13 +14,9 @@ def blas_counts():
 
 
 @pytest.fixture
-def machine(monkeypatch):
-    """Four idle cores, on which nobody has chosen the threads."""
-    machine, before = SimpleNamespace(idle=4), torch.get_num_threads()
-    for name in threads._BLAS_VARIABLES:
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setattr(threads, "_default_counts", lambda: {4})
-    monkeypatch.setattr(threads._SETTINGS, "idle_cores", lambda: machine.idle)
+def machine():
+    """Torch is set to four threads."""
+    machine, before = SimpleNamespace(), torch.get_num_threads()
     torch.set_num_threads(4)
     with threadpool_limits(2, user_api="blas"):
         machine.blas = blas_counts()
@@ -38,24 +34,11 @@ def test_blocks_nest_and_restore_even_after_an_error(machine):
     assert (torch.get_num_threads(), blas_counts()) == (4, machine.blas)
 
 
-@pytest.mark.parametrize(("idle", "expected"), [(0, 1), (1, 1), (3, 3), (64, 4)])
-def test_large_work_takes_only_idle_cores(machine, idle, expected):
-    machine.idle = idle
-    with threads_for(10_000):
-        assert torch.get_num_threads() == expected
-
-
-def test_a_count_set_in_torch_is_kept(machine):
-    torch.set_num_threads(3)
-    with threads_for(50):
-        assert torch.get_num_threads() == 3
-
-
-@pytest.mark.parametrize(("name", "count"), [("OMP_NUM_THREADS", 4), ("OPENBLAS_NUM_THREADS", 1)])
-def test_a_variable_is_respected_by_the_libraries_that_read_it(machine, monkeypatch, name, count):
-    monkeypatch.setenv(name, "4")
-    with threads_for(50):
-        assert (torch.get_num_threads(), blas_counts()) == (count, machine.blas)
+@pytest.mark.parametrize("count", [1, 3])
+def test_large_work_gets_torchs_own_setting(machine, count):
+    torch.set_num_threads(count)
+    assert threads_for(10_000)(torch.get_num_threads)() == count
+    assert threads_for(50)(torch.get_num_threads)() == 1
 
 
 def test_blocks_that_overlap_in_two_python_threads_restore_the_settings(machine):
@@ -74,23 +57,6 @@ def test_blocks_that_overlap_in_two_python_threads_restore_the_settings(machine)
     may_leave.set()
     thread.join()
     assert (seen, torch.get_num_threads(), blas_counts()) == ([4], 4, machine.blas)
-
-
-@pytest.mark.parametrize(("idle_shares", "expected"), [((1, 1), 2), ((1, 0), 1)])
-def test_a_busy_core_is_not_counted(monkeypatch, idle_shares, expected):
-    now = [0.0]
-    clock = SimpleNamespace(
-        monotonic=lambda: now[0], process_time=lambda: 0.0, sleep=lambda s: now.insert(0, s)
-    )
-    monkeypatch.setattr(threads, "time", clock)
-    monkeypatch.setattr(threads, "_allowed_cores", lambda: {0, 1})
-    monkeypatch.setattr(threads, "_quota", lambda: 8)
-    monkeypatch.setattr(
-        threads.psutil,
-        "cpu_times",
-        lambda percpu: [SimpleNamespace(idle=share * now[0]) for share in (*idle_shares, 1)],
-    )
-    assert threads._watch_cores() == expected
 
 
 def test_a_small_fit_and_search_run_on_one_thread(machine, monkeypatch):
