@@ -20,13 +20,16 @@ if TYPE_CHECKING:
     from mfbo_uq.planning.method import Method
     from mfbo_uq.runners.loop import optimize
     from mfbo_uq.study.specs import (
+        CardinalityConstraint,
         Categorical,
         Descriptors,
         Discrete,
         Fidelity,
+        InputConstraint,
         Integer,
         LinearConstraint,
         Match,
+        Outcome,
         OutcomeConstraint,
         Real,
         Source,
@@ -36,6 +39,7 @@ __version__ = "0.2.0"
 __all__ = [
     "LMGP",
     "Campaign",
+    "CardinalityConstraint",
     "Categorical",
     "CompositeAcquisition",
     "DataWarning",
@@ -43,6 +47,7 @@ __all__ = [
     "Discrete",
     "ExpectedGain",
     "Fidelity",
+    "InputConstraint",
     "InputError",
     "Integer",
     "LatentMapKernel",
@@ -50,6 +55,7 @@ __all__ = [
     "LogHalfHorseshoePrior",
     "Match",
     "Method",
+    "Outcome",
     "OutcomeConstraint",
     "Real",
     "RobustKernel",
@@ -73,8 +79,8 @@ _HOMES = {
     "campaign": "Campaign",
     "runners.loop": "optimize",
     "planning.method": "Method",
-    "study.specs": "Categorical Descriptors Discrete Fidelity Integer LinearConstraint Match "
-    "OutcomeConstraint Real Source",
+    "study.specs": "CardinalityConstraint Categorical Descriptors Discrete Fidelity "
+    "InputConstraint Integer LinearConstraint Match Outcome OutcomeConstraint Real Source",
     "errors": "DataWarning InputError StaleFileError",
     "models.lmgp.fit": "fit_lmgp",
     "models.lmgp.loss": "interval_score lmgp_loss",

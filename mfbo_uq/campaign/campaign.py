@@ -14,6 +14,7 @@ import pandas as pd
 
 from mfbo_uq.campaign.carrying import carry
 from mfbo_uq.campaign.changes import changes
+from mfbo_uq.campaign.checks import CUSTOM, check_method, check_top
 from mfbo_uq.campaign.revision import Revision
 from mfbo_uq.errors import DataWarning, InputError, StaleFileError
 from mfbo_uq.io.store import schema, storage
@@ -26,8 +27,8 @@ from mfbo_uq.io.tables.telling import Telling
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import Direction, read_objectives
 from mfbo_uq.study.pool import Pool
-from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Constraint, Parameter, Source, read_budget, whole
+from mfbo_uq.study.runs import Run, with_formulas
+from mfbo_uq.study.specs import Constraint, Outcome, Parameter, Source, read_budget, whole
 
 if TYPE_CHECKING:
     import torch
@@ -38,22 +39,6 @@ if TYPE_CHECKING:
     from mfbo_uq.planning.planner import Decision, Planner
 
 PathLike = str | os.PathLike[str]
-_CUSTOM = "custom"  # How a file names a method that was an object.
-
-
-def _check_method(method: "str | Method", definition: Definition) -> None:
-    first, *others = definition.objectives
-    if method in ("robust", _CUSTOM) or not (others or first.match is not None):
-        return
-    if not isinstance(method, str):
-        from mfbo_uq.acquisition.gain import ExpectedGain
-
-        if method.acquisition is ExpectedGain:
-            return
-    raise InputError(
-        "This method's acquisition takes one objective, to minimize or maximize. Several "
-        "objectives and Match need the default acquisition."
-    )
 
 
 class Campaign:
@@ -68,10 +53,13 @@ class Campaign:
         direction: `"minimize"`, `"maximize"` or `Match(value)`; a list for several objectives.
         thresholds: By objective, the worst value that is of any interest.
         budget: The total cost allowed, with pending, failed and outside runs.
-        constraints: Any `LinearConstraint` and `OutcomeConstraint`.
+        constraints: Any `LinearConstraint`, `InputConstraint`, `CardinalityConstraint` and
+            `OutcomeConstraint`.
+        outcomes: An `Outcome` for each that has a known range, standard errors or a formula.
         candidates: A finite pool. With a `source` column each source has its own, and a `cost`
             column gives known costs. Other columns are carried through as labels.
         id: The pool's column that names a candidate, by which it is asked and told.
+        top: With a pool, the aim is to measure as many as possible of this many best candidates.
         method: `"robust"`, `"paper"` or a `Method`.
         seed: Makes the suggestions repeatable. Without one, a random seed is drawn and saved.
         device: Where the models compute, such as `"cuda"`. It is not saved.
@@ -91,29 +79,39 @@ class Campaign:
         thresholds: Mapping[str, float] | None = None,
         budget: float | None = None,
         constraints: Sequence[Constraint] = (),
+        outcomes: Sequence[Outcome] = (),
         candidates: Table | Pool | None = None,
         id: str | None = None,
+        top: int | None = None,
         method: "str | Method" = "robust",
         seed: int | None = None,
         device: "str | torch.device" = "cpu",
     ) -> None:
-        self._definition = Definition(
+        definition = Definition(
             parameters=parameters,
             sources=sources,
             target_source=target_source,
             objectives=read_objectives(objective, direction, thresholds),
             constraints=constraints,
+            declared=outcomes,
+            top=top,
             id=id,
         )
+        definition.check_magnitudes()
+        pool = candidates if isinstance(candidates, Pool) else read_pool(candidates, definition)
+        self._begin(definition, pool, budget, method, seed, device)
+
+    def _begin(
+        self, definition: Definition, pool: Pool | None, budget: float | None,
+        method: "str | Method", seed: int | None, device: "str | torch.device",
+    ) -> None:  # fmt: skip
         if method not in ("robust", "paper") and not hasattr(method, "acquisition"):
             raise InputError(f"Unknown method {method!r}. Choose 'robust', 'paper' or a Method.")
-        _check_method(method, self._definition)
-        self.budget = budget
+        check_method(method, definition)
+        check_top(definition, pool)
+        self._definition, self._pool, self.budget = definition, pool, budget
         self._method, self._device = method, device
         self._seed = secrets.randbits(32) if seed is None else whole(seed, 0, "seed")
-        self._pool = (
-            candidates if isinstance(candidates, Pool) else read_pool(candidates, self._definition)
-        )
         self._runs: list[Run] = []
         self._memory: schema.Memory = {}
         self._seen: dict[Path, tuple[str, object]] = {}  # A file's digest, and the facts it held.
@@ -198,9 +196,10 @@ class Campaign:
         """
         telling = Telling(self._definition, self._pool, list(self._runs), overwrite)
         telling.tell(results, replicates=replicates)
+        check_method(self._method, self._definition, telling.runs)
         for message in telling.warnings:
             warnings.warn(message, DataWarning, stacklevel=2)
-        self._runs = telling.runs
+        self._runs = with_formulas(self._definition, telling.runs)
 
     def revise(
         self,
@@ -210,9 +209,11 @@ class Campaign:
         fill: Mapping[str, Any] | None = None,
         retire: Sequence[str] = (),
         constraints: Sequence[Constraint] | None = None,
+        outcomes: Sequence[Outcome] | None = None,
         candidates: Table | None = None,
         more_candidates: Table | None = None,
         id: str | None = None,
+        top: int | EllipsisType | None = ...,
         objective: str | Sequence[str] | None = None,
         direction: Direction | Sequence[Direction] | None = None,
         thresholds: Mapping[str, float] | None = None,
@@ -228,7 +229,7 @@ class Campaign:
             parameters: Each replaces the one of its name, or is added. A level that is left out
                 is no longer suggested.
             sources: Each replaces the one of its name, or is added.
-            fill: The value of each new parameter in the runs so far.
+            fill: The value of each new parameter in the runs so far, or of one that now applies.
             retire: Sources to suggest no more, and parameters to keep only as labels.
             more_candidates: Rows to add to the pool.
         """
@@ -238,6 +239,8 @@ class Campaign:
             fill=fill,
             retire=retire,
             constraints=constraints,
+            outcomes=outcomes,
+            top=top,
             candidates=candidates,
             more_candidates=more_candidates,
             id=id,
@@ -249,7 +252,8 @@ class Campaign:
         budget = self.budget if isinstance(budget, EllipsisType) else read_budget(budget)
         before = self._definition, self._pool, self._runs
         after = carry(revision, *before)
-        _check_method(self._method, after[0])
+        check_method(self._method, after[0], after[2])
+        check_top(*after[:2])
         said = changes(before, after, (self.budget, budget))
         if after != before:
             self._definition, self._pool, self._runs = after
@@ -321,11 +325,16 @@ class Campaign:
         `StaleFileError` unless `overwrite` is set.
         """
         file = Path(path).resolve()
-        method = self._method if isinstance(self._method, str) else _CUSTOM
+        method = self._method if isinstance(self._method, str) else CUSTOM
         settings = {"budget": self.budget, "method": method, "seed": self._seed}
         content = storage.dumps(
             schema.document(self._definition, self._pool, self._runs, self._memory, **settings)
         )
+        if len(content) > storage.MAX_FILE_BYTES:
+            raise InputError(
+                f"The campaign would take over {storage.MAX_FILE_BYTES // 10**6} MB, and could "
+                "not be opened again. Use fewer candidates or descriptors."
+            )
         expected, _ = self._seen.get(file, (None, None))
         storage.write(file, content, expected, overwrite=overwrite)
         self._seen[file] = storage.digest(content), self._facts
@@ -342,11 +351,11 @@ class Campaign:
         content = storage.read_bytes(Path(path))
         try:
             document = schema.parse(content)
-            named = "robust" if document.method == _CUSTOM else document.method
+            named = "robust" if document.method == CUSTOM else document.method
             definition, pool, runs = document.contents()
-            changes: dict[str, Any] = {"method": named, "candidates": pool}
-            campaign = cls(**document.arguments() | changes)
-            campaign._definition, campaign._runs = definition, runs
+            campaign = cls.__new__(cls)
+            campaign._begin(definition, pool, document.budget, named, document.seed, "cpu")
+            campaign._runs = runs
         except schema.NewerFormatError as error:
             raise InputError(f"{path} is from a newer release: {error}. Upgrade mfbo_uq.") from None
         except InputError as error:
@@ -354,6 +363,8 @@ class Campaign:
             raise InputError(
                 f"{path} is damaged or not a campaign: {reason}. It is untouched."
             ) from None
+        if method is not None:
+            check_method(method, definition, runs)
         campaign._method, campaign._device = method or document.method, device
         campaign._memory = document.warm_starts
         campaign._seen[Path(path).resolve()] = storage.digest(content), campaign._facts
@@ -431,7 +442,7 @@ class Campaign:
             from mfbo_uq.planning.planner import Planner
             from mfbo_uq.planning.surrogates import Surrogates
 
-            if self._method == _CUSTOM:
+            if self._method == CUSTOM:
                 raise InputError(
                     "This campaign used its own Method. Pass it to Campaign.load as method=."
                 )

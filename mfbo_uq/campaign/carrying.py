@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from mfbo_uq.io.tables.frames import label_names
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Candidate, Pool, id_text
-from mfbo_uq.study.runs import Run
+from mfbo_uq.study.runs import Run, with_formulas
 from mfbo_uq.study.specs import Categorical, Descriptors, Design, Level, Parameter
 
 
@@ -28,13 +29,18 @@ def carry(
     revised = _pool(revision, new, pool, fills)
     if revised is None:
         check_feasible(new)
-    arrivals = [*new.names, *new.outcomes, *filter(None, [new.id])]
+    arrivals = [*new.names, *new.outcomes, *new.error_columns.values(), *filter(None, [new.id])]
     labels = label_names(pool, runs)
     promoted = {
         n: n if n in labels else cells.match(n, labels) for n in arrivals if n not in old.columns
     }
     mover = _Mover(old, new, revised, fills, {k: v for k, v in promoted.items() if v is not None})
-    return new, revised, [mover.moved(run) for run in runs]
+    return new, revised, with_formulas(new, [mover.moved(run) for run in runs])
+
+
+def as_told(name: str) -> str:
+    """The label that keeps a value whose column stays, but no longer takes it."""
+    return f"{name} (as told)"
 
 
 def _pool(
@@ -68,7 +74,7 @@ def _same_candidates(
     before = old.definition
     candidates, costs = _with_payers(old, new)
     if (before.parameters, before.id) == (new.parameters, new.id) and not (
-        set(old.labels) & set(new.outcomes)
+        set(old.labels) & {*new.outcomes, *new.error_columns.values()}
     ):
         pool = Pool(new, candidates, costs, old.descriptors)
         pool.packed = old.packed
@@ -142,25 +148,56 @@ class _Mover:
 
     def moved(self, run: Run) -> Run:
         old, new = self.old, self.new
-        if (old.parameters, old.outcomes, old.id) == (new.parameters, new.outcomes, new.id):
+        if self._is_same:
             return run
         # Whatever is no longer an input or an outcome stays with the run, as a label.
-        facts: dict[str, Level] = {**run.labels, **run.outcomes}
+        facts: dict[str, Level] = dict(run.labels)
+        for name, value in run.outcomes.items():
+            if name not in old.formulas:
+                facts[name] = f"{run.censored[name]}{value!r}" if name in run.censored else value
+        for name, error in run.errors.items():
+            facts[new.error_columns.get(name) or old.error_columns[name]] = error
         for name, label in self.promoted.items():
             if label in facts:
                 facts[name] = facts.pop(label)
-        facts |= {n: run.design[i] for i, n in enumerate(old.names) if i not in old.descriptors}
+        for i, (name, value) in enumerate(zip(old.names, run.design, strict=True)):
+            if i not in old.descriptors and value is not None:
+                facts[name] = value
+        for name in (*new.names, *new.outcomes):
+            if name not in facts and as_told(name) in facts:
+                facts[name] = facts.pop(as_told(name))
         try:
-            design = self._design(run, facts)
-            outcomes = {
-                name: cells.number(facts[name])
-                for name in new.outcomes
-                if not cells.is_missing(facts.get(name))
-            }
+            design, results = self._design(run, facts), self._results(facts)
         except InputError as error:
             raise InputError(f"Run {run.run_id} does not fit the revision: {error}.") from None
-        labels = {k: v for k, v in facts.items() if k not in new.names and k not in new.outcomes}
-        return replace(run, design=design, outcomes=outcomes, labels=labels)
+        unused = [name for name, value in zip(new.names, design, strict=True) if value is None]
+        labels = {
+            as_told(k) if k in unused or k in new.formulas else k: v
+            for k, v in facts.items()
+            if k in unused or k not in {*new.names, *new.measured, *new.error_columns.values()}
+        }
+        return replace(run, design=design, labels=labels, **results)
+
+    @cached_property
+    def _is_same(self) -> bool:
+        def shape(d: Definition) -> object:
+            ignored = {source.name: source.ignores for source in d.sources if source.ignores}
+            return d.parameters, d.outcomes, d.declared, d.id, ignored
+
+        return shape(self.old) == shape(self.new)
+
+    def _results(self, facts: Mapping[str, Level]) -> dict[str, Any]:
+        outcomes, censored, errors = {}, {}, {}
+        for name in (name for name in self.new.measured if not cells.is_missing(facts.get(name))):
+            outcomes[name], sign = cells.result(facts[name])
+            self.new.outcome(name).check(outcomes[name], sign)
+            if sign:
+                censored[name] = sign
+            if not cells.is_missing(error := facts.get(self.new.error_columns.get(name, ""))):
+                errors[name] = cells.number(error)
+                if errors[name] < 0:
+                    raise InputError(f"the standard error of {name!r} is negative")
+        return {"outcomes": outcomes, "censored": censored, "errors": errors}
 
     def _design(self, run: Run, facts: dict[str, Level]) -> Design:
         old, new, candidate = self.old, self.new, None
@@ -170,6 +207,16 @@ class _Mover:
         design = tuple(
             self._value(i, p, run, facts, candidate) for i, p in enumerate(new.parameters)
         )
+        if None in design:
+            applies = new.applies(new.rules.columns([design]), run.source)[0]
+            for name in (
+                n for n, v, a in zip(new.names, design, applies, strict=True) if a and v is None
+            ):
+                raise InputError(
+                    f"it has no {name!r}. Give its value in the runs so far with "
+                    f"fill={{{name!r}: ...}} (--fill {name}=...)"
+                )
+        design = new.blanked(design, run.source)
         placed = new.on_source(design, run.source)
         lacked = old.knobs.keys() - old.knobs_of(run.source).keys()
         implied = [old.names[i] for i in lacked]
@@ -182,7 +229,7 @@ class _Mover:
 
     def _value(
         self, i: int, p: Parameter, run: Run, facts: Mapping[str, Level], candidate: Design | None
-    ) -> Level:
+    ) -> Any:
         if isinstance(p, Descriptors):
             if candidate is not None:
                 return candidate[i]
@@ -199,9 +246,4 @@ class _Mover:
                 raise InputError(f"for {p.name!r}, {error}") from None
         if p.name in self.fills:
             return self.fills[p.name]
-        if candidate is not None:
-            return candidate[i]
-        raise InputError(
-            f"it has no {p.name!r}. Give its value in the runs so far with "
-            f"fill={{{p.name!r}: ...}} (--fill {p.name}=...)"
-        )
+        return None if candidate is None else candidate[i]

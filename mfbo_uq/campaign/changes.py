@@ -1,19 +1,24 @@
 """What a revision changed, in plain sentences."""
 
+import zlib
 from collections.abc import Iterator, Sequence
 
+from mfbo_uq.campaign.carrying import as_told
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import Run, is_feasible, is_target_run, off_offer
 from mfbo_uq.study.specs import (
+    CardinalityConstraint,
     Categorical,
-    Constraint,
     Descriptors,
     Discrete,
     Fidelity,
+    InputConstraint,
     Integer,
     LinearConstraint,
+    Outcome,
+    OutcomeConstraint,
     Parameter,
     Source,
 )
@@ -37,16 +42,27 @@ def changes(before: Study, after: Study, budgets: tuple[float | None, float | No
 def _facts(definition: Definition, budget: float | None) -> dict[str, str]:
     """Everything that can be revised, as a description under its subject."""
     facts = {f"parameter {p.name}": _parameter(definition, p) for p in definition.parameters}
+    facts |= {f"condition on {p.name}": p.when for p in definition.parameters if p.when}
+    for p in definition.parameters:
+        if isinstance(p, Categorical) and p.descriptors:
+            facts[f"descriptors of {p.name}"] = _described(p)
+    facts |= {f"outcome {o.name}": _outcome(o) for o in definition.declared}
     facts |= {f"source {source.name}": _source(source) for source in definition.sources}
     for goal in definition.objectives:
         threshold = "" if goal.threshold is None else f", with a threshold of {goal.threshold:.12g}"
         facts[f"objective {goal.name}"] = f"{goal}{threshold}"
     for constraint in definition.constraints:
-        subject = f"limit on {_subject(constraint)}"
+        if isinstance(constraint, InputConstraint):
+            facts[f"rule {constraint.formula}"] = "every suggestion meets it"
+            continue
+        what = constraint.name if isinstance(constraint, OutcomeConstraint) else constraint.terms
+        subject = f"limit on {what}"
         facts[subject] = " and ".join(filter(None, [facts.get(subject), _limits(constraint)]))
     facts["target source"] = definition.target_source
     if definition.id is not None:
         facts["id column"] = definition.id
+    if definition.top is not None:
+        facts["aim"] = f"the best {definition.top:,} candidates"
     if budget is not None:
         facts["budget"] = f"{budget:.12g}"
     return facts
@@ -71,14 +87,24 @@ def _parameter(definition: Definition, p: Parameter) -> str:
 
 def _source(source: Source) -> str:
     noise = "" if source.noise is None else f", noise {source.noise:.12g}"
-    return f"cost {source.cost:.12g}{noise}{'' if source.queryable else ', retired'}"
+    ignores = f", without {' or '.join(source.ignores)}" if source.ignores else ""
+    return f"cost {source.cost:.12g}{noise}{ignores}{'' if source.queryable else ', retired'}"
 
 
-def _subject(constraint: Constraint) -> str:
-    return constraint.terms if isinstance(constraint, LinearConstraint) else constraint.name
+def _described(p: Categorical) -> str:
+    """The checksum shows that a number has changed, but not that the levels were reordered."""
+    rows = sorted(zip(map(str, p.levels), *p.descriptors.values(), strict=True))
+    return f"{cells.listing(p.descriptors)}, with checksum {zlib.crc32(ascii(rows).encode()):08x}"
 
 
-def _limits(constraint: Constraint) -> str:
+def _outcome(outcome: Outcome) -> str:
+    ends = {"at least": outcome.low, "at most": outcome.high}
+    known = [f"{side} {end:.12g}" for side, end in ends.items() if end is not None]
+    known += [f"with its standard error in {outcome.error}"] if outcome.error else []
+    return outcome.formula or ", ".join(known) or "measured"
+
+
+def _limits(constraint: LinearConstraint | OutcomeConstraint | CardinalityConstraint) -> str:
     if constraint.lower == constraint.upper:
         return f"exactly {constraint.lower:.12g}"
     sides = {"at least": constraint.lower, "at most": constraint.upper}
@@ -123,8 +149,12 @@ def _consequences(before: Study, after: Study) -> Iterator[str]:
             varied = len({run.design[i] for run in old_runs}) > 1
             effect = " It varied, so its effect will now look like noise." if varied else ""
             yield f"The runs keep {name} as a label.{effect}"
+    for name in (name for name in (*new.names, *new.outcomes) if name in old.columns):
+        label = as_told(name)
+        if kept := [b for a, b in pairs if label in b.labels and label not in a.labels]:
+            yield f"The {name} of {_ids(kept)} is no longer used, and is kept as {label!r}."
     done = [run for run in runs if run.status == "completed"]
-    for name in (name for name in new.outcomes if name not in old.outcomes):
+    for name in (name for name in new.measured if name not in old.measured):
         if lacking := [run for run in done if name not in run.outcomes]:
             yield f"No {name} is on record for {_ids(lacking)}. It can be told later."
     if old.priced_from != new.priced_from:

@@ -101,7 +101,10 @@ class Edits:
             name: _numeric(name, before.get(name), wish, sources) for name, wish in wishes.items()
         }
         changed |= {name: Descriptors(name, columns) for name, columns in self.descriptors.items()}
-        return changed | self._categories(old, before)
+        changed |= self._categories(old, before)
+        return {
+            n: replace(p, when=before[n].when) if n in before else p for n, p in changed.items()
+        }
 
     def _categories(self, old: Definition, before: Mapping[str, Parameter]) -> dict[str, Parameter]:
         categories = {name: p for name, p in before.items() if isinstance(p, Categorical)}
@@ -119,7 +122,10 @@ class Edits:
                     continue
                 level = _level(text, categories[name].levels if name in categories else ())
                 offered[name] += [] if level in offered[name] else [level]
-        return {name: Categorical(name, levels) for name, levels in offered.items()}
+        return {
+            name: Categorical(name, levels, descriptors=_by_level(categories.get(name)))
+            for name, levels in offered.items()
+        }
 
     def _objectives(self, old: Definition, retire: Sequence[str]) -> dict[str, Any]:
         directions = {goal.name: goal.direction for goal in old.objectives}
@@ -154,7 +160,15 @@ class Edits:
 
 
 def _subject(constraint: Constraint) -> object:
-    return constraint.coefficients if isinstance(constraint, LinearConstraint) else constraint.name
+    return getattr(constraint, "coefficients", None) or getattr(constraint, "name", None)
+
+
+def _by_level(p: Categorical | None) -> dict[str, dict[Level, float]] | None:
+    if p is None or p.descriptors is None:
+        return None
+    return {
+        name: dict(zip(p.levels, column, strict=True)) for name, column in p.descriptors.items()
+    }
 
 
 def _spelt(given: Mapping[str, T], known: Sequence[str]) -> dict[str, T]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import EllipsisType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +14,16 @@ from mfbo_uq.study.definition import Definition, listed
 from mfbo_uq.study.objectives import Objective, read_objectives
 from mfbo_uq.study.pool import Candidate, Pool
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Categorical, Constraint, Level, Parameter, Source, as_tuple
+from mfbo_uq.study.specs import (
+    Categorical,
+    Constraint,
+    Level,
+    Outcome,
+    OutcomeConstraint,
+    Parameter,
+    Source,
+    as_tuple,
+)
 
 Named = TypeVar("Named", bound=Parameter | Source)
 _INFEASIBLE = 2  # The status that SciPy's `milp` gives.
@@ -21,13 +31,15 @@ _INFEASIBLE = 2  # The status that SciPy's `milp` gives.
 
 @dataclass(frozen=True, kw_only=True)
 class Revision:
-    """The arguments of `Campaign.revise`. What is None stays as it is."""
+    """The arguments of `Campaign.revise`. What is None stays as it is, but `top` is removed."""
 
     parameters: Sequence[Parameter] = ()
     sources: Sequence[Source] = ()
     fill: Mapping[str, Any] | None = None
     retire: Sequence[str] = ()
     constraints: Sequence[Constraint] | None = None
+    outcomes: Sequence[Outcome] | None = None
+    top: int | EllipsisType | None = ...
     candidates: Table | None = None
     more_candidates: Table | None = None
     id: str | None = None
@@ -55,23 +67,35 @@ class Revision:
                 sources[name] = replace(sources[name], queryable=False)
             else:
                 del parameters[name]
+                for key, source in sources.items():
+                    sources[key] = replace(source, ignores=[n for n in source.ignores if n != name])
         retired = {k: v for k, v in old.retired.items() if k in parameters}
         for p in (p for p in given if p.name in parameters):
             retired.pop(p.name, None)
             if isinstance(p, Categorical) and (gone := _unlisted(p, old, pool, runs)):
-                parameters[p.name], retired[p.name] = replace(p, levels=(*p.levels, *gone)), gone
+                parameters[p.name], retired[p.name] = _keeping(p, gone, old), gone
         used = {run.source for run in runs}
         repriced = [s.name for s in old.sources if sources[s.name].cost != s.cost]
-        return Definition(
+        constraints = old.constraints if self.constraints is None else self.constraints
+        constraints = listed(constraints, Constraint, "constraints")
+        limited = [c for c in constraints if isinstance(c, OutcomeConstraint)]
+        wanted = {item.name for item in objectives} | {item.name for item in limited}
+        declared = [o for o in old.declared if o.name in wanted or o.formula is not None]
+        new = Definition(
             parameters=list(parameters.values()),
             sources=list(sources.values()),
             target_source=old.target_source if self.target_source is None else self.target_source,
             objectives=objectives,
-            constraints=old.constraints if self.constraints is None else self.constraints,
+            constraints=constraints,
+            declared=declared if self.outcomes is None else self.outcomes,
+            top=old.top if isinstance(self.top, EllipsisType) else self.top,
             id=old.id if self.id is None else self.id,
             retired=retired,
             priced_from={**old.priced_from, **{s: len(runs) + 1 for s in repriced if s in used}},
         )
+        if given or self.sources:
+            new.check_magnitudes()
+        return new
 
     def _objectives(self, old: Definition) -> tuple[Objective, ...]:
         before = {goal.name: goal for goal in old.objectives}
@@ -93,10 +117,11 @@ class Revision:
         if not isinstance(self.fill, Mapping | None):
             raise InputError(f"fill must be a dict from parameter to value, not {self.fill!r}.")
         fills: dict[str, Level] = {p.name: p.target for p in new.knobs.values()}
+        blank = {*old.rules.conditions, *(name for s in old.sources for name in s.ignores)}
         added: dict[str, Any] = {
             p.name: p
             for i, p in enumerate(new.parameters)
-            if p.name not in old.names and i not in new.descriptors
+            if (p.name not in old.names or p.name in blank) and i not in new.descriptors
         }
         for name, value in (self.fill or {}).items():
             if name not in added:
@@ -125,17 +150,44 @@ def same_level(value: Level, levels: Sequence[Level]) -> Level | None:
 def _unlisted(
     p: Categorical, old: Definition, pool: Pool | None, runs: Sequence[Run]
 ) -> tuple[Level, ...]:
-    """The values that runs or candidates hold, and the new list of levels lacks."""
+    """The values that runs, candidates or formulas hold, and the new list of levels lacks."""
     holders: list[Run | Candidate] = [*runs, *(pool.candidates if pool else ())]
     if p.name in old.names:
-        held = [holder.design[old.names.index(p.name)] for holder in holders]
+        i = old.names.index(p.name)
+        held = [holder.design[i] for holder in holders if holder.design[i] is not None]
+        if isinstance(old.parameters[i], Categorical):
+            held += [v for f in old.rules.all_formulas for name, v in f.levels if name == p.name]
     else:
         held = [holder.labels[p.name] for holder in holders if p.name in holder.labels]
     return tuple(value for value in dict.fromkeys(held) if same_level(value, p.levels) is None)
 
 
+def _keeping(p: Categorical, gone: Sequence[Level], old: Definition) -> Categorical:
+    """The parameter with these levels too, described as they were before."""
+    levels = (*p.levels, *gone)
+    if p.descriptors is None:
+        return replace(p, levels=levels)
+    before: Any = dict(zip(old.names, old.parameters, strict=True)).get(p.name)
+    known = getattr(before, "descriptors", None) or {}
+    if not p.descriptors.keys() <= known.keys() or not set(gone) <= set(before.levels):
+        raise InputError(
+            f"The descriptors of {p.name!r} miss {cells.listing(gone)}, which the campaign still "
+            "holds. List and describe every level first, and then retire those."
+        )
+    descriptors = {
+        name: (*column, *(known[name][before.levels.index(level)] for level in gone))
+        for name, column in p.descriptors.items()
+    }
+    return replace(p, levels=levels, descriptors=descriptors)
+
+
 def check_feasible(definition: Definition) -> None:
-    """Refuse ranges, steps and linear constraints that leave no design."""
+    """Refuse ranges, steps and constraints that leave no design."""
+    if definition.rules.constraints:
+        from mfbo_uq.planning.encoder import Encoder
+
+        _ = Encoder(definition, None, "cpu").domain  # It looks for a design as it is built.
+        return
     if not definition.linear:
         return
     from scipy import optimize  # Slow to load, and most revisions need none of it.

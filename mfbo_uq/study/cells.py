@@ -15,6 +15,8 @@ from mfbo_uq.study.specs import Categorical, Discrete, Fidelity, Integer, Level,
 T = TypeVar("T")
 MAX_MAGNITUDE = 1e100  # Squares and sums of squares must stay finite.
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_SIGNS = {"<": "<", "<=": "<", "≤": "<", ">": ">", ">=": ">", "≥": ">"}
+_BOUND = re.compile(r"([<>]=?|[≤≥])(.+)")
 
 _NO_NUMBER = {"na", "nan", "n/a", "#n/a", "n.a.", "n.d.", "<na>", "null", "none", "pending", "tbd"}
 _DASHES = "-\N{EN DASH}\N{EM DASH}\N{MINUS SIGN}"
@@ -78,6 +80,13 @@ def number(value: Any) -> float:
             f"{shown(value)} is infinite or too large. If the run failed, set its status to failed"
         )
     return result
+
+
+def result(value: Any) -> tuple[float, str]:
+    """A result's number and its sign: "<" or ">" for a bound such as <0.05, or else ""."""
+    if isinstance(value, str) and (found := _BOUND.fullmatch(value.strip())):
+        return number(found[2]), _SIGNS[found[1]]
+    return number(value), ""
 
 
 def shown(value: Any) -> str:

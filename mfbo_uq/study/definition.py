@@ -1,15 +1,21 @@
 """What a campaign is about. It is immutable: a revision makes a new one."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar, get_args
 
+import numpy as np
+
 from mfbo_uq.errors import InputError
 from mfbo_uq.study import cells
+from mfbo_uq.study.formula import Columns, Formula
 from mfbo_uq.study.objectives import Objective
+from mfbo_uq.study.rules import Rules
 from mfbo_uq.study.specs import (
+    MAX_PARAMETERS,
+    MAX_SOURCES,
     Categorical,
     Constraint,
     Descriptors,
@@ -18,18 +24,21 @@ from mfbo_uq.study.specs import (
     Level,
     LinearConstraint,
     Numeric,
+    Outcome,
     OutcomeConstraint,
     Parameter,
     Real,
     Source,
+    as_tuple,
     check_distinct,
     check_name,
     fold,
+    whole,
 )
 
 RESERVED = ("run_id", "source", "status", "cost", "note")
-MAX_PARAMETERS = 500
-MAX_SOURCES = 50
+MAX_CONSTRAINTS = 100_000
+_MOST = {"parameters": MAX_PARAMETERS, "sources": MAX_SOURCES}
 _ROUND_OFF = 1e-8
 _TWO_DIGITS = 0.005  # The most that rounding to two digits moves a part, as a share of the whole.
 T = TypeVar("T")
@@ -39,7 +48,7 @@ def listed(items: Iterable[T], kind: Any, what: str) -> tuple[T, ...]:
     names = " or ".join(option.__name__ for option in get_args(kind) or [kind])
     if isinstance(items, str) or not isinstance(items, Iterable):
         raise InputError(f"{what} must be a list of {names}, not {items!r}.")
-    items = tuple(items)
+    items = as_tuple(items, f"The {what}", _MOST.get(what, MAX_CONSTRAINTS))
     for item in items:
         if not isinstance(item, kind):
             raise InputError(f"{what} must be a list of {names}, but holds {item!r}.")
@@ -51,6 +60,8 @@ class Definition:
     """The parameters, sources, objectives and constraints, checked against each other.
 
     Attributes:
+        declared: The `Outcome`s that were given. `outcome` has one for every name.
+        top: How many of a pool's best candidates are sought, if not just the best.
         id: The pool's column that names a candidate. Runs and candidates hold it as a label.
         retired: By parameter, the levels that stay in its `levels` for the sake of past runs,
             but are no longer offered.
@@ -62,6 +73,8 @@ class Definition:
     target_source: str
     objectives: Sequence[Objective]
     constraints: Sequence[Constraint] = ()
+    declared: Sequence[Outcome] = ()
+    top: int | None = None
     id: str | None = None
     retired: Mapping[str, Sequence[Level]] = field(default_factory=dict)
     priced_from: Mapping[str, int] = field(default_factory=dict)
@@ -70,11 +83,13 @@ class Definition:
         kinds = {"parameters": Parameter, "sources": Source, "constraints": Constraint}
         for name, kind in kinds.items():
             object.__setattr__(self, name, listed(getattr(self, name), kind, name))
-        for name, most in (("parameters", MAX_PARAMETERS), ("sources", MAX_SOURCES)):
+        object.__setattr__(self, "declared", listed(self.declared, Outcome, "outcomes"))
+        for name, most in _MOST.items():
             if not 1 <= (count := len(getattr(self, name))) <= most:
                 raise InputError(f"A campaign needs 1 to {most} {name}, not {count}.")
         self._check_columns()
         self._check_sources()
+        self._check_outcomes()
         if len(self.knobs) == len(self.parameters):
             raise InputError("A campaign needs a parameter to choose, besides its Fidelity knobs.")
         numeric = [p.name for i, p in self.numeric.items() if i not in self.knobs]
@@ -82,6 +97,11 @@ class Definition:
             raise InputError(
                 f"A linear constraint names {name!r}, which is not one of the numeric "
                 f"parameters: {', '.join(numeric) or 'there are none'}."
+            )
+        for name in (n for n in self.rules.conditions for c in self.linear if n in c.coefficients):
+            raise InputError(
+                f"A linear constraint names {name!r}, which applies only sometimes. Write the "
+                "rule as an InputConstraint, or let the input be zero in place of its when."
             )
         for name in self.retired:
             p = dict(zip(self.names, self.parameters, strict=True)).get(name)
@@ -93,6 +113,7 @@ class Definition:
             check_name(self.id, "the id column")
         limited = [name for name in self.outcomes if name not in self.objective_names]
         own = [*self.names, *self.objective_names, *limited, *filter(None, [self.id])]
+        own += self.error_columns.values()
         own += [column for p in self.descriptors.values() for column in p.columns]
         for name in (name for name in own if fold(name) in RESERVED):
             raise InputError(
@@ -116,6 +137,45 @@ class Definition:
                 raise InputError(
                     f"The knob {knob.name!r} names an unknown source {name!r}. {known}"
                 )
+        inputs = [name for i, name in enumerate(self.names) if i not in self.knobs]
+        for source in (source for source in self.sources if source.ignores):
+            if source.name == self.target_source:
+                raise InputError(f"The target source {source.name!r} cannot ignore an input.")
+            for name in (name for name in source.ignores if name not in inputs):
+                raise InputError(
+                    f"{source.name!r} ignores {name!r}, which is not one of the inputs "
+                    f"{cells.listing(inputs)}. A knob lists its own sources."
+                )
+            if len(source.ignores) == len(inputs):
+                raise InputError(f"{source.name!r} ignores every input. Leave it one.")
+
+    def _check_outcomes(self) -> None:
+        for name, count in Counter(outcome.name for outcome in self.declared).items():
+            if count > 1:
+                raise InputError(f"The outcome {name!r} is described twice. Join the two.")
+            if name not in self.outcomes:
+                raise InputError(
+                    f"The outcome {name!r} is neither an objective nor limited. This campaign "
+                    f"has {cells.listing(self.outcomes)}."
+                )
+        if not self.measured:
+            raise InputError("Every outcome is a formula, so there is nothing to measure.")
+        if self.top is not None:
+            object.__setattr__(self, "top", whole(self.top, 1, "top"))
+            if len(self.objectives) > 1:
+                raise InputError("top ranks candidates by one objective, not by several.")
+
+    def check_magnitudes(self) -> None:
+        """Refuse numbers that no table could tell. A saved campaign opens without this check."""
+        sizes = {p.name: max(-p.low, p.high) for p in self.numeric.values()}
+        for p in (p for p in self.parameters if isinstance(p, Categorical) and p.descriptors):
+            sizes[p.name] = np.abs(list(p.descriptors.values())).max()
+        for name, size in [*sizes.items(), *((s.name, s.cost) for s in self.sources)]:
+            if size > cells.MAX_MAGNITUDE:
+                raise InputError(
+                    f"{name!r} has a number beyond {cells.MAX_MAGNITUDE:g}, the most that is "
+                    "supported. Use larger units."
+                )
 
     @cached_property
     def names(self) -> list[str]:
@@ -131,14 +191,33 @@ class Definition:
 
     @cached_property
     def outcomes(self) -> list[str]:
-        """The objectives, then each limited column."""
-        return list(dict.fromkeys([*self.objective_names, *(c.name for c in self.limits)]))
+        """The objectives, then each limited column, then any other formula."""
+        limited = [c.name for c in self.constraints if isinstance(c, OutcomeConstraint)]
+        return list(dict.fromkeys([*self.objective_names, *limited, *self.formulas]))
+
+    @cached_property
+    def formulas(self) -> dict[str, Formula]:
+        return {o.name: Formula(o.formula) for o in self.declared if o.formula is not None}
+
+    @cached_property
+    def measured(self) -> list[str]:
+        """The outcomes that are not formulas."""
+        return [name for name in self.outcomes if name not in self.formulas]
+
+    @cached_property
+    def error_columns(self) -> dict[str, str]:
+        """By outcome, the column of its standard errors, if it has one."""
+        return {o.name: o.error for o in self.declared if o.error is not None}
+
+    def outcome(self, name: str) -> Outcome:
+        return next((o for o in self.declared if o.name == name), None) or Outcome(name)
 
     @cached_property
     def columns(self) -> list[str]:
         """The headers that mean something in a table of results, but for descriptors' columns."""
         inputs = [p.name for p in self.parameters if not isinstance(p, Descriptors)]
-        return [*RESERVED, *filter(None, [self.id]), *inputs, *self.outcomes]
+        results = [*self.outcomes, *self.error_columns.values()]
+        return [*RESERVED, *filter(None, [self.id]), *inputs, *results]
 
     @cached_property
     def numeric(self) -> dict[int, Numeric]:
@@ -158,7 +237,55 @@ class Definition:
 
     @cached_property
     def limits(self) -> list[OutcomeConstraint]:
-        return [c for c in self.constraints if isinstance(c, OutcomeConstraint)]
+        """The limits on measured outcomes. One on a formula is among the `rules`."""
+        limits = (c for c in self.constraints if isinstance(c, OutcomeConstraint))
+        return [limit for limit in limits if limit.name not in self.formulas]
+
+    @cached_property
+    def rules(self) -> Rules:
+        return Rules(self.parameters, self.constraints, self.formulas)
+
+    @cached_property
+    def has_blanks(self) -> bool:
+        """Whether some input does not always apply."""
+        return bool(self.rules.conditions) or any(source.ignores for source in self.sources)
+
+    def applies(self, columns: Columns, source: str | None = None) -> np.ndarray:
+        """`n x parameters`: which inputs apply, by `when` and by what the source ignores."""
+        return self.rules.applies(columns, () if source is None else self.source(source).ignores)
+
+    def blanked(self, design: Design, source: str | None = None) -> Design:
+        """The design with None for each input that does not apply."""
+        return self.all_blanked([design], source)[0]
+
+    def all_blanked(self, designs: Sequence[Design], source: str | None = None) -> list[Design]:
+        if not self.has_blanks or not designs:
+            return list(designs)
+        applies = self.applies(self.rules.columns(designs), source)
+        return list(map(tuple, np.where(applies, np.array(designs, object), np.array(None))))
+
+    # An encoded row holds the parameters with levels coded from 0, and last the source's index.
+    def applies_encoded(self, rows: np.ndarray) -> np.ndarray:
+        rows = np.asarray(rows, dtype=float)
+        applies = self.applies(self.rules.decoded(rows))
+        for i, source in enumerate(self.sources):
+            if source.ignores and (own := np.rint(rows[:, -1]) == i).any():
+                applies[own] = self.applies(self.rules.decoded(rows[own]), source.name)
+        return applies
+
+    def formula_values(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """A formula outcome at encoded rows, whatever their source; NaN where it is undefined."""
+        return self.rules.values(name, self.rules.decoded(rows))
+
+    @property
+    def violation(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """A `Domain`'s `rule`; None if there is none."""
+        return self.rules.violation if self.rules.searched else None
+
+    @property
+    def cardinalities(self) -> list[tuple[list[int], int, int]]:
+        """A `Domain`'s `at_most`."""
+        return self.rules.cardinalities
 
     @property
     def objective(self) -> str:
@@ -184,7 +311,7 @@ class Definition:
         return self._with_targets(design, self.knobs.keys() - self.knobs_of(source).keys())
 
     def _with_targets(self, design: Design, columns: Iterable[int]) -> Design:
-        for i in columns:
+        for i in (i for i in columns if design[i] is not None):
             design = (*design[:i], self.knobs[i].target, *design[i + 1 :])
         return design
 
@@ -195,7 +322,8 @@ class Definition:
 
     def outside_ranges(self, design: Sequence[Any]) -> list[str]:
         """The parameters whose value is beyond the range, not listed, or a retired level."""
-        beyond = [p.name for i, p in self.numeric.items() if not p.holds(design[i])]
+        numbers = ((p, design[i]) for i, p in self.numeric.items() if design[i] is not None)
+        beyond = [p.name for p, value in numbers if not p.holds(value)]
         return beyond + [
             name
             for name, levels in self.retired.items()
@@ -205,6 +333,8 @@ class Definition:
     def meets(self, constraint: LinearConstraint, design: Sequence[Any]) -> bool:
         """A blend that was written with few digits, such as three times 0.33, passes too."""
         weights = {self.names.index(name): w for name, w in constraint.coefficients.items()}
+        if any(design[i] is None for i in weights):  # The source lacks one of the terms.
+            return True
         terms = [w * design[i] for i, w in weights.items()]
         (lower, upper), size = constraint.limits, sum(map(abs, terms))
         miss = max(lower - sum(terms), sum(terms) - upper)

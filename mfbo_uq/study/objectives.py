@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.study.specs import Match, check_name, finite
+from mfbo_uq.study.specs import Match, as_tuple, check_name, finite
 
 Direction = str | Match
 MAX_OBJECTIVES = 4
@@ -56,7 +56,9 @@ class Objective:
 def read_objectives(objective: Any, direction: Any, thresholds: Any) -> tuple[Objective, ...]:
     """The objectives that `Campaign`'s three arguments describe."""
     names, directions = (
-        list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        as_tuple(given, "The objectives")
+        if isinstance(given, Iterable) and not isinstance(given, str)
+        else [given]
         for given in (objective, direction)
     )
     if not 1 <= len(names) <= MAX_OBJECTIVES:

@@ -12,7 +12,7 @@ import numpy as np
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.runs import Run, off_offer
-from mfbo_uq.study.specs import Design, Level, Real
+from mfbo_uq.study.specs import Design, Level, Numeric, Real
 
 
 class Candidate(NamedTuple):
@@ -101,16 +101,25 @@ class Pool:
     def off_offer(self, design: Design) -> str | None:
         """Why a candidate will not be suggested; None if it may be."""
         for i, p in self.definition.numeric.items():
-            value = float(design[i])
-            stepped = getattr(p, "step", None) and p.holds(value)
-            if stepped and not cells.same_number(value, p.snap(value)):
-                return f"{p.name} is {value:g}, which is between two steps"
+            if design[i] is not None and _is_between_steps(p, design[i]):
+                return f"{p.name} is {design[i]:g}, which is between two steps"
         return off_offer(self.definition, design)
 
     @cached_property
     def allowed(self) -> np.ndarray:
         """For each candidate, whether it lies in the space that is searched."""
-        return np.array([not self.off_offer(c.design) for c in self.candidates], dtype=bool)
+        definition, designs = self.definition, [c.design for c in self.candidates]
+        allowed = definition.rules.allowed(designs)
+        for i, p in enumerate(definition.parameters):
+            barred = set(definition.retired.get(p.name, ()))
+            if isinstance(p, Numeric):
+                values = {design[i] for design in designs} - {None}
+                barred = {v for v in values if not p.holds(v) or _is_between_steps(p, v)}
+            if barred:
+                allowed &= [design[i] not in barred for design in designs]
+        for constraint in definition.linear:
+            allowed &= np.array([definition.meets(constraint, d) for d in designs], dtype=bool)
+        return allowed
 
     @cached_property
     def offered(self) -> np.ndarray:
@@ -136,7 +145,30 @@ class Pool:
         identities, sources, used = self._entries(runs).T
         taken = np.zeros_like(self.offered)
         taken[sources[used > 0], identities[used > 0]] = True
-        return self.offered & ~taken[:, self.identities]
+        taken = taken[:, self.identities]
+        for source, (_, twins) in self._blind.items():
+            row = taken[self.definition.source_names.index(source)]
+            row[:] = np.isin(twins, twins[row])
+        return self.offered & ~taken
+
+    @cached_property
+    def _blind(self) -> dict[str, tuple[dict[Hashable, list[int]], np.ndarray]]:
+        """For each source that ignores inputs, the candidates that it cannot tell apart.
+
+        They are given by the design that it sees, and as the first such for each candidate.
+        """
+        blind = {}
+        for source in (s.name for s in self.definition.sources if s.ignores):
+            seen = self.definition.all_blanked([c.design for c in self.candidates], source)
+            groups: dict[Hashable, list[int]] = {}
+            for index, design in enumerate(seen):
+                groups.setdefault(design, []).append(index)
+            own = np.arange(len(seen))  # An id tells them apart, whatever the inputs.
+            blind[source] = (
+                groups,
+                own if self.definition.id else np.array([groups[d][0] for d in seen], int),
+            )
+        return blind
 
     def identity(self, run: Run) -> int:
         """The identity of the run's candidate; -1 if it is not in the pool."""
@@ -166,7 +198,10 @@ class Pool:
 
     def locate(self, source: str | None, design: Design, labels: Mapping[str, Level]) -> int | None:
         """The index of the candidate that a run stands for, by its id or else its design."""
-        group = self._groups.get(self._key(design, labels))
+        key = self._key(design, labels)
+        group = self._groups.get(key)
+        if group is None and source in self._blind:
+            group = self._blind[source][0].get(key)
         return None if group is None else self._best_fit(group, source, labels)
 
     def _best_fit(self, group: list[int], source: str | None, labels: Mapping[str, Level]) -> int:
@@ -229,6 +264,8 @@ class Pool:
     def find(self, source: str, design: Design, labels: Mapping[str, Level]) -> int | None:
         """The candidate for a told design that has no id, and may have been rounded."""
         design = self.definition.at_target(design)
+        if source in self._blind and design in self._blind[source][0]:
+            return self._best_fit(self._blind[source][0][design], source, labels)
         if design not in self._by_design:
             near = {self.candidates[i].design for i in self._near(design)}
             rounded = [exact for exact in near if all(map(_shows, design, exact))]
@@ -246,21 +283,31 @@ class Pool:
     def _near(self, design: Design) -> list[int]:
         columns, values, spans = self._reals
         gap = np.abs(values - np.array([design[i] for i in columns], dtype=float))
-        return np.flatnonzero((gap <= 0.01 * spans).all(axis=1)).tolist() if columns else []
+        return np.flatnonzero(~(gap > 0.01 * spans).any(axis=1)).tolist() if columns else []
 
 
 def inputs(definition: Definition, pool: Pool | None, run: Run) -> dict[str, Any]:
-    """What carrying out a run takes: the id, the parameters, and descriptors that have no id."""
+    """What carrying out a run takes: the id, the parameters, and descriptors that have no id.
+
+    An input that does not apply is left out.
+    """
     named: dict[str, Any] = {}
     if definition.id is not None and definition.id in run.labels:
         named[definition.id] = run.labels[definition.id]
     for i, (name, value) in enumerate(zip(definition.names, run.design, strict=True)):
+        if value is None:
+            continue
         if i not in definition.descriptors:
             named[name] = value
         elif pool is not None and definition.id is None:
             values = pool.descriptors[name][int(value)].tolist()
             named |= zip(definition.descriptors[i].columns, values, strict=True)
     return named
+
+
+def _is_between_steps(p: Numeric, value: float) -> bool:
+    stepped = getattr(p, "step", None) and p.holds(value)
+    return bool(stepped) and not cells.same_number(float(value), p.snap(value))
 
 
 def _shows(told: Level, exact: Level) -> bool:

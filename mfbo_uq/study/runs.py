@@ -1,13 +1,21 @@
 """The record of one run, and what makes a run a result."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 
 import numpy as np
 
 from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.specs import Categorical, Design, Discrete, Level, Numeric
+from mfbo_uq.study.specs import (
+    Categorical,
+    Design,
+    Discrete,
+    InputConstraint,
+    Level,
+    Numeric,
+    OutcomeConstraint,
+)
 
 STATUSES = ("pending", "completed", "failed", "cancelled", "excluded")
 _NONE: Mapping[str, float] = MappingProxyType({})
@@ -19,6 +27,10 @@ class Run:
 
     A completed run need not hold every outcome: a source may report only some, and an
     objective may be newer than the run.
+
+    Attributes:
+        censored: By outcome, "<" or ">" if its number is only a bound on the true value.
+        errors: By outcome, the standard error that was told with it.
     """
 
     run_id: int
@@ -28,8 +40,27 @@ class Run:
     origin: str
     status: str = "pending"
     outcomes: Mapping[str, float] = field(default_factory=dict)
+    censored: Mapping[str, str] = field(default_factory=dict)
+    errors: Mapping[str, float] = field(default_factory=dict)
     labels: Mapping[str, Level] = field(default_factory=dict)
     note: str = ""
+
+
+def with_formulas(definition: Definition, runs: Sequence[Run]) -> list[Run]:
+    """The runs with each formula among their `outcomes`, once they have a result.
+
+    A formula is left out where it is undefined, or the source lacks an input that it needs.
+    """
+    runs, formulas = list(runs), definition.formulas
+    columns = definition.rules.columns([run.design for run in runs] if formulas else [])
+    values = {name: definition.rules.values(name, columns).tolist() for name in formulas}
+    for i, run in enumerate(runs if formulas else ()):
+        outcomes = {k: v for k, v in run.outcomes.items() if k not in formulas}
+        if run.status in ("completed", "excluded"):
+            outcomes |= {k: v[i] for k, v in values.items() if v[i] == v[i]}
+        if outcomes != run.outcomes:
+            runs[i] = replace(run, outcomes=outcomes)
+    return runs
 
 
 def is_target_run(definition: Definition, run: Run) -> bool:
@@ -48,15 +79,31 @@ def set_aside(
     """Why the run's design cannot be recommended, as a clause; None if it can.
 
     A limit is judged by the run's measurement, or else by the estimate. With neither, it passes.
+    A bound meets only the limits that it implies, and is never an objective's best value.
     """
     if problem := off_offer(definition, run.design):
         return problem
+    for name in (name for name in definition.objective_names if name in run.censored):
+        return _only_bound(run, name)
     for limit in definition.limits:
+        if sign := run.censored.get(limit.name):
+            bound, (low, high) = run.outcomes[limit.name], definition.outcome(limit.name).range
+            low, high = (low, min(bound, high)) if sign == "<" else (max(bound, low), high)
+            if low < limit.limits[0] or high > limit.limits[1]:
+                return (
+                    f"{_only_bound(run, limit.name)}, which does not show that it meets its limit"
+                )
+            continue
         value = run.outcomes.get(limit.name, estimates.get(limit.name))
         if value is not None and not limit.limits[0] <= value <= limit.limits[1]:
             verb = "is" if limit.name in run.outcomes else "is expected to be"
             return f"{limit.name} {verb} {_beyond(value, *limit.limits)}"
     return None
+
+
+def _only_bound(run: Run, name: str) -> str:
+    side = "below" if run.censored[name] == "<" else "above"
+    return f"{name} is only known to be {side} {run.outcomes[name]:g}"
 
 
 def off_offer(definition: Definition, design: Design) -> str | None:
@@ -75,10 +122,20 @@ def off_offer(definition: Definition, design: Design) -> str | None:
             weights = constraint.coefficients.items()
             total = sum(w * float(design[definition.names.index(name)]) for name, w in weights)
             return f"{constraint.terms} is {_beyond(total, *constraint.limits)}"
+    rules = definition.rules
+    misses = rules.misses(rules.columns([design]), rules.constraints) if rules.constraints else ()
+    for rule, (miss, values) in zip(rules.constraints, misses, strict=True):
+        if miss[0] > 0:
+            if isinstance(rule, InputConstraint) or values is None:
+                return f"it breaks the rule {getattr(rule, 'formula', rule)}"
+            subject = rule.name if isinstance(rule, OutcomeConstraint) else f"the {rule.terms}"
+            return f"{subject} is {_beyond(values[0], *rule.limits)}"
     return None
 
 
 def _beyond(value: float, lower: float, upper: float) -> str:
+    if value != value:
+        return "undefined"
     if lower == upper:
         return f"{value:g}, not {lower:g}"
     side, limit = ("below", lower) if value < lower else ("above", upper)
@@ -90,12 +147,11 @@ def front(definition: Definition, runs: Iterable[Run]) -> list[Run]:
 
     A run that lacks an objective cannot be compared, and is left out.
     """
+    done = [run for run in runs if run.status == "completed" and is_target_run(definition, run)]
     results = [
         run
-        for run in runs
-        if run.status == "completed"
-        and is_target_run(definition, run)
-        and all(name in run.outcomes for name in definition.objective_names)
+        for run in with_formulas(definition, done)
+        if all(name in run.outcomes for name in definition.objective_names)
         and is_feasible(definition, run)
     ]
     scores = np.array(

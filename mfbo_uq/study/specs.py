@@ -1,17 +1,22 @@
-"""Frozen descriptions of inputs, sources and constraints, checked on construction."""
+"""Frozen descriptions of inputs, sources, outcomes and constraints, checked on construction."""
 
 import math
 import numbers
+import sys
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from decimal import Decimal
+from itertools import islice
 from typing import Any
 
 from mfbo_uq.errors import InputError
+from mfbo_uq.study.formula import Formula
 
 Level = str | int | float | bool
-Design = tuple[Level, ...]
+Design = tuple[Any, ...]  # A `Level` for each parameter, or None if it does not apply.
+MAX_PARAMETERS = 500
+MAX_SOURCES = 50
 MAX_LEVELS = 1000
 MAX_DESCRIPTORS = 4096
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # Full-width forms of ASCII.
@@ -24,6 +29,8 @@ def fold(name: object) -> str:
 
 def finite(value: Any, what: str) -> float:
     """The value as a float, or an error that says what it was meant to be."""
+    if isinstance(value, numbers.Rational) and abs(value) > sys.float_info.max:  # type: ignore[operator]
+        raise InputError(f"{what} is too large.")
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{what} must be a finite number, not {value!r}.")
     return float(value)
@@ -51,14 +58,19 @@ def check_distinct(names: Iterable[object], what: str) -> None:
         seen[fold(name)] = name
 
 
-def as_tuple(items: Any, what: str) -> tuple[Any, ...]:
-    """A list, an array or a column as a tuple of plain values."""
+def as_tuple(items: Any, what: str, most: int = MAX_LEVELS) -> tuple[Any, ...]:
+    """A list, an array or a column as a tuple of plain values. No more than `most` are read."""
     if isinstance(items, str | bytes) or not isinstance(items, Iterable):
         raise InputError(f"{what} must be a list, not {items!r}.")
+    items = tuple(islice(items, most + 1))
+    if len(items) > most:
+        raise InputError(f"{what} are more than {most:,}, the most that is supported.")
     return tuple(item.item() if getattr(item, "ndim", None) == 0 else item for item in items)
 
 
 def whole(value: Any, least: int, what: str) -> int:
+    if isinstance(value, int) and not isinstance(value, bool):
+        finite(value, what)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
@@ -75,16 +87,33 @@ def _store(spec: object, **values: object) -> None:
         object.__setattr__(spec, key, value)
 
 
+def _check_condition(text: Any) -> None:
+    formula = Formula(text)
+    if not (formula.is_condition or formula.is_name):
+        formula.refuse("must be true or false, such as 'a + b <= 1'")
+
+
 @dataclass(frozen=True)
-class _Range:
+class _Input:
     name: str
+    _: KW_ONLY
+    when: str | None = None
+
+    def __post_init__(self) -> None:
+        check_name(self.name, "a parameter")
+        if self.when is not None:
+            _check_condition(self.when)
+
+
+@dataclass(frozen=True)
+class _Range(_Input):
     low: float
     high: float
     _: KW_ONLY
     log: bool = False
 
     def __post_init__(self) -> None:
-        check_name(self.name, "a parameter")
+        super().__post_init__()
         low = finite(self.low, f"The low end of {self.name!r}")
         high = finite(self.high, f"The high end of {self.name!r}")
         if not low < high:
@@ -120,7 +149,7 @@ class Real(_Range):
     """A continuous input from `low` to `high`.
 
     `log` models and searches its logarithm. With a `step`, suggestions are `low`, `low + step`
-    and so on.
+    and so on. Like any input, it may apply only `when` a formula holds.
     """
 
     _: KW_ONLY
@@ -157,22 +186,21 @@ class Integer(_Range):
 
 
 @dataclass(frozen=True)
-class Discrete:
+class Discrete(_Input):
     """An input that takes one of the listed numbers. The model knows their order and spacing."""
 
-    name: str
     values: Sequence[float]
     _: KW_ONLY
     log: bool = False
 
     def __post_init__(self) -> None:
-        check_name(self.name, "a parameter")
+        super().__post_init__()
         values = as_tuple(self.values, f"The values of {self.name!r}")
         for value in values:
             finite(value, f"A value of {self.name!r}")
-        if not 2 <= len(values) <= MAX_LEVELS:
+        if len(values) < 2:
             raise InputError(f"{self.name!r} needs 2 to {MAX_LEVELS:,} values, not {len(values)}.")
-        if len(set(values)) < len(values):
+        if len(set(map(float, values))) < len(values):
             raise InputError(f"{self.name!r} lists a value twice. Remove the repeat.")
         if self.log and min(values) <= 0:
             raise InputError(f"{self.name!r}: a log scale needs values above zero.")
@@ -193,7 +221,7 @@ class Discrete:
     def snap(self, value: float) -> float:
         """The nearest listed value, on the parameter's own scale."""
         if self.log and value > 0:
-            return min(self.values, key=lambda listed: abs(math.log(listed / value)))
+            return min(self.values, key=lambda listed: abs(math.log(listed) - math.log(value)))
         return min(self.values, key=lambda listed: abs(listed - value))
 
 
@@ -241,15 +269,14 @@ class Fidelity(_Range):
 
 
 @dataclass(frozen=True)
-class Descriptors:
+class Descriptors(_Input):
     """Many numeric columns of a pool that together describe a candidate, such as a fingerprint."""
 
-    name: str
     columns: Sequence[str]
 
     def __post_init__(self) -> None:
-        check_name(self.name, "a parameter")
-        given = as_tuple(self.columns, f"The columns of {self.name!r}")
+        super().__post_init__()
+        given = as_tuple(self.columns, f"The columns of {self.name!r}", MAX_DESCRIPTORS)
         columns = tuple(str(column).strip() for column in given)
         if not 1 <= len(columns) <= MAX_DESCRIPTORS:
             raise InputError(
@@ -261,30 +288,66 @@ class Descriptors:
 
 
 @dataclass(frozen=True)
-class Categorical:
-    """An input that takes one of several unordered levels: texts, numbers or booleans."""
+class Categorical(_Input):
+    """An input that takes one of several unordered levels: texts, numbers or booleans.
 
-    name: str
+    `descriptors` is a table of numbers indexed by level, from which an untried level is
+    predicted. It is kept, and may be given, as a dict of columns in the order of `levels`.
+    """
+
     levels: Sequence[Level]
+    _: KW_ONLY
+    descriptors: Any = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
-        check_name(self.name, "a parameter")
-        if isinstance(self.levels, str | bytes) or not isinstance(self.levels, Iterable):
-            raise InputError(f"{self.name!r}: levels must be a list, not {self.levels!r}.")
-        levels = tuple(v.item() if hasattr(v, "item") else v for v in self.levels)
-        if not 1 <= len(levels) <= MAX_LEVELS:
-            raise InputError(
-                f"{self.name!r} has {len(levels)} levels; it needs 1 to {MAX_LEVELS:,}."
-            )
+        super().__post_init__()
+        levels = as_tuple(self.levels, f"The levels of {self.name!r}")
+        if not levels:
+            raise InputError(f"{self.name!r} has 0 levels; it needs 1 to {MAX_LEVELS:,}.")
         for level in levels:
             if isinstance(level, str):
                 check_name(level, f"a level of {self.name!r}")
             elif not isinstance(level, bool):
                 finite(level, f"A level of {self.name!r} that is not text")
+        levels = tuple(v if isinstance(v, str | int) else float(v) for v in levels)
         # Case may be all that tells two levels apart (Co and CO), so only true repeats fail.
         if min(len(set(levels)), len({str(v).strip() for v in levels})) < len(levels):
             raise InputError(f"{self.name!r} lists a level twice. Remove the repeat.")
         _store(self, levels=levels)
+        if self.descriptors is not None:
+            _store(self, descriptors=self._read_descriptors(self.descriptors))
+
+    def _read_descriptors(self, table: Any) -> dict[str, tuple[float, ...]]:
+        what = f"The descriptors of {self.name!r}"
+        if not hasattr(table, "items"):
+            raise InputError(f"{what} must be a table indexed by level, or a dict of columns.")
+        given = as_tuple(table.items(), what, MAX_DESCRIPTORS)
+        columns = {str(name).strip(): column for name, column in given}
+        if not columns or len(columns) < len(given):
+            raise InputError(f"{what} need at least one column, and no column twice.")
+        return {
+            name: self._described(column, f"{what}, column {name!r},")
+            for name, column in columns.items()
+        }
+
+    def _described(self, column: Any, what: str) -> tuple[float, ...]:
+        if hasattr(column, "items"):
+            rows: dict[str, list[Any]] = {str(level).strip(): [] for level in self.levels}
+            spelt = {level: str(level).strip() for level in self.levels}  # 1.0 is the level 1.
+            for level, value in column.items():
+                rows.get(spelt.get(level, str(level).strip()), []).append(value)
+            for level, found in rows.items():
+                if len(found) != 1:
+                    problem = "repeat" if found else "miss"
+                    raise InputError(f"{what} {problem} the level {level!r}. Give it one row.")
+            column = [found[0] for found in rows.values()]
+        values = as_tuple(column, what)
+        if len(values) != len(self.levels):
+            raise InputError(f"{what} have {len(values)} values for {len(self.levels)} levels.")
+        return tuple(
+            float(value) if isinstance(value, bool) else finite(value, f"{what} at {level!r},")
+            for level, value in zip(self.levels, values, strict=True)
+        )
 
 
 Numeric = Real | Integer | Discrete | Fidelity
@@ -306,7 +369,8 @@ class Source:
     """A way to measure a design.
 
     `noise` is the objective's standard deviation, where it is known. A source that is not
-    `queryable` only supplies old data, and may cost nothing.
+    `queryable` only supplies old data, and may cost nothing. `ignores` names the inputs that
+    this source does not have.
     """
 
     name: str
@@ -314,6 +378,7 @@ class Source:
     _: KW_ONLY
     noise: float | None = None
     queryable: bool = True
+    ignores: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         check_name(self.name, "a source")
@@ -325,6 +390,69 @@ class Source:
             if finite(self.noise, f"The noise of source {self.name!r}") < 0:
                 raise InputError(f"The noise of source {self.name!r} cannot be negative.")
             _store(self, noise=float(self.noise))
+        _store(self, ignores=_names(self.ignores, f"The inputs that {self.name!r} ignores"))
+
+
+def _names(given: Any, what: str) -> tuple[str, ...]:
+    names = as_tuple(given, what, MAX_PARAMETERS)
+    for name in names:
+        check_name(name, "a parameter")
+        if names.count(name) > 1:
+            raise InputError(f"{what} list {name!r} twice. Remove the repeat.")
+    return names
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What is known of an objective or a limited column.
+
+    Attributes:
+        low: The least that it can be.
+        high: The most that it can be.
+        error: The column that holds each result's standard error.
+        formula: How it follows from the inputs, if it is known exactly and never measured.
+    """
+
+    name: str
+    _: KW_ONLY
+    low: float | None = None
+    high: float | None = None
+    error: str | None = None
+    formula: str | None = None
+
+    def __post_init__(self) -> None:
+        check_name(self.name, "an outcome")
+        for end in ("low", "high"):
+            if (value := getattr(self, end)) is not None:
+                _store(self, **{end: finite(value, f"The {end} end of {self.name!r}")})
+        low, high = self.range
+        if not low < high:
+            raise InputError(f"{self.name!r}: low ({low:g}) must be below high ({high:g}).")
+        if self.error is not None:
+            check_name(self.error, f"the error column of {self.name!r}")
+        if self.formula is not None:
+            Formula(self.formula)
+            if (self.low, self.high, self.error) != (None, None, None):
+                raise InputError(
+                    f"{self.name!r} is a formula, so it takes no range and no error. To limit "
+                    "it, use an OutcomeConstraint."
+                )
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The low and high end, infinite where there is none."""
+        return (
+            -math.inf if self.low is None else self.low,
+            math.inf if self.high is None else self.high,
+        )
+
+    def check(self, value: float, sign: str = "") -> None:
+        """Refuse a result, or a bound with this sign, that the range rules out."""
+        low, high = self.range
+        if (value < low and sign != ">") or (value > high and sign != "<"):
+            raise InputError(
+                f"{sign}{value:g} is outside the range of {self.name!r}, {low:g} to {high:g}"
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -359,6 +487,7 @@ class LinearConstraint(_Limits):
     def __post_init__(self) -> None:
         if not isinstance(self.coefficients, Mapping):
             raise InputError("A linear constraint takes a dict, such as {'a': 1, 'b': 1}.")
+        _names(self.coefficients, "The inputs of a linear constraint")
         weights = {k: finite(v, f"The coefficient of {k!r}") for k, v in self.coefficients.items()}
         if not any(weights.values()):
             raise InputError("A linear constraint needs a coefficient that is not zero.")
@@ -385,4 +514,46 @@ class OutcomeConstraint(_Limits):
             raise InputError(f"No measurement of {self.name!r} hits one value: give a band.")
 
 
-Constraint = LinearConstraint | OutcomeConstraint
+@dataclass(frozen=True)
+class InputConstraint:
+    """A formula that every suggestion must meet, such as `"h0 <= 2.2 * h1"`.
+
+    A comparison with an input that does not apply forbids nothing.
+    """
+
+    formula: str
+
+    def __post_init__(self) -> None:
+        _check_condition(self.formula)
+
+
+@dataclass(frozen=True)
+class CardinalityConstraint(_Limits):
+    """Limits on how many of the named inputs are not zero."""
+
+    names: Sequence[str]
+
+    def __post_init__(self) -> None:
+        _store(self, names=_names(self.names, "The inputs of a cardinality constraint"))
+        if not self.names:
+            raise InputError("A cardinality constraint needs the names of some inputs.")
+        self._check_limits(f"the {self.terms}")
+        for side in ("lower", "upper"):
+            if (value := getattr(self, side)) is not None:
+                if value < 0 or value % 1:
+                    raise InputError(f"A limit on the {self.terms} must be a count, not {value:g}.")
+                _store(self, **{side: int(value)})
+        if self.counts[0] > len(self.names):
+            raise InputError(f"The {self.terms} cannot reach {self.lower}.")
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """The least and the most that may be in use."""
+        return int(self.lower or 0), int(min(self.limits[1], len(self.names)))
+
+    @property
+    def terms(self) -> str:
+        return f"number in use of {', '.join(self.names)}"
+
+
+Constraint = LinearConstraint | OutcomeConstraint | InputConstraint | CardinalityConstraint

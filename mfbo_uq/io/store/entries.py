@@ -1,7 +1,7 @@
-"""Parameters, sources, constraints and directions as plain entries of a file, and back."""
+"""Parameters, sources, outcomes, constraints and directions as entries of a file, and back."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, asdict, fields
+from dataclasses import MISSING, Field, fields
 from typing import Any
 
 from mfbo_uq.errors import InputError
@@ -16,7 +16,13 @@ KINDS: dict[str, dict[str, Any]] = {
         "fidelity": specs.Fidelity,
         "descriptors": specs.Descriptors,
     },
-    "constraint": {"outcome": specs.OutcomeConstraint, "linear": specs.LinearConstraint},
+    "constraint": {
+        "outcome": specs.OutcomeConstraint,
+        "linear": specs.LinearConstraint,
+        "input": specs.InputConstraint,
+        "cardinality": specs.CardinalityConstraint,
+    },
+    "outcome": {"outcome": specs.Outcome},
     "source": {"source": specs.Source},
 }
 _IMPLIED_BY = {
@@ -25,16 +31,26 @@ _IMPLIED_BY = {
     "target": "fidelity",
     "columns": "descriptors",
     "coefficients": "linear",
+    "formula": "input",
+    "names": "cardinality",
 }
+SINCE_FORMAT_3 = {"when", "descriptors", "ignores", "formula", "names"}
 _TYPES = {cls: kind for what in ("parameter", "constraint") for kind, cls in KINDS[what].items()}
 
 
 def entry(spec: Any) -> dict[str, Any]:
-    """A parameter or a constraint. A default step is left out, as format 1 has none."""
-    values = {"type": _TYPES[type(spec)], **asdict(spec)}
-    if "step" in values and values["step"] == type(spec).step:
-        del values["step"]
+    """The fields of a spec. Those that an older format lacks are left out unless they are set."""
+    values = {"type": _TYPES[type(spec)]} if type(spec) in _TYPES else {}
+    for field in _fields(type(spec)):
+        value = getattr(spec, field.name)
+        is_optional = field.name in {"step", *SINCE_FORMAT_3} or isinstance(spec, specs.Outcome)
+        if not (is_optional and value == field.default):
+            values[field.name] = value
     return values
+
+
+def _fields(kind: Any) -> list[Field[Any]]:
+    return sorted(fields(kind), key=lambda field: field.name == "when")
 
 
 def build(given: Mapping[str, Any], what: str) -> Any:
@@ -44,7 +60,7 @@ def build(given: Mapping[str, Any], what: str) -> Any:
     kind = values.pop("type", [*implied, *kinds][0])
     if not isinstance(kind, str) or kind not in kinds:
         raise InputError(f"Unknown type of {what} {kind!r}. Choose from {', '.join(kinds)}.")
-    known = {field.name: field.default is MISSING for field in fields(kinds[kind])}
+    known = {field.name: field.default is MISSING for field in _fields(kinds[kind])}
     subject = f"The {what} {values.get('name', values)!r}"
     for name in (name for name in values if name not in known):
         raise InputError(f"{subject} has an unknown field {name!r}. It takes {', '.join(known)}.")

@@ -1,4 +1,4 @@
-"""How format 2 keeps a large pool small: by column, with packed descriptors and known values."""
+"""How a file keeps a large pool small: by column, with packed descriptors and known values."""
 
 import base64
 import binascii
@@ -16,7 +16,7 @@ from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Candidate, Pool
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Descriptors, Level
+from mfbo_uq.study.specs import Descriptors, Design, Level, Numeric
 
 _DTYPES = {"bits": "u1", "uint8": "u1", "float32": "<f4", "float64": "<f8"}
 _LEAST_BLOCK = 100  # Fewer runs are worth a line each, which people can read.
@@ -59,7 +59,7 @@ class Matrix(Strict):
 class Columns(Strict):
     """A pool, as one list for each column. A blank is null."""
 
-    design: dict[str, list[Level]]
+    design: dict[str, list[Level | None]]
     source: list[str | None] | None = None
     cost: list[float | None] | None = None
     labels: dict[str, list[Level | None]] = {}
@@ -94,12 +94,34 @@ class Columns(Strict):
             for i in range(count)
         )
         candidates = list(map(Candidate, sources, zip(*columns, strict=True), labels))
+        check_blanks(definition, candidates)
         pool = Pool(definition, candidates, np.array(costs, dtype=float), matrices)
         pool.packed = {name: matrix.model_dump() for name, matrix in self.descriptors.items()}
         return pool
 
 
-def read_value(p: Any, value: Level, matrices: dict[str, np.ndarray]) -> Level:
+def check_blanks(definition: Definition, holders: Sequence[Run | Candidate]) -> None:
+    """Only an input that does not apply may be null."""
+    by_source: dict[str | None, list[Design]] = {}
+    for holder in (holder for holder in holders if None in holder.design):
+        by_source.setdefault(holder.source, []).append(holder.design)
+    for source, designs in by_source.items():
+        applies = definition.applies(definition.rules.columns(designs), source)
+        for _, i in np.argwhere(applies & np.equal(np.array(designs, object), np.array(None)))[:1]:
+            raise InputError(f"a design has no {definition.names[i]!r}, though that applies")
+
+
+def read_value(p: Any, value: Level | None, matrices: dict[str, np.ndarray]) -> Level | None:
+    if value is None:
+        return None
+    # A float may not hold a long whole number, and earlier releases took any range.
+    if (
+        isinstance(p, Numeric)
+        and not isinstance(value, str)
+        and abs(value) > 2**53
+        and p.holds(value)
+    ):
+        return value
     if not isinstance(p, Descriptors):
         return cells.parameter_value(p, value)
     if type(value) is not int or not 0 <= value < len(matrices.get(p.name, ())):
@@ -162,6 +184,8 @@ def in_blocks(runs: Sequence[Run], pool: Pool) -> Iterator[Run | dict[str, Any]]
     def kind(pair: tuple[Run, int]) -> object:
         run, index = pair
         if index < 0 or run.origin != "outside" or run.status != "completed" or run.note:
+            return None
+        if run.censored or run.errors:
             return None
         _, design, labels = pool.candidates[index]
         same = design == run.design and labels == run.labels

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
@@ -16,7 +15,7 @@ from mfbo_uq.study.pool import Candidate, Pool
 from mfbo_uq.study.runs import Run
 from mfbo_uq.study.specs import Design, Level
 
-FORMAT = 2
+FORMAT = 3
 _ONE, _MANY = "(one)", "(many)"  # The two forms that runs and candidates come in.
 
 
@@ -41,7 +40,7 @@ Memory = dict[str, WarmStart]
 
 class _Candidate(_Strict):
     source: str | None = None
-    design: dict[str, Level]
+    design: dict[str, Level | None]
     labels: dict[str, Level] = {}
 
 
@@ -51,8 +50,10 @@ class _Run(_Strict):
     status: Literal["pending", "completed", "failed", "cancelled", "excluded"]
     origin: Literal["outside", "start", "search"]
     cost: float = Field(ge=0)
-    design: dict[str, Level]
+    design: dict[str, Level | None]
     outcomes: dict[str, float] = {}
+    censored: dict[str, Literal["<", ">"]] = {}
+    errors: dict[str, Annotated[float, Field(ge=0)]] = {}
     labels: dict[str, Level] = {}
     note: str = ""
 
@@ -75,6 +76,8 @@ class Settings(_Strict):
     direction: Any
     thresholds: dict[str, float] | None = None
     constraints: list[dict[str, Any]] = []
+    outcomes: list[dict[str, Any]] = []
+    top: int | None = None
     id: str | None = None
     budget: float | None = None
     method: str = "robust"
@@ -107,10 +110,11 @@ class Document(Settings):
 
     def contents(self) -> tuple[Definition, Pool | None, list[Run]]:
         given = self.arguments()
-        shared = ("parameters", "sources", "target_source", "constraints", "id")
+        shared = ("parameters", "sources", "target_source", "constraints", "top", "id")
         definition = Definition(
             **{name: given[name] for name in shared},
             objectives=read_objectives(self.objective, given["direction"], self.thresholds),
+            declared=given["outcomes"],
             retired={name: tuple(levels) for name, levels in self.retired.items()},
             priced_from=self.priced_from,
         )
@@ -122,10 +126,11 @@ class Document(Settings):
             return self.candidates.pool(definition)
         if self.candidates is None:
             return None
-        return Pool(
-            definition,
-            [Candidate(c.source, _design(c, definition, None), c.labels) for c in self.candidates],
-        )
+        found = [
+            Candidate(c.source, _design(c, definition, None), c.labels) for c in self.candidates
+        ]
+        packing.check_blanks(definition, found)
+        return Pool(definition, found)
 
     def _ledger(self, definition: Definition, pool: Pool | None) -> list[Run]:
         runs: list[Run] = []
@@ -138,6 +143,9 @@ class Document(Settings):
             runs.append(Run(**{**dict(entry), "design": _design(entry, definition, pool)}))
             if self.format == 1 and _lacks_objective(runs[-1], definition):
                 raise InputError(f"run {len(runs)} is completed but has no {definition.objective}")
+            if not {*entry.censored, *entry.errors} <= entry.outcomes.keys():
+                raise InputError(f"run {len(runs)} has a bound or an error without its result")
+        packing.check_blanks(definition, runs)
         return runs
 
 
@@ -185,7 +193,7 @@ def parse(content: bytes) -> Document:
 def document(
     definition: Definition, pool: Pool | None, runs: Sequence[Run], memory: Memory, **settings: Any
 ) -> dict[str, Any]:
-    """Format 1 for as long as that can hold the campaign, so that older releases can open it."""
+    """The oldest format that can hold the campaign, so that older releases can open it."""
 
     def named(design: Design) -> dict[str, Level]:
         return dict(zip(definition.names, design, strict=True))
@@ -197,16 +205,26 @@ def document(
     goals = definition.objectives
     directions = [entries.direction_entry(goal.direction) for goal in goals]
     parameters = [entries.entry(p) for p in definition.parameters]
+    sources = [entries.entry(source) for source in definition.sources]
+    constraints = [entries.entry(c) for c in definition.constraints]
     additions = _filled(
         {
             "thresholds": {g.name: g.threshold for g in goals if g.threshold is not None},
+            "outcomes": [entries.entry(outcome) for outcome in definition.declared] or None,
+            "top": definition.top,
             "id": definition.id,
             "retired": definition.retired,
             "priced_from": definition.priced_from,
         }
     )
+    needs_3 = (
+        bool(additions.keys() & {"outcomes", "top"})
+        or any(entries.SINCE_FORMAT_3 & e.keys() for e in (*parameters, *sources, *constraints))
+        or any(run.censored or run.errors for run in runs)
+    )
     is_new = (
-        bool(additions)
+        needs_3
+        or bool(additions)
         or directions not in (["minimize"], ["maximize"])
         or any(
             "step" in p or p["type"] not in ("real", "integer", "categorical") for p in parameters
@@ -221,15 +239,15 @@ def document(
     elif pool is not None:
         candidates = [_filled({**c._asdict(), "design": named(c.design)}) for c in pool.candidates]
     return {
-        "format": FORMAT if is_new else 1,
+        "format": 3 if needs_3 else 2 if is_new else 1,
         "objective": definition.objective_names if len(goals) > 1 else goals[0].name,
         "direction": directions if len(goals) > 1 else directions[0],
         "target_source": definition.target_source,
         **settings,
         **additions,
         "parameters": parameters,
-        "sources": [asdict(source) for source in definition.sources],
-        "constraints": [entries.entry(c) for c in definition.constraints],
+        "sources": sources,
+        "constraints": constraints,
         "runs": [line(item) if isinstance(item, Run) else item for item in listed],
         "candidates": candidates,
         "warm_starts": {name: warm.model_dump() for name, warm in memory.items()},

@@ -1,0 +1,65 @@
+"""What a campaign's method, pool and definition ask of each other."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from mfbo_uq.errors import InputError
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.pool import Pool
+from mfbo_uq.study.runs import Run
+
+if TYPE_CHECKING:
+    from mfbo_uq.planning.method import Method
+
+CUSTOM = "custom"  # How a file names a method that was an object.
+
+
+def check_method(method: "str | Method", definition: Definition, runs: Sequence[Run] = ()) -> None:
+    """Refuse what only the default model or the default acquisition can take."""
+    if method in ("robust", CUSTOM):
+        return
+    has_own_acquisition = has_own_model = True
+    if not isinstance(method, str):
+        from mfbo_uq.planning.method import Method, is_averaged
+
+        has_own_acquisition = method.acquisition is not Method().acquisition
+        has_own_model = not is_averaged(method)
+    first, *others = definition.objectives
+    if has_own_acquisition and (others or first.match is not None):
+        raise InputError(
+            "This method's acquisition takes one objective, to minimize or maximize. Several "
+            "objectives and Match need the default acquisition."
+        )
+    if has_own_model and (feature := next(_default_only(definition, runs), None)):
+        subject = f"The method {method!r}" if isinstance(method, str) else "A Method of your own"
+        raise InputError(f"{subject} cannot take {feature}. Use the default method, 'robust'.")
+
+
+def _default_only(definition: Definition, runs: Sequence[Run]) -> Iterator[str]:
+    for p in definition.parameters:
+        if p.when is not None:
+            yield f"an input that applies only sometimes, such as {p.name!r}"
+        if getattr(p, "descriptors", None):
+            yield f"descriptors of levels, such as those of {p.name!r}"
+    for source in (source for source in definition.sources if source.ignores):
+        yield f"a source that ignores an input, such as {source.name!r}"
+    for outcome in definition.declared:
+        if outcome.low is not None or outcome.high is not None:
+            yield f"an outcome's range, such as that of {outcome.name!r}"
+        if outcome.error is not None:
+            yield f"a column of standard errors, such as {outcome.error!r}"
+        if outcome.formula is not None and outcome.name in definition.objective_names:
+            yield f"an objective that is a formula, such as {outcome.name!r}"
+    if definition.top is not None:
+        yield "top"
+    for run in (run for run in runs if run.censored):
+        yield f"a result that is only a bound, such as that of run {run.run_id}"
+
+
+def check_top(definition: Definition, pool: Pool | None) -> None:
+    if definition.top is None:
+        return
+    if pool is None:
+        raise InputError("top counts the best of a pool. Give its table as candidates.")
+    if definition.top > len(pool.candidates):
+        raise InputError(f"top is {definition.top:,}, but the pool has {len(pool.candidates):,}.")
