@@ -85,7 +85,8 @@ def _tolerance(_: object, __: object, texts: Sequence[str]) -> float | dict[str,
     "slurm_options",
     multiple=True,
     metavar="NAME=VALUE",
-    help="A setting of submitit's, such as slurm_partition=short or cpus_per_task=8.",
+    help="A setting of submitit's, such as slurm_partition=short or cpus_per_task=8. Repeat "
+    "slurm_setup for each line.",
 )
 @options.device
 def run(
@@ -109,8 +110,9 @@ def run(
     After Ctrl-C or a crash, give the same command again to go on.
     """
     from mfbo_uq.campaign import Campaign
+    from mfbo_uq.runners.claims import claimed
     from mfbo_uq.runners.loop import optimize
-    from mfbo_uq.runners.programs import Program, claimed
+    from mfbo_uq.runners.programs import Program
     from mfbo_uq.runners.tasks import StoppedError
 
     if (dask and slurm) or (slurm_options and not slurm):
@@ -119,7 +121,8 @@ def run(
     commands = _commands(campaign, lines)
     root = folder or path.with_name(f"{path.name.removesuffix('.json')}.runs")
     with ExitStack() as stack:
-        stack.enter_context(claimed(root))
+        claim = stack.enter_context(claimed(path, campaign))
+        stack.enter_context(claim.folder(root))
         stack.enter_context(_terminate_as_interrupt())
         if slurm:
             executor = _slurm(root / ".slurm", slurm_options, settings["timeout"])
@@ -129,14 +132,15 @@ def run(
             with campaign.shared(path):
                 campaign.budget = budget
         say(f"Each run's input and output go in {root}.")
-        programs = {source: Program(command, root) for source, command in commands.items()}
+        earlier = claim.uncollected(campaign)
+        programs = {source: Program(command, root, earlier) for source, command in commands.items()}
         try:
             optimize(
                 campaign,
                 programs,
                 executor=executor,
                 max_pending=workers,
-                checkpoint=path,
+                checkpoint=claim,
                 **settings,
             )
         except StoppedError as error:
@@ -160,7 +164,11 @@ def _commands(campaign: "Campaign", lines: Sequence[str]) -> "dict[str, Command]
     definition, commands = campaign.definition, {}
     labels = campaign.pool.labels if campaign.pool else []
     names = [name for i, name in enumerate(definition.names) if i not in definition.descriptors]
-    texts = [*labels, *(p.name for p in definition.parameters if isinstance(p, Categorical))]
+    candidates = campaign.pool.candidates if campaign.pool else []
+    texts: dict[str, Any] = {
+        name: [c.labels[name] for c in candidates if name in c.labels] for name in labels
+    }
+    texts |= {p.name: p.levels for p in definition.parameters if isinstance(p, Categorical)}
     for line in lines:
         named = (name for name in definition.source_names if line.startswith(f"{name}="))
         if (source := max(named, key=len, default=None)) is None:
@@ -208,19 +216,17 @@ def _dask(scheduler: str) -> Any:
 
 
 def _slurm(folder: Path, settings: Sequence[str], timeout: float | None) -> Any:
-    parameters: dict[str, Any] = {}
+    from mfbo_uq.runners import slurm
+
+    parameters = slurm.parameters(settings)
     if timeout is not None and math.isfinite(timeout):
-        parameters["timeout_min"] = math.ceil(timeout / 60) + _SLURM_MARGIN_MINUTES
-    for name, equals, value in (setting.partition("=") for setting in settings):
-        if not equals:
-            raise InputError(f"--slurm-option takes NAME=VALUE, not {name!r}.")
-        parameters[name] = int(value) if value.isdecimal() else value
+        parameters.setdefault("timeout_min", math.ceil(timeout / 60) + _SLURM_MARGIN_MINUTES)
     if "timeout_min" not in parameters:
         raise InputError("--slurm needs --timeout, or each job would be ended after five minutes.")
     submitit = _library("submitit", "--slurm")
     try:
         executor = submitit.AutoExecutor(folder, cluster=parameters.pop("cluster", "slurm"))
         executor.update_parameters(**parameters)
-    except (AssertionError, NameError, RuntimeError, ValueError) as error:
+    except (AssertionError, NameError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"submitit cannot be set up: {error}") from None
     return executor

@@ -4,13 +4,12 @@ import os
 import re
 import shlex
 import shutil
-from collections.abc import Collection, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Collection, Iterable, Mapping
 
 from mfbo_uq.errors import InputError
+from mfbo_uq.runners import shells
 from mfbo_uq.study import cells
 
-_SHELLS = {"sh", "bash", "dash", "zsh", "ksh", "csh", "tcsh", "fish"}
 _OPERATORS = {"|", "||", "&&", "&", "<", ">", ">>", "2>", "2>&1"}
 _WORD = r"[^\W\d]\w*"
 
@@ -21,10 +20,12 @@ class Command:
     Args:
         line: The program and its arguments, quoted as for a shell.
         names: What may stand in braces, besides `input` and `run_id`.
-        texts: Those of the names whose values are text.
+        texts: The values that are known now, for the names whose values are text.
     """
 
-    def __init__(self, line: str, names: Collection[str], texts: Collection[str] = ()) -> None:
+    def __init__(
+        self, line: str, names: Collection[str], texts: Mapping[str, Iterable[object]]
+    ) -> None:
         self._names = ["input", "run_id", *names]
         name = "|".join([*map(re.escape, self._names), _WORD])
         self._slot = re.compile(rf"\{{\{{({name})\}}\}}|\{{({name})\}}")
@@ -33,12 +34,16 @@ class Command:
             raise InputError(f"The program's name cannot hold a placeholder: {program}")
         for argument in arguments:
             self._check(argument)
-        self._refuse_shell_code([program, *arguments], texts)
+        self._safe_values: list[tuple[str, re.Pattern[str]]] = []
+        for place, argument in enumerate(arguments):
+            self._guard([program, *arguments[:place]], argument, texts)
+        self._check_values(texts)
         self.program = _find(program)
         self._arguments = [a if self._slots(a) else _anchored(a) for a in arguments]
 
     def filled(self, values: Mapping[str, object]) -> list[str]:
         """One pass, so braces in a value stay as they are."""
+        self._check_values({name: [v] for name, v in values.items() if isinstance(v, str)})
 
         def fill(slot: re.Match[str]) -> str:
             if slot[1]:
@@ -64,25 +69,24 @@ class Command:
                 f"write {{{{{name}}}}} to keep the braces."
             )
 
-    def _refuse_shell_code(self, words: Sequence[str], texts: Collection[str]) -> None:
-        """A campaign's file may come from anyone, so its text must never become a shell's code."""
-        for name in (name for code in _shell_code(words) for name in self._slots(code)):
-            if name in texts:
+    def _guard(self, before: list[str], argument: str, texts: Collection[str]) -> None:
+        if (
+            (slot := self._slot.match(argument))
+            and slot[2] in texts
+            and shells.starts_script(before)
+        ):
+            raise InputError(f"A shell would run the value of {slot[0]} as code. Use a script.")
+        if safe := shells.safe_values(before, self._slot.sub("", argument)):
+            self._safe_values += [(name, safe) for name in self._slots(argument)]
+
+    def _check_values(self, texts: Mapping[str, Iterable[object]]) -> None:
+        for name, safe in self._safe_values:
+            for value in (v for v in map(str, texts.get(name, ())) if not safe.fullmatch(v)):
                 raise InputError(
-                    f"A shell would read the value of {{{name}}} as code. Read it from {{input}}, "
-                    f"or pass it as an argument: sh -c 'solve \"$1\"' sh {{{name}}}"
+                    f"A shell could read {cells.shown(value)}, a value of {{{name}}}, as code. "
+                    f"Read it from {{input}}, or pass it to a script as an argument of its own: "
+                    f"sh solve.sh {{{name}}}"
                 )
-
-
-def _shell_code(words: Sequence[str]) -> Sequence[str]:
-    for place, word in enumerate(words):
-        program, rest = Path(word).name.lower(), words[place + 1 :]
-        if program in ("cmd", "cmd.exe") or program.endswith((".bat", ".cmd")):
-            return rest
-        if program.removesuffix(".exe") in _SHELLS:
-            flags = [i for i, flag in enumerate(rest) if re.fullmatch(r"-[a-z]*c[a-z]*", flag)]
-            return [w for w in rest[flags[0] :] if not w.startswith("-")][:1] if flags else []
-    return []
 
 
 def _split(line: str) -> list[str]:

@@ -8,14 +8,14 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from typing import Any
 
-from mfbo_uq.errors import DataWarning
+from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.runners.tasks import LostError, Outcome, StoppedError, Task
 
 # How long a Dask cluster may have no workers before we say so, and before we give up on it.
 WARN_SECONDS, GIVE_UP_SECONDS = 10.0, 30.0
 
 
-def _is(value: object, module: str, name: str) -> bool:
+def is_instance(value: object, module: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
@@ -28,8 +28,12 @@ def carry_out(task: Task, _token: str) -> Outcome | LostError | StoppedError:
         return task.runner.run(task)
     except (LostError, StoppedError) as error:
         return error
+    except InputError as error:
+        return StoppedError(f"Run {task.run_id} was not started. {error}")
     except Exception as error:
-        if _is(error, "submitit.core.utils", "UncompletedJobError"):  # Slurm's own time limit.
+        if is_instance(
+            error, "submitit.core.utils", "UncompletedJobError"
+        ):  # Slurm's own time limit.
             return LostError(str(error))
         raise
 
@@ -45,16 +49,7 @@ class Inline:
 
 def killed_a_shared_worker(error: BaseException) -> bool:
     """A worker died, which any of the runs that shared it may have caused."""
-    return isinstance(error, BrokenExecutor) or _is(error, "distributed", "KilledWorker")
-
-
-def is_lost(error: BaseException, job: Any) -> bool:
-    """A job with a worker of its own ended early, and not because someone cancelled it."""
-    if _is(error, "submitit.core.utils", "FailedJobError"):  # It never got as far as the run.
-        return False
-    if _is(error, "submitit.core.utils", "UncompletedJobError"):
-        return not job.state.startswith("CANCELLED")
-    return isinstance(error, LostError)
+    return isinstance(error, BrokenExecutor) or is_instance(error, "distributed", "KilledWorker")
 
 
 def replacement(broken: Any) -> ProcessPoolExecutor:
@@ -68,7 +63,7 @@ class ClusterWatch:
 
     def __init__(self, executor: Any) -> None:
         client = getattr(executor, "_client", executor)  # What `get_executor` wraps.
-        self._client = client if _is(client, "distributed", "Client") else None
+        self._client = client if is_instance(client, "distributed", "Client") else None
         self._checked = time.monotonic()
         self._empty_since = math.inf
         self._warned = False
@@ -96,7 +91,9 @@ class ClusterWatch:
     def _expects_workers(self) -> bool:
         """Workers may sit in a queue for hours, so only a cluster object can say that none will."""
         cluster = getattr(self._client, "cluster", None)
-        if not _is(cluster, "distributed", "SpecCluster") or getattr(cluster, "_adaptive", None):
+        if not is_instance(cluster, "distributed", "SpecCluster") or getattr(
+            cluster, "_adaptive", None
+        ):
             return True
         workers = list(getattr(cluster, "workers", {}).values())
         return any(worker.status.name not in ("closed", "failed") for worker in workers)

@@ -1,11 +1,18 @@
 """A run's folder: its input, its output, and how far it got."""
 
 import json
+import re
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
 
+from filelock import Timeout
+
 from mfbo_uq.io.store import storage
+
+LINE_BYTES = 1_000_000  # The longest result that is read.
+_BLOCK_BYTES = 4096
 
 
 class RunFolder:
@@ -31,27 +38,57 @@ class RunFolder:
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
-    def begin(self, design: dict[str, Any]) -> None:
+    def is_uncollected(self) -> bool:
+        """Whether the run is under way here, or has a result that the campaign lacks."""
+        if not self.lock.exists():
+            return False
+        try:
+            with storage.file_lock(self.lock).acquire(timeout=0):
+                return self._ended.exists()
+        except Timeout:
+            return True
+
+    def begin(self, order: dict[str, Any]) -> None:
         """Start afresh. What an earlier attempt left is kept, as 7.1, 7.2 and so on."""
         if self.path.exists():
             names = (self.path.with_suffix(f".{n}") for n in count(1))
             self.path.rename(next(name for name in names if not name.exists()))
         self.path.mkdir()
-        self.input.write_bytes(storage.dumps(design))
+        self.input.write_bytes(storage.dumps(order["input"]))
+        storage.reserve(self._ended, len(storage.dumps(order)) + _BLOCK_BYTES)
+
+    def check_space(self) -> None:
+        """Raise if the disk or the quota is full."""
+        if self.path.is_dir():
+            storage.replace_file(probe := self.path / ".space", bytes(_BLOCK_BYTES))
+            probe.unlink()
 
     def end(self, record: dict[str, Any]) -> None:
-        storage.replace_file(self._ended, storage.dumps(record))
+        storage.write_reserved(self._ended, storage.dumps(record))
 
     def mark_recorded(self) -> None:
         if self._ended.exists():
             self._ended.replace(self.path / "recorded.json")
 
 
-def last_line(path: Path, most: int = 1_000_000) -> str:
-    """The last line that is not blank, however large the file."""
+def tail(path: Path) -> bytes:
     if not path.exists():
-        return ""
+        return b""
     with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - most))
-        lines = file.read(most).strip().splitlines()
+        file.seek(max(0, path.stat().st_size - LINE_BYTES))
+        return file.read(LINE_BYTES)
+
+
+def last_line(output: bytes) -> str:
+    """The last line that is not blank."""
+    lines = output.strip().splitlines()
     return lines[-1].decode(errors="replace").strip() if lines else ""
+
+
+def read_result(line: str) -> float | dict[str, Any] | None:
+    with suppress(ValueError):  # Fortran writes 1.5D+03.
+        return float(re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", line))
+    with suppress(ValueError, RecursionError):
+        if isinstance(row := json.loads(line), dict):
+            return {k: str(v) if isinstance(v, list | dict) else v for k, v in row.items()}
+    return None

@@ -14,10 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from mfbo_uq.errors import InputError
+from mfbo_uq.io.store import storage
 from mfbo_uq.runners import processes
 from mfbo_uq.runners.tasks import Outcome, Runner, StoppedError, Task, too_long
 
 Function = Callable[[dict[str, Any]], Any]
+_OUTCOME_BYTES = 65_536
 
 
 def _plain(value: Any) -> Any:
@@ -73,6 +75,7 @@ class LimitedCall(Runner):
             folder = Path(name)
             (folder / "call").write_bytes(self._call)
             (folder / "task").write_bytes(pickle.dumps(replace(task, runner=Runner())))
+            storage.reserve(folder / "outcome", _OUTCOME_BYTES)
             child = subprocess.Popen([*processes.python_command(__name__), name])
             try:
                 return self._await(child, task, folder)
@@ -87,14 +90,11 @@ class LimitedCall(Runner):
             time.sleep(0.01)
         if not (folder / "ready").exists():
             raise StoppedError(f"A new process could not load the function of {task.source!r}.")
-        began = time.perf_counter()
-        try:
-            error = processes.how_it_ended(child.wait(task.timeout))
-        except subprocess.TimeoutExpired as expired:
-            error = too_long(expired.timeout)
+        exit_code, seconds = processes.wait(child, task.timeout)
         if (folder / "outcome").exists():
             return pickle.loads((folder / "outcome").read_bytes())
-        return task.failed(error, time.perf_counter() - began)
+        error = too_long(task.timeout) if exit_code is None else processes.how_it_ended(exit_code)
+        return task.failed(error, seconds)
 
 
 def main() -> None:
@@ -104,5 +104,4 @@ def main() -> None:
     folder = Path(sys.argv[1])
     call, task = (pickle.loads((folder / name).read_bytes()) for name in ("call", "task"))
     (folder / "ready").touch()
-    (folder / "draft").write_bytes(pickle.dumps(call.run(task)))
-    (folder / "draft").replace(folder / "outcome")
+    storage.write_reserved(folder / "outcome", pickle.dumps(call.run(task)))

@@ -6,23 +6,30 @@ import sys
 import time
 import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
-
-from tqdm.auto import tqdm
 
 from mfbo_uq.campaign import Campaign, PathLike
 from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.runners import results
+from mfbo_uq.runners.claims import Claim, claimed
 from mfbo_uq.runners.functions import Call, Function, LimitedCall
-from mfbo_uq.runners.stopping import Ending, Streaks, Tolerance, last_failure, stale_steps
+from mfbo_uq.runners.progress import progress_of
+from mfbo_uq.runners.stopping import (
+    Ending,
+    Streaks,
+    Tolerance,
+    last_failure,
+    last_success,
+    stale_steps,
+)
 from mfbo_uq.runners.tasks import Outcome, Runner, StoppedError, Task
 from mfbo_uq.runners.workers import Workers
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.runs import Run, front, is_target_run
+from mfbo_uq.study.runs import Run, is_target_run
 from mfbo_uq.study.specs import finite, whole
 
 _UNBOUNDED_PATIENCE = 50  # With no budget and no pool, something has to end the loop.
@@ -65,8 +72,8 @@ def optimize(
         retries: How often a run that raised, crashed or timed out is tried again.
         cost: `"seconds"` charges the time that each run took, with all its attempts.
         checkpoint: A file that is saved after every change, and on Ctrl-C. What other processes
-            save there meanwhile is merged.
-        progress: Show a progress bar, and print why the loop ended.
+            save there meanwhile is merged, and a second loop on it is refused.
+        progress: Show a progress bar, or a few lines in a log, and print why the loop ended.
 
     Returns:
         The campaign. Its `ending` has the reason as `kind` and `message`.
@@ -91,22 +98,31 @@ def optimize(
         by_time=cost == "seconds",
         checkpoint=checkpoint,
     )
-    campaign.ending = None
-    try:
-        with tqdm(
-            total=campaign.budget, initial=campaign.spent, unit=" cost", disable=not progress
-        ) as bar:
-            campaign.ending = loop.run(bar)
-    except KeyboardInterrupt:
-        campaign.ending = Ending("interrupted", "Interrupted. Unfinished runs stay pending.")
-        raise
-    except Exception as error:
-        campaign.ending = Ending("error", str(error))
-        raise
+    with ExitStack() as stack:
+        if checkpoint is not None and not isinstance(checkpoint, Claim):
+            _refuse_uncollected(stack.enter_context(claimed(checkpoint, campaign)), campaign)
+        show = stack.enter_context(progress_of(campaign)) if progress else lambda: None
+        campaign.ending = None
+        try:
+            campaign.ending = loop.run(show)
+        except KeyboardInterrupt:
+            campaign.ending = Ending("interrupted", "Interrupted. Unfinished runs stay pending.")
+            raise
+        except Exception as error:
+            campaign.ending = Ending("error", str(error))
+            raise
     if progress:
         print(campaign.ending, file=sys.stderr)
     _warn_of_barren_sources(campaign, functions)
     return campaign
+
+
+def _refuse_uncollected(claim: Claim, campaign: Campaign) -> None:
+    for run_id, root in claim.uncollected(campaign).items():
+        raise InputError(
+            f"mfbo-uq run left run {run_id} in {root}, under way or with a result. Give that "
+            "command again to collect it, or tell the run's result."
+        )
 
 
 def _check_functions(definition: Definition, functions: Mapping[str, Function | Runner]) -> None:
@@ -182,24 +198,32 @@ class _Loop:
     verdict: Ending | None = None  # Once set, no more runs are suggested.
     refusal: Ending | None = None  # Why the last ask gave no run. A new result lifts it.
 
-    def run(self, bar: Any) -> Ending:
+    def run(self, show: Callable[[], None]) -> Ending:
         with self._shared():
             self._resume()
         try:
             while self._step():
-                self._show(bar)
+                show()
         except KeyboardInterrupt:
             # Ctrl-C reaches the workers too; runs that it killed stay pending.
             with suppress(KeyboardInterrupt):
                 self.arrived += [(t, o) for t, o in self.workers.collect() if o.error is None]
             raise
+        except OSError:  # The disk may be full. Ending the runs under way would waste them.
+            self._await_running()
+            raise
         finally:
             self.workers.close()
             self._last_save()
-        self._show(bar)
+        show()
         if self.workers.fault is not None:
             raise self.workers.fault
         return self.verdict or self.refusal or self._out_of_patience()
+
+    def _await_running(self) -> None:
+        with suppress(StoppedError):
+            while self.workers.wait(most=1.0):
+                self.arrived += [(t, o) for t, o in self.workers.collect() if o.error is None]
 
     def _resume(self) -> None:
         pending = [r for r in self.campaign.ledger if r.status == "pending"]
@@ -212,6 +236,9 @@ class _Loop:
     def _step(self) -> bool:
         """Record what has ended, start what can start, and then suggest one run or wait."""
         self._receive()
+        for source in self.streaks.in_need_of_a_control():
+            if self.workers.fault is None:
+                self._add_control(source)
         self.workers.dispatch()
         if self._wants_a_run() and self._ask():
             return True
@@ -220,9 +247,8 @@ class _Loop:
     def _receive(self) -> None:
         for task, outcome in self.workers.collect():
             if outcome.error is not None and outcome.attempt <= self.retries:
-                self.workers.add(
-                    replace(task, attempt=outcome.attempt + 1, seconds=outcome.seconds)
-                )
+                again = replace(task, attempt=outcome.attempt + 1, seconds=outcome.seconds)
+                self.workers.add(again, first=True)
             else:
                 self.arrived.append((task, outcome))
                 self.pace.runs.append(outcome.seconds)
@@ -246,9 +272,19 @@ class _Loop:
                 continue
             if self.tolerance is not None:
                 self.tolerance.saw(self.campaign.definition, run)
-            self.streaks.saw(run)
-            if error := self.streaks.error(self.campaign, run.source, outcome.details):
+            if error := self.streaks.saw(self.campaign, run, outcome.details):
                 self.workers.halt(error)
+
+    def _add_control(self, source: str) -> None:
+        """Repeat a design that worked. If that cannot be paid for, spare the waiting runs."""
+        campaign, worked = self.campaign, last_success(self.campaign, source)
+        if worked and (campaign.budget is None or campaign.spent + worked.cost <= campaign.budget):
+            with self._shared():
+                control = results.repeat(campaign, worked)
+            self.streaks.controls[source] = control.run_id
+            self._enqueue(control, first=True)
+        elif any(task.source == source for task in self.workers.waiting):
+            self.workers.halt(self.streaks.error(campaign, source))
 
     def _last_save(self) -> None:
         try:
@@ -307,11 +343,10 @@ class _Loop:
             "budget", f"{decision.reason} Spent: {campaign.spent:g} of {campaign.budget:g}."
         )
 
-    def _enqueue(self, run: Run) -> None:
+    def _enqueue(self, run: Run, *, first: bool = False) -> None:
         arguments = results.arguments(self.campaign, run)
-        self.workers.add(
-            Task(run.run_id, run.source, arguments, self.runners[run.source], self.timeout)
-        )
+        task = Task(run.run_id, run.source, arguments, self.runners[run.source], self.timeout)
+        self.workers.add(task, first=first)
 
     @contextmanager
     def _shared(self) -> Iterator[None]:
@@ -329,19 +364,3 @@ class _Loop:
                 self.workers.withdraw(run.run_id)
             elif is_edited and self.workers.withdraw(run.run_id):
                 self._enqueue(run)
-
-    def _show(self, bar: Any) -> None:
-        if bar.disable:
-            return
-        definition, ledger = self.campaign.definition, self.campaign.ledger
-        best, names = front(definition, ledger), definition.objective_names
-        facts: dict[str, float] = {"runs": len(ledger)}
-        if best:
-            facts |= {"front": len(best)} if names[1:] else {"best": best[0].outcomes[names[0]]}
-        if failed := sum(run.status == "failed" for run in ledger):
-            facts["failed"] = failed
-        before, bar.total = (bar.n, bar.postfix), self.campaign.budget
-        bar.n = min(float(f"{self.campaign.spent:.5g}"), bar.total or math.inf)
-        bar.set_postfix(facts, refresh=False)
-        if sys.stderr.isatty() or (bar.n, bar.postfix) != before:  # A log needs no ticking clock.
-            bar.refresh()

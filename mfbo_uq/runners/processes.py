@@ -2,14 +2,37 @@
 
 import ctypes
 import json
+import math
 import os
 import signal
+import subprocess
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 _GRACE_SECONDS = 2.0
+POLL_SECONDS = 0.25
+
+
+def wait(
+    child: "subprocess.Popen[bytes]",
+    limit: float | None,
+    check: Callable[[], object] = lambda: None,
+) -> tuple[int | None, float]:
+    """The exit code, or None at the time limit, and the seconds that the process ran for.
+
+    A long gap between two looks means that the job was suspended, and does not count.
+    """
+    seconds = 0.0
+    while child.poll() is None and (left := (limit or math.inf) - seconds) > 0:
+        began = time.monotonic()
+        check()
+        with suppress(subprocess.TimeoutExpired):
+            child.wait(min(left, POLL_SECONDS))
+        seconds += min(time.monotonic() - began, 4 * POLL_SECONDS)
+    return child.returncode, seconds
 
 
 def python_command(module: str) -> list[str]:

@@ -1,45 +1,35 @@
 """Programs as sources."""
 
 import json
-import re
 import subprocess
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
-from mfbo_uq.errors import InputError
 from mfbo_uq.runners import processes
 from mfbo_uq.runners.commands import Command
-from mfbo_uq.runners.folders import RunFolder, last_line
+from mfbo_uq.runners.folders import RunFolder, last_line, read_result, tail
 from mfbo_uq.runners.tasks import LostError, Outcome, Runner, StoppedError, Task, too_long
 
 
-@contextmanager
-def claimed(root: Path) -> Iterator[None]:
-    """Make the folder of the runs' folders, and keep a second loop out of it."""
-    (root / ".locks").mkdir(parents=True, exist_ok=True)
-    try:
-        held = FileLock(root / ".locks" / "loop.lock").acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"Another mfbo-uq run is at work in {root}.") from None
-    with held:
-        yield
-
-
 class Program(Runner):
-    """Runs a command under a keeper, in a folder under `root` for each run."""
+    """Runs a command under a supervisor, in a folder under `root` for each run.
 
-    def __init__(self, command: Command, root: Path) -> None:
-        self._command, self._root = command, root.resolve()
+    `earlier` has the roots in which an earlier loop left runs, by run.
+    """
+
+    def __init__(self, command: Command, root: Path, earlier: Mapping[int, Path]) -> None:
+        self._command, self._root, self._earlier = command, root.resolve(), earlier
+
+    def _folder(self, run_id: int) -> RunFolder:
+        return RunFolder(self._earlier.get(run_id, self._root), run_id)
 
     def run(self, task: Task) -> Outcome:
-        folder = RunFolder(self._root, task.run_id)
+        folder = self._folder(task.run_id)
         design = {**task.arguments.labels, **task.arguments}
         order = {
-            "root": str(self._root),
+            "root": str(folder.path.parent),
             "run_id": task.run_id,
             "source": task.source,
             "input": design,
@@ -50,37 +40,38 @@ class Program(Runner):
             "attempt": task.attempt,
             "seconds": task.seconds,
         }
-        reply = _ask_keeper(order)
+        reply = _ask_supervisor(order)
         if "refused" in reply:
             raise StoppedError(f"Run {task.run_id} could not be carried out. {reply['refused']}.")
         return _outcome(reply, folder)
 
     def submitting(self, run_id: int) -> None:
-        RunFolder(self._root, run_id).stop.unlink(missing_ok=True)
+        self._folder(run_id).stop.unlink(missing_ok=True)
 
     def recorded(self, run_id: int) -> None:
-        RunFolder(self._root, run_id).mark_recorded()
+        with suppress(OSError):  # The campaign has the result, whatever the folder says.
+            self._folder(run_id).mark_recorded()
 
     def abandoned(self, run_id: int) -> None:
-        RunFolder(self._root, run_id).stop.touch()
+        self._folder(run_id).stop.touch()
 
 
-def _ask_keeper(order: dict[str, Any]) -> dict[str, Any]:
+def _ask_supervisor(order: dict[str, Any]) -> dict[str, Any]:
     with subprocess.Popen(
-        processes.python_command("mfbo_uq.runners.keeper"),
+        processes.python_command("mfbo_uq.runners.supervisor"),
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         start_new_session=True,
-    ) as keeper:
+    ) as supervisor:
         try:
-            reply, complaint = keeper.communicate(json.dumps(order).encode())
+            reply, complaint = supervisor.communicate(json.dumps(order).encode())
         except BaseException:  # The job was cancelled or preempted.
-            keeper.terminate()
+            supervisor.terminate()
             raise
     if reply:
         return json.loads(reply)
-    if keeper.returncode > 0:
+    if supervisor.returncode > 0:
         return {"refused": complaint.decode(errors="replace").strip().rpartition("\n")[2]}
     raise LostError("the process that watched the run was ended")
 
@@ -90,7 +81,7 @@ def _outcome(record: dict[str, Any], folder: RunFolder) -> Outcome:
     if record["exit_code"] is None:
         error = too_long(record["timeout"])
     elif record["exit_code"]:
-        said = last_line(folder.stderr) or line
+        said = last_line(tail(folder.stderr)) or line
         error = processes.how_it_ended(record["exit_code"]) + (f": {said}" if said else ".")
     elif (value := read_result(line)) is None:
         error = (
@@ -100,12 +91,3 @@ def _outcome(record: dict[str, Any], folder: RunFolder) -> Outcome:
         )
     details = f"Its input and output are in {folder.path}"
     return Outcome(record["attempt"], record["seconds"], value, error, details)
-
-
-def read_result(line: str) -> float | dict[str, Any] | None:
-    with suppress(ValueError):  # Fortran writes 1.5D+03.
-        return float(re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", line))
-    with suppress(ValueError, RecursionError):
-        if isinstance(row := json.loads(line), dict):
-            return {k: str(v) if isinstance(v, list | dict) else v for k, v in row.items()}
-    return None

@@ -23,6 +23,13 @@ def arguments(campaign: Campaign, run: Run) -> Arguments:
     return found
 
 
+def repeat(campaign: Campaign, run: Run) -> Run:
+    """A new pending run of the same design on the same source."""
+    facts = {"source": run.source, "status": "pending", "note": f"Repeats run {run.run_id}."}
+    campaign.tell({**run.labels, **arguments(campaign, run), **facts})
+    return campaign.ledger[-1]
+
+
 def record(campaign: Campaign, task: Task, outcome: Outcome, *, by_time: bool) -> Run | None:
     """Tell the outcome, and return the run; None if someone else has settled it meanwhile."""
     run = campaign.ledger[task.run_id - 1]

@@ -15,11 +15,11 @@ from mfbo_uq.study.specs import finite
 
 _CHANCE = 0.05
 _CHEAP_RUNS_PER_CHECK = 5  # The chance of a better design costs as much as a few steps.
-# Failures in a row that mean a broken source: if it has never worked, and if it has.
-_NEVER_WORKED, _ONCE_WORKED = 8, 10
+# Failures in a row after which a source is broken, if it has never worked, or checked, if it has.
+_NEVER_WORKED, _ONCE_WORKED = 8, 9
 # Fewer are enough if it has never worked and they have cost this share of the budget.
-_DEAR, _SHARE = 5, 0.4
-_DOUBTFUL = 3
+_COSTLY, _SHARE = 5, 0.4
+_SUSPECT = 3
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Tolerance:
         if self._unchecked < _CHEAP_RUNS_PER_CHECK:
             return None
         self._unchecked = 0
-        if not front(campaign.definition, campaign.ledger):
+        if not front(campaign.definition, campaign.ledger) or not _results_vary(campaign):
             return None
         from mfbo_uq.analysis.insight import NoResultError
 
@@ -87,6 +87,21 @@ class Tolerance:
         )
 
 
+def _results_vary(campaign: Campaign) -> bool:
+    """Equal results give no scale, so they cannot rule out a gain of any size."""
+    definition = campaign.definition
+    runs = [r for r in campaign.ledger if r.status == "completed" and is_target_run(definition, r)]
+    return all(
+        len({run.outcomes[name] for run in runs if name in run.outcomes}) > 1
+        for name in definition.objective_names
+    )
+
+
+def last_success(campaign: Campaign, source: str) -> Run | None:
+    runs = reversed(campaign.ledger)
+    return next((run for run in runs if run.source == source and run.status == "completed"), None)
+
+
 def last_failure(run: Run) -> str:
     """A clause with the run's note, which is an exception's text or else a sentence."""
     note = run.note.rstrip(".")
@@ -94,31 +109,48 @@ def last_failure(run: Run) -> str:
 
 
 class Streaks:
-    """Each source's failures in a row. A new loop starts at none, as the cause may be mended."""
+    """Each source's failures in a row. A new loop starts at none, as the cause may be mended.
+
+    A source that has worked may only have met a region in which it crashes. It is broken if a
+    control run, which repeats a design that worked, fails too.
+    """
 
     def __init__(self) -> None:
         self._failed: dict[str, list[Run]] = defaultdict(list)
+        self._details: dict[str, str] = {}
+        self.controls: dict[str, int] = {}  # The id of each source's control run under way.
 
-    def saw(self, run: Run) -> None:
-        self._failed[run.source] = [*self._failed[run.source], run] * (run.status == "failed")
+    def saw(self, campaign: Campaign, run: Run, details: str) -> StoppedError | None:
+        """An error, if this run shows that its source is broken."""
+        if run.status != "failed":
+            self._failed.pop(run.source, None)
+            self.controls.pop(run.source, None)
+            return None
+        failed, budget = self._failed[run.source], campaign.budget
+        failed.append(run)
+        self._details[run.source] = details
+        if last_success(campaign, run.source):
+            is_broken = self.controls.get(run.source) == run.run_id
+        else:
+            is_costly = budget is not None and sum(run.cost for run in failed) > _SHARE * budget
+            is_broken = len(failed) >= (_COSTLY if is_costly else _NEVER_WORKED)
+        return self.error(campaign, run.source) if is_broken else None
+
+    def in_need_of_a_control(self) -> list[str]:
+        streaks = self._failed.items()
+        return [s for s, runs in streaks if len(runs) >= _ONCE_WORKED and s not in self.controls]
 
     def is_awaiting_verdict(self, under_way: Sequence[str]) -> bool:
         """Whether the runs under way will settle that a source is broken, or that it is not."""
         return any(
-            len(runs) >= _DOUBTFUL and len(runs) + under_way.count(source) >= _NEVER_WORKED
+            len(runs) >= _SUSPECT and len(runs) + under_way.count(source) >= _NEVER_WORKED
             for source, runs in self._failed.items()
             if source in under_way
         )
 
-    def error(self, campaign: Campaign, source: str, details: str) -> StoppedError | None:
-        failed, budget = self._failed[source], campaign.budget
-        if not failed:
-            return None
-        worked = any(r.source == source and r.status == "completed" for r in campaign.ledger)
-        is_dear = budget is not None and sum(run.cost for run in failed) > _SHARE * budget
-        if len(failed) < (_ONCE_WORKED if worked else _DEAR if is_dear else _NEVER_WORKED):
-            return None
-        which = f"The last {len(failed)} runs" if worked else "Every run"
+    def error(self, campaign: Campaign, source: str) -> StoppedError:
+        failed, details = self._failed[source], self._details[source]
+        which = f"The last {len(failed)} runs" if last_success(campaign, source) else "Every run"
         error = StoppedError(
             f"{which} of {source!r} failed; {last_failure(failed[-1])}. "
             "Stopped, to save the budget."

@@ -71,5 +71,5 @@ class Runner:
         """The loop has ended while the run is under way."""
 
 
-def too_long(timeout: float) -> str:
+def too_long(timeout: float | None) -> str:
     return f"Ended at the time limit of {timeout:g} s."

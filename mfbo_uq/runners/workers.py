@@ -1,4 +1,4 @@
-"""Runs in flight on any executor. Only `submit`, `done`, `result` and `cancel` are relied on."""
+"""Runs under way on any executor. Only `submit`, `done`, `result` and `cancel` are relied on."""
 
 import asyncio
 import time
@@ -8,12 +8,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from mfbo_uq.runners import executors
+from mfbo_uq.runners import executors, slurm
 from mfbo_uq.runners.tasks import LostError, Outcome, StoppedError, Task
 
 
 @dataclass
-class _Flight:
+class _Slot:
     task: Task
     job: Any = None
     is_second_try: bool = False
@@ -31,25 +31,30 @@ class Workers:
 
     def __init__(self, executor: Any, size: int) -> None:
         self._given: Any = executors.Inline() if executor is None else executor
+        if hasattr(executor, "update_parameters"):
+            self._given = slurm.Executor(executor)
         self._executor: Any = self._given
         self._watch = executors.ClusterWatch(executor)
-        self._flying: list[_Flight] = []
-        self._waiting: list[_Flight] = []
+        self._running: list[_Slot] = []
+        self._waiting: list[_Slot] = []
         self.size = size
         self.fault: StoppedError | None = None
 
     @property
     def tasks(self) -> list[Task]:
-        return [flight.task for flight in self._flying + self._waiting]
+        return [slot.task for slot in self._running + self._waiting]
 
-    def add(self, task: Task) -> None:
-        """A further attempt at a run goes before new runs."""
-        self._waiting.insert(0 if task.attempt > 1 else len(self._waiting), _Flight(task))
+    @property
+    def waiting(self) -> list[Task]:
+        return [slot.task for slot in self._waiting]
+
+    def add(self, task: Task, *, first: bool = False) -> None:
+        self._waiting.insert(0 if first else len(self._waiting), _Slot(task))
 
     def withdraw(self, run_id: int) -> bool:
         """Forget a run unless it has started, and say whether it was forgotten."""
         before = len(self._waiting)
-        self._waiting = [flight for flight in self._waiting if flight.task.run_id != run_id]
+        self._waiting = [slot for slot in self._waiting if slot.task.run_id != run_id]
         return len(self._waiting) < before
 
     def halt(self, fault: StoppedError) -> None:
@@ -57,17 +62,17 @@ class Workers:
 
     def dispatch(self) -> None:
         """Start waiting tasks while there is room."""
-        while self._waiting and len(self._flying) < self.size and self.fault is None:
-            if self._flying and (self._waiting[0].is_alone or self._flying[0].is_alone):
+        while self._waiting and len(self._running) < self.size and self.fault is None:
+            if self._running and (self._waiting[0].is_alone or self._running[0].is_alone):
                 return
-            flight = self._waiting[0]
-            flight.task.runner.submitting(flight.task.run_id)
+            slot = self._waiting[0]
+            slot.task.runner.submitting(slot.task.run_id)
             try:
-                flight.began, flight.job = time.monotonic(), self._submit(flight.task)
+                slot.began, slot.job = time.monotonic(), self._submit(slot.task)
             except Exception as error:
-                self._blame_executor(flight.task, error)
+                self._blame_executor(slot.task, error)
             else:
-                self._flying.append(self._waiting.pop(0))
+                self._running.append(self._waiting.pop(0))
 
     def _submit(self, task: Task) -> Any:
         call = (executors.carry_out, task, f"{task.run_id}-{uuid.uuid4().hex}")
@@ -83,42 +88,46 @@ class Workers:
     def wait(self, most: float) -> bool:
         """Wait until some run has ended, or for `most` seconds. False if none is under way."""
         began = time.monotonic()
-        while self._flying and not any(flight.job.done() for flight in self._flying):
+        while self._running and not any(slot.job.done() for slot in self._running):
             self._watch.check()
             if (now := time.monotonic()) - began > most:
                 break
-            youngest = now - max(flight.began for flight in self._flying)
+            youngest = now - max(slot.began for slot in self._running)
             time.sleep(min(0.005 + youngest / 200, most))
-        return bool(self._flying)
+        return bool(self._running)
 
     def collect(self) -> list[tuple[Task, Outcome]]:
         """The runs that have ended since the last call."""
         ended: list[tuple[Task, Outcome]] = []
-        for flight in [flight for flight in self._flying if flight.job.done()]:
+        for slot in [slot for slot in self._running if slot.job.done()]:
             try:
-                result = flight.job.result()
+                result = slot.job.result()
             except (Exception, asyncio.CancelledError) as error:
                 result = error
             except KeyboardInterrupt:  # The worker's own. It must not cost the others' results.
                 if not ended:
-                    self._flying.remove(flight)
+                    self._running.remove(slot)
                     raise
                 break
-            self._flying.remove(flight)
-            if outcome := result if isinstance(result, Outcome) else self._judge(flight, result):
-                ended.append((flight.task, outcome))
+            self._running.remove(slot)
+            if (
+                outcome := result
+                if isinstance(result, Outcome)
+                else self._handle_error(slot, result)
+            ):
+                ended.append((slot.task, outcome))
         return ended
 
-    def _judge(self, flight: _Flight, error: BaseException) -> Outcome | None:
+    def _handle_error(self, slot: _Slot, error: BaseException) -> Outcome | None:
         is_shared = executors.killed_a_shared_worker(error)
-        if not is_shared and not executors.is_lost(error, flight.job):
-            self._blame_executor(flight.task, error)
-        elif not flight.is_second_try:
-            self._waiting.insert(0, _Flight(flight.task, is_second_try=True, is_alone=is_shared))
+        if not is_shared and not isinstance(error, LostError):
+            self._blame_executor(slot.task, error)
+        elif not slot.is_second_try:
+            self._waiting.insert(0, _Slot(slot.task, is_second_try=True, is_alone=is_shared))
         else:
             cause = error if isinstance(error, LostError) else type(error).__name__
             reason = f"Its worker was lost twice: {cause}"
-            return flight.task.failed(reason, time.monotonic() - flight.began, str(error))
+            return slot.task.failed(reason, time.monotonic() - slot.began, str(error))
         return None
 
     def _blame_executor(self, task: Task, error: BaseException) -> None:
@@ -137,11 +146,11 @@ class Workers:
         for task in self.tasks:
             with suppress(OSError):
                 task.runner.abandoned(task.run_id)
-        for flight in self._flying:
+        for slot in self._running:
             with suppress(Exception):
-                flight.job.cancel()
+                slot.job.cancel()
         self._release()
 
     def _release(self) -> None:
         if self._executor is not self._given:
-            self._executor.shutdown(wait=not self._flying, cancel_futures=True)
+            self._executor.shutdown(wait=not self._running, cancel_futures=True)

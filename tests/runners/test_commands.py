@@ -11,15 +11,14 @@ from hypothesis import strategies as st
 
 from mfbo_uq import InputError
 from mfbo_uq.runners.commands import Command
-from mfbo_uq.runners.folders import last_line
-from mfbo_uq.runners.programs import read_result
+from mfbo_uq.runners.folders import last_line, read_result, tail
 
 PYTHON = shlex.quote(sys.executable)
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs sh and file modes")
 
 
-def command(line):
-    return Command(line, ["x", "tag", "wall (mm)"], ["tag"])
+def command(line, *tags):
+    return Command(line, ["x", "tag", "wall (mm)"], {"tag": tags})
 
 
 @given(st.text(alphabet="{}x $'\"\\;\n-"))
@@ -56,7 +55,7 @@ def test_paths_from_here_still_work_in_the_runs_folder():
         ("sh 'open", "closing quotation"),
         ("sh a {typo}", "Unknown placeholder {typo}"),
         ("sh a | tail", "No shell"),
-        ("env sh -ec 'echo {tag}'", "as code"),
+        ("env sh -ec {tag}", "as code"),
     ],
 )
 def test_a_bad_command_is_refused(line, message):
@@ -67,8 +66,42 @@ def test_a_bad_command_is_refused(line, message):
         command(line)
 
 
-def test_a_shell_may_have_text_as_an_argument():
-    assert command("""sh -c 'echo "$1" {x}' sh {tag}""").filled({"x": 1, "tag": ";"})[-1] == ";"
+@pytest.mark.parametrize(
+    "line",
+    [
+        "sh -c 'echo {tag}'",
+        "sh -c -o pipefail 'echo {tag}'",
+        "sh solve.sh sh -c 'echo {tag}'",
+        """sh -c 'eval echo "$1"' sh {tag}""",
+        """sh -c '"$@"' sh sh -c 'echo {tag}'""",
+        "env bash --rcfile solve.sh -c 'echo {tag}'",
+        "env PowerShell.exe echo {tag}",
+        "env ssh node solve {tag}",
+        "env solve.bat {tag}",
+        "env a-wrapper 'solve {tag}'",
+    ],
+)
+def test_where_a_value_may_be_code_only_a_harmless_one_is_taken(line):
+    Path("solve.sh").touch()
+    taken = command(line, "Ti-6Al-4V", -1.5, "α_2")
+    assert "steel" in " ".join(taken.filled({"tag": "steel"}))
+    for text in ("$(a)", "`a`", "a;b", "a\nb", "a|b", "'", '"', "a&b", ">a"):
+        with pytest.raises(InputError, match="as code"):
+            command(line, "steel", text)
+        with pytest.raises(InputError, match="as code"):
+            taken.filled({"tag": text})
+
+
+@pytest.mark.parametrize(
+    "line", ["""sh -c 'echo "$1" {x}' sh {tag}""", "sh -e solve.sh -c {tag}", "env solve {tag}"]
+)
+def test_a_script_may_have_any_text_as_an_argument(line):
+    Path("solve.sh").touch()
+    assert command(line, "$(a);").filled({"x": 1, "tag": "$(a);"})[-1] == "$(a);"
+
+
+def test_a_phrase_for_another_program_may_have_spaces_and_brackets():
+    assert command("env solve 'on {tag}'").filled({"tag": "Pd(OAc)2 5%"})[-1] == "on Pd(OAc)2 5%"
 
 
 @pytest.mark.parametrize(
@@ -86,4 +119,4 @@ def test_a_shell_may_have_text_as_an_argument():
 )
 def test_the_last_line_is_the_result(output, result):
     Path("out").write_bytes(output)
-    assert read_result(last_line(Path("out"))) == result
+    assert read_result(last_line(tail(Path("out")))) == result

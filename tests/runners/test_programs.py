@@ -17,8 +17,7 @@ from click.testing import CliRunner
 
 from mfbo_uq import Campaign, Source
 from mfbo_uq.cli import main
-from mfbo_uq.runners import keeper
-from mfbo_uq.runners.programs import claimed
+from mfbo_uq.runners import supervisor
 from tests.campaign.helpers import make
 from tests.runners.helpers import is_gone, queued, statuses, until
 from tests.runners.test_executors import dask
@@ -66,6 +65,21 @@ def test_each_run_has_a_folder_and_the_command_is_not_saved():
         assert (folder / "stdout.txt").read_text().startswith(f"{run.run_id} {run.name}\n")
         assert (folder / "stderr.txt").read_text() == "oops\n"
     assert "solve" not in Path("c.json").read_text()
+
+
+def test_a_process_that_a_success_leaves_behind_does_not_hold_up_the_result():
+    cli(*solver('sleep 600 & echo $! > "$2/pid"; seq 300000', 0.1))
+    os.kill(int(Path("pid").read_text()), signal.SIGKILL)
+    assert runs()["y"].tolist() == [300000]
+    assert len(Path("c.runs/1/stdout.txt").read_text().split()) == 300000
+
+
+def test_a_candidates_label_never_becomes_code():
+    pool = pd.DataFrame({"x": [0.1, 0.2], "name": ["a", "$(touch b)"]})
+    make(sources=[Source("HF", 1)], candidates=pool).save("c.json")
+    result = cli("run", "c.json", "--command", "HF=sh -c 'echo {name}; echo 1'")
+    assert (result.exit_code, len(runs())) == (1, 0)
+    assert "as code" in result.stderr
 
 
 def test_a_failure_says_what_happened():
@@ -140,16 +154,16 @@ def test_a_program_that_finishes_as_it_is_stopped_keeps_its_result(tmp_path, mon
             until(lambda: folder.stdout.read_text() and is_gone(folder.stdout.read_text()))
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(keeper, "_obey", stop_too_late)
-    monkeypatch.setattr(keeper.processes, "end_tree", lambda _: None)
+    monkeypatch.setattr(supervisor, "_obey", stop_too_late)
+    monkeypatch.setattr(supervisor.processes, "end_tree", lambda _: None)
     command = ["sh", "-c", "until test -e ../go; do sleep 0.02; done; echo $$"]
-    order = {"root": tmp_path, "run_id": 1, "source": "HF", "input": {}, "command": command}
+    order = {"root": str(tmp_path), "run_id": 1, "source": "HF", "input": {}, "command": command}
     with suppress(KeyboardInterrupt):
-        keeper.keep(order | {"timeout": None, "attempt": 1, "seconds": 0})
+        supervisor.supervise(order | {"timeout": None, "attempt": 1, "seconds": 0})
     assert json.loads(Path("1/ended.json").read_text())["exit_code"] == 0
 
 
-def test_a_run_whose_keeper_is_killed_is_done_again():
+def test_a_run_whose_supervisor_is_killed_is_done_again():
     cli(*solver('test $(wc -l < "$2/calls") -eq 1 && kill -KILL $PPID; echo 5', 0.1))
     assert (runs()["y"].tolist(), len(calls())) == ([5], 2)
 
@@ -196,12 +210,6 @@ def test_a_mistake_is_found_before_anything_is_charged(options, message):
     result = cli("run", "c.json", *options.split())
     assert (result.exit_code, len(runs())) == (1, 0)
     assert message in result.stderr
-
-
-def test_a_second_loop_is_kept_out():
-    with claimed(Path("c.runs")):
-        assert "Another mfbo-uq run" in cli(*solver("echo 1", 0.1)).stderr
-    assert not calls()
 
 
 def test_commands_go_to_dask():

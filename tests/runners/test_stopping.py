@@ -35,7 +35,7 @@ def test_a_source_that_has_only_ever_failed_stops_the_loop(workers):
     assert 'return p["typo"]' in caught.value.__notes__[0]
 
 
-def test_a_dear_source_that_never_worked_leaves_half_the_budget():
+def test_a_costly_source_that_never_worked_leaves_half_the_budget():
     campaign = make(sources=[Source("HF", 10)], budget=100)
     with pytest.raises(RuntimeError, match="Every run"):
         finish(campaign, broken)
@@ -50,6 +50,24 @@ def test_a_source_that_breaks_later_stops_the_loop_until_it_is_mended():
     calls = itertools.count()
     finish(campaign, lambda p: next(calls) or broken(p))
     assert "pending" not in statuses(campaign)
+
+
+def test_a_region_that_crashes_does_not():
+    campaign = queued(*MANY[:20], budget=21)
+    runs = finish(campaign, lambda p: broken(p) if 0 < p["x"] < 0.35 else p["x"])
+    assert runs["status"].value_counts().to_dict() == {"failed": 13, "completed": 8}
+    assert (runs["x"].iloc[-1], campaign.ending.kind) == (0, "budget")
+
+
+@pytest.mark.parametrize("pool", [None, pd.DataFrame({"x": MANY, "name": map(str, MANY)})])
+def test_a_source_is_broken_once_a_design_that_worked_fails(pool):
+    campaign, calls = make(sources=ONE, budget=99, candidates=pool), itertools.count()
+    campaign.tell([{"x": x, "status": "pending"} for x in MANY[:20]])
+    with pytest.raises(RuntimeError, match=r"The last \d+ runs of 'HF' failed"):
+        finish(campaign, lambda p: broken(p) if next(calls) else 1.0)
+    control = campaign.ledger[-1]
+    assert (control.design, control.status) == (campaign.ledger[0].design, "failed")
+    assert "pending" in statuses(campaign)
 
 
 def test_frequent_failures_between_successes_do_not():
@@ -114,8 +132,15 @@ def test_the_tolerance_is_checked_after_each_target_run(monkeypatch):
     monkeypatch.setattr(Campaign, "chance_of_better", chance)
     campaign = make(sources=ONE, budget=30)
     finish(campaign, FUNCTIONS["HF"], tolerance=0.2)
-    assert asked == [(0.2, 1), (0.2, 2), (0.2, 3)]
+    assert asked == [(0.2, 2), (0.2, 3)]  # One result shows no variation.
     assert (campaign.ending.kind, campaign.spent) == ("tolerance", 3)
+
+
+def test_equal_results_do_not_meet_a_tolerance(monkeypatch):
+    monkeypatch.setattr(Campaign, "chance_of_better", lambda *_: 0.0)
+    campaign = queued(0.1, 0.2, 0.3)
+    finish(campaign, lambda p: 1.0, tolerance=0.2)
+    assert campaign.ending.kind == "budget"
 
 
 def test_a_tolerance_saves_budget_and_is_met():

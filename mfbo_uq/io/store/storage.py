@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import stat
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from mfbo_uq.errors import InputError, StaleFileError
 
@@ -37,13 +38,33 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     return content
 
 
+def file_lock(path: Path, **options: Any) -> BaseFileLock:
+    """A lock that anyone who reaches it may take, so that it never bars a later colleague.
+
+    The file is empty, and to read it is enough to hold it, so its open mode gives nothing away.
+    """
+    if (
+        sys.platform != "win32"
+        and path.is_file()
+        and not os.access(path, os.W_OK, effective_ids=True)
+    ):
+        import fcntl
+
+        # Another user's, with a narrower mode. Replace it, once nobody holds it.
+        with suppress(OSError), path.open("rb") as old:
+            fcntl.flock(old, fcntl.LOCK_EX | (0 if options.get("timeout") else fcntl.LOCK_NB))
+            if os.path.samestat(os.fstat(old.fileno()), path.stat()):
+                path.unlink()
+    return FileLock(path, mode=0o666, **options)
+
+
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
     """Exclude other writers. The system frees the lock if its holder dies; a thread may nest it."""
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: its folder does not exist.")
     try:
-        with FileLock(f"{path}.lock", timeout=_LOCK_SECONDS, is_singleton=True):
+        with file_lock(Path(f"{path}.lock"), timeout=_LOCK_SECONDS, is_singleton=True):
             yield
     except Timeout:
         raise InputError(
@@ -81,6 +102,24 @@ def replace_file(path: Path, content: bytes) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def reserve(path: Path, size: int) -> None:
+    """Take the space for `write_reserved` now, so that it works even if the disk has filled up."""
+    replace_file(_reserved(path), os.urandom(size))  # Zeros might be compressed away.
+
+
+def write_reserved(path: Path, content: bytes) -> None:
+    """The file appears whole or not at all."""
+    with _reserved(path).open("r+b" if _reserved(path).exists() else "wb") as file:
+        file.write(content)
+        file.truncate()
+        _flush(file.fileno())
+    _move(_reserved(path), path)
+
+
+def _reserved(path: Path) -> Path:
+    return path.with_name(f".{path.name}.reserved")
 
 
 def append(path: Path, content: bytes) -> None:
