@@ -1,6 +1,7 @@
 """`init`."""
 
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -168,9 +169,9 @@ def _as_outside_data(table: "pd.DataFrame") -> "pd.DataFrame":
 
 
 def _from_spec(flags: Flags, dialect: "Dialect") -> _Start:
-    from mfbo_uq.io.sheets.encodings import decode
     from mfbo_uq.io.sheets.expected import Expected
     from mfbo_uq.io.sheets.reading import read_tables
+    from mfbo_uq.io.sheets.text import decode
     from mfbo_uq.io.store.schema import Specification, validated
     from mfbo_uq.io.store.storage import read_bytes
     from mfbo_uq.study.definition import Definition
@@ -183,7 +184,10 @@ def _from_spec(flags: Flags, dialect: "Dialect") -> _Start:
         )
     path, content = flags["spec"], read_bytes(flags["spec"])
     try:
-        spec = validated(Specification, tomllib.loads(decode(content, dialect.encoding)[0]))
+        text, remarks = decode(content, dialect.encoding)
+        for remark in remarks:
+            say(f"Warning: {path}: {remark}.")
+        spec = validated(Specification, tomllib.loads(text.removeprefix("\ufeff")))
         arguments = spec.arguments()
         shared = ("parameters", "sources", "target_source", "constraints", "id")
         definition = Definition(
@@ -196,7 +200,8 @@ def _from_spec(flags: Flags, dialect: "Dialect") -> _Start:
         flags[name] or ((file := getattr(spec, name)) and path.parent / file)
         for name in ("data", "candidates")
     )
-    frames = read_tables(data, pool, Expected.by(definition), dialect)
+    expected = replace(Expected.by(definition), runs="none" if pool else "rows")
+    frames = read_tables(data, pool, expected, dialect)
     return _Start(arguments, data and (data, frames[data]), pool and (pool, frames[pool]))
 
 
@@ -233,10 +238,11 @@ def _known(name: str, names: list[str], what: str) -> str:
 
 
 def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
+    from mfbo_uq.io.importing.hints import Hints
     from mfbo_uq.io.importing.inference import Table, describe_limits, infer
     from mfbo_uq.io.sheets.expected import Expected
-    from mfbo_uq.io.sheets.hints import Hints, named
     from mfbo_uq.io.sheets.reading import read_tables
+    from mfbo_uq.io.tables.rows import column_named
     from mfbo_uq.study.specs import OutcomeConstraint, Source
 
     objectives = _objectives(flags)
@@ -249,13 +255,15 @@ def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
     }
     if missing := [name for name, given in needs.items() if not given]:
         raise click.UsageError(f"Give {'; '.join(missing)}.")
-    limits = {named(n, list(objectives)) or n: ends for n, ends in flags["limits"].items()}
+    limits = {column_named(n, list(objectives)) or n: ends for n, ends in flags["limits"].items()}
     sources, outcomes = list(flags["sources"]), list(dict.fromkeys([*objectives, *limits]))
     sizes = {name: [end for end in limits.get(name, ()) if end] for name in outcomes}
     names = ["source", *outcomes, *filter(None, [flags["id"]])]
     levels = [*sources, *(level for given in flags["levels"].values() for level in given)]
     expected = Expected(names, levels, outcomes, sizes | flags["ranges"])
     data_file, pool_file = flags["data"], flags["candidates"]
+    if not pool_file and not flags["id"]:  # Rows with no result may turn out to be a pool.
+        expected = replace(expected, runs="results")
     frames = read_tables(data_file, pool_file, expected, dialect)
     tables = {file: Table(str(file), frame, outcomes) for file, frame in frames.items()}
     if data_file and not pool_file and (flags["id"] or tables[data_file].is_also_pool):
@@ -266,11 +274,7 @@ def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
     hints = Hints(**{name: flags[name] for name in Hints.__dataclass_fields__})
     inferred = infer(tables.get(data_file), tables.get(pool_file), hints, sources)
     lines = [*inferred.lines, *(f"{n}: measured, {describe_limits(*limits[n])}" for n in limits)]
-    say(
-        "\n  ".join(
-            ["Inferred, from the table (see --help for the flags that correct this):", *lines]
-        )
-    )
+    say("\n  ".join(["Inferred from the table, with the flags that change it:", *lines]))
     noise = {_known(name, sources, "source"): sd for name, sd in flags["noise"].items()}
     retired = [_known(name, sources, "source") for name in flags["retired"]]
     thresholds = {

@@ -126,7 +126,7 @@ def edit(path: Path, dialect: "Dialect", **flags: Any) -> None:
     """
     from mfbo_uq.campaign import Campaign
     from mfbo_uq.campaign.edits import Edits
-    from mfbo_uq.io.sheets.hints import columns_meant
+    from mfbo_uq.io.importing.hints import columns_meant
 
     context, others = click.get_current_context(), {"id": flags.pop("id")}
     budget = flags.pop("budget")

@@ -4,6 +4,7 @@ import sys
 from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,11 +25,16 @@ _OVER, _WAITING = 3, 4  # Exit codes. Click has 1 and 2.
 _CHECKED = range(8, 1001)  # Fewer results contradict nothing, and more take long to fit.
 
 
-def read_for(campaign: "Campaign", file: Path, dialect: "Dialect | None" = None) -> "pd.DataFrame":
+def read_for(
+    campaign: "Campaign", file: Path, dialect: "Dialect | None" = None, *, are_runs: bool = False
+) -> "pd.DataFrame":
     from mfbo_uq.io.sheets.expected import Expected
     from mfbo_uq.io.sheets.reading import read_table
 
-    return read_table(file, Expected.by(campaign.definition, campaign.ledger), dialect)
+    expected = Expected.by(campaign.definition, campaign.ledger)
+    if are_runs and campaign.pool is None:  # Known values of candidates take no room.
+        expected = replace(expected, runs="rows")
+    return read_table(file, expected, dialect)
 
 
 def tell_table(campaign: "Campaign", file: Path, table: "pd.DataFrame", **flags: bool) -> None:
@@ -137,12 +143,14 @@ def _saved_first(campaign: "Campaign", path: Path) -> Iterator[None]:
 
 
 def _with_room_for_results(asked: "pd.DataFrame", campaign: "Campaign") -> "pd.DataFrame":
+    from mfbo_uq.io.tables.frames import rounded
     from mfbo_uq.io.tables.headers import explain_columns
 
     explaining = explain_columns(campaign.definition) if "why" in asked else []
     first = [name for name in asked.columns if name not in explaining]
     last = [name for name in asked.columns if name in explaining]
-    return asked.reindex(columns=[*first, *campaign.definition.outcomes, *last])
+    outcomes = campaign.definition.outcomes
+    return asked[first].reindex(columns=[*first, *outcomes]).join(rounded(asked[last], outcomes))
 
 
 @click.command()
@@ -162,7 +170,8 @@ def tell(path: Path, results: Path, no_check: bool, dialect: "Dialect", **flags:
 
     with Campaign.edit(path) as campaign:
         before = campaign.ledger
-        tell_table(campaign, results, read_for(campaign, results, dialect), **flags)
+        table = read_for(campaign, results, dialect, are_runs=True)
+        tell_table(campaign, results, table, **flags)
     changed = [run for i, run in enumerate(campaign.ledger) if before[i : i + 1] != (run,)]
     statuses = Counter(run.status for run in campaign.ledger)
     summary = ", ".join(f"{n} {s}" for s, n in Counter(run.status for run in changed).items())

@@ -27,7 +27,7 @@ def dialect(command: Callable[..., None]) -> Callable[..., None]:
     """The flags that say how to read a table. The command gets them as one `dialect`."""
 
     @click.option("--sheet", help="The worksheet to read, if an .xlsx file has several.")
-    @click.option("--encoding", help="The code page of a file that is not Unicode, such as cp1251.")
+    @click.option("--encoding", help="A text file's encoding, such as cp1251, in place of a guess.")
     @click.option(
         "--decimal",
         type=click.Choice(["point", "comma"]),

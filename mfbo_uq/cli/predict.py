@@ -35,6 +35,7 @@ def predict(
     """Print a table of designs with each outcome's mean, standard deviation and 95% interval."""
     from mfbo_uq.campaign import Campaign
     from mfbo_uq.cli.replacing import check_predicted
+    from mfbo_uq.io.tables.frames import rounded
 
     campaign = Campaign.load(path, device=device)
     table = read_for(campaign, designs, dialect)
@@ -47,7 +48,7 @@ def predict(
         raise InputError(f"{designs}: {error}") from None
     shown = _as_given(table, campaign.definition).drop(columns=predicted.columns, errors="ignore")
     check_predicted(output, campaign, shown)
-    emit(shown.join(predicted), output)
+    emit(shown.join(rounded(predicted, campaign.definition.outcomes)), output)
 
 
 def _as_given(table: "pd.DataFrame", definition: "Definition") -> "pd.DataFrame":

@@ -10,9 +10,11 @@ import pandas as pd
 
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
+from mfbo_uq.io.sheets.contents import other_contents
 from mfbo_uq.io.sheets.expected import Expected
 from mfbo_uq.io.sheets.reading import read_sheet
-from mfbo_uq.io.sheets.writing import is_stream
+from mfbo_uq.io.sheets.workbooks import is_workbook
+from mfbo_uq.io.sheets.writing import check_format, is_stream
 from mfbo_uq.io.tables.headers import explain_columns
 from mfbo_uq.io.tables.rows import column_named
 from mfbo_uq.study.cells import as_number, listing
@@ -42,7 +44,10 @@ def check_predicted(path: Path | None, campaign: Campaign, designs: pd.DataFrame
 
 
 def _check(path: Path | None, campaign: Campaign, is_known: Callable[[pd.DataFrame], bool]) -> None:
-    if path is None or is_stream(path) or not path.exists() or not path.stat().st_size:
+    if path is None:
+        return
+    check_format(path)
+    if is_stream(path) or not path.exists() or not path.stat().st_size:
         return
     try:
         table, _, left_out = read_sheet(path, Expected.by(campaign.definition, campaign.ledger))
@@ -54,6 +59,8 @@ def _check(path: Path | None, campaign: Campaign, is_known: Callable[[pd.DataFra
             f"{path} holds something that the campaign has not been told. Tell it, delete it or "
             "choose another name."
         )
+    if is_workbook(content := path.read_bytes()):
+        left_out += other_contents(content) + ["its format"] * (path.suffix.lower() != ".xlsx")
     if left_out:
         raise InputError(
             f"Writing over {path} would lose {listing(left_out, 3)}. Choose another name."

@@ -57,6 +57,10 @@ def init(flags="", files="--data d.csv", goal="--objective wear=min", code=0, **
         ("Batch", [1, 1, 1, 2, 2, 2, 3, 3, 3]),
         ("made", ["3 Jan 2025", "4 Jan 2025", "5 Jan 2025"] * 3),
         ("when", ["3/1/25", "3/2/25", "13.02.25"] * 3),
+        ("Plate", ["P1", "P2", "P1"] * 3),
+        ("well", ["A1", "B1", "C1"] * 3),
+        ("seq", range(51, 60)),
+        ("stamp", [20250601, 20250602, 20250701] * 3),
         ("Date", [45001, 45002, 45003] * 3),
         ("Lab notes", ["fine", "cloudy", "fine"] * 3),
         ("Operator", ["AB", "CD", "AB"] * 3),
@@ -75,6 +79,7 @@ def test_bookkeeping_is_kept_as_a_label_unless_a_flag_says_otherwise(name, value
     ("name", "values"),
     [
         ("batch", [32, 64, 128] * 3),
+        ("plate", ["steel", "glass", "brass"] * 3),
         ("layers", range(1, 10)),
         ("ID", [1.5, 2.5, 4.0] * 3),
         ("Ligand ID", ["L1", "L2", "L3"] * 3),
@@ -86,6 +91,71 @@ def test_bookkeeping_is_kept_as_a_label_unless_a_flag_says_otherwise(name, value
 )
 def test_an_input_that_resembles_bookkeeping_stays_one(name, values):
     assert init(**{name: values})[0].names == ["speed", name]
+
+
+def bench(seed, count=30):
+    rng = np.random.default_rng(seed)
+    heat, time = rng.choice([40, 60, 80, 100], count), rng.uniform(1, 9, count).round(1)
+    table = pd.DataFrame({"heat": heat, "time": time, "gas": rng.choice([*"xyz"], count)})
+    return table.assign(wear=(heat / 10 + time + rng.normal(size=count) / 2).round(2)), rng
+
+
+@pytest.mark.parametrize(
+    ("column", "looks"),
+    [
+        (lambda t, _: t.index + 301, "like a counter"),
+        (lambda t, _: t.index // 8 + 1, "like the number of a plate"),
+        (lambda t, _: t.index % 12 + 1, "like the number of a plate"),
+        (lambda t, _: [f"{'ABC'[i % 3]}{i % 5 + 1}" for i in t.index], "like the wells"),
+        (lambda t, _: 45_700 + t.index // 4 * 3, "like a date"),
+        (lambda t, _: (t.time / t.heat).round(4), "computed from heat, time"),
+        (lambda t, _: t.heat + 273.15, "computed from heat"),
+        (lambda t, _: np.tanh(t.time / 5), "computed from time"),
+        (lambda t, _: t.gas.map({"x": 4.0, "y": 28.0, "z": 39.9}), "computed from gas"),
+        (lambda t, rng: t.wear + rng.normal(size=30) / 2, "like a replicate of 'wear'"),
+        (lambda t, rng: 90 - 3 * t.wear + rng.normal(size=30), "like another result"),
+        (lambda t, rng: (t.time - 5) ** 2 + rng.normal(size=30), "like another result"),
+    ],
+)
+def test_a_column_that_nobody_sets_is_warned_of_until_a_flag_settles_it(column, looks):
+    table, rng = bench(0)
+    table.assign(q=column(table, rng)).to_csv("d.csv", index=False)
+    said = init()[1]
+    assert f"Column 'q' looks {looks}" in said
+    assert (said.count("Warning"), said.count("--ignore q")) == (1, 1)
+    assert "Warning" not in init("--ignore q")[1]
+    assert "Warning" not in init("--categorical q" if "wells" in looks else "--range q=-9:5e4")[1]
+
+
+def test_clean_tables_get_no_warning():
+    tables = [bench(seed, count)[0] for seed in range(4) for count in (8, 12, 40)]
+    tables += [t.sort_values(by) for t in tables[:3] for by in ("heat", "wear")]
+    tables += [t[["wear", "gas", "heat", "time"]] for t in tables[:3]]
+    grid = pd.MultiIndex.from_product([[1, 2, 3], range(1, 7)], names=["coats", "passes"])
+    tables.append(grid.to_frame(index=False).assign(wear=np.arange(18) ** 0.5))
+    for i, table in enumerate(tables):
+        table.to_csv("d.csv", index=False)
+        assert "Warning" not in init()[1], i
+
+
+def test_each_column_is_listed_with_the_flag_that_changes_it():
+    definition, said = init(fan=[0, 1, 1] * 3, tray=[1, 2, 3] * 3)
+    assert definition.parameters[1] == Integer("fan", 0, 1)
+    assert "speed: real, 1.5 to 9.5 [--range" in said
+    assert "fan: a switch, 0 or 1 [--range, --real" in said
+    assert "[--range makes it one]" in said
+    assert init("--real fan --range tray=1:3")[0].parameters[1:] == (
+        Real("fan", 0, 1),
+        Integer("tray", 1, 3),
+    )
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#N/A", "#¡VALOR!", "Err:502"])
+@pytest.mark.parametrize("others", [SPEED[1:], ["air", "argon"] * 4])
+def test_a_formulas_error_is_no_level(error, others):
+    said = init(code=1, feed=[error, *others])[1]
+    assert f"Row 2, column 'feed': {error!r} is a spreadsheet's error" in said
+    assert "--categorical" not in said
 
 
 @pytest.mark.parametrize("form", ["{} min", "{}%", "{}°C", "{} mg/mL", "{} cycles"])

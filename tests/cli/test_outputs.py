@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import zipfile
 from contextlib import redirect_stderr
 from pathlib import Path
 
@@ -11,10 +12,12 @@ import pandas as pd
 import pytest
 from openpyxl import load_workbook
 from openpyxl.comments import Comment
+from openpyxl.workbook.defined_name import DefinedName
 
 from mfbo_uq import Campaign, Real, Source
 from mfbo_uq.cli import exchange, progress
 from mfbo_uq.io.store import storage
+from mfbo_uq.io.tables.frames import rounded
 from tests.cli.test_init import cli
 from tests.runners.helpers import until
 
@@ -53,6 +56,11 @@ def hidden_sheet(book):
     "change",
     [
         hidden_sheet,
+        lambda book: book.create_sheet("to do"),
+        lambda book: setattr(book.active["B2"], "hyperlink", "recipe.pdf"),
+        lambda book: setattr(book.active.oddFooter.left, "text", "Bench 2"),
+        lambda book: setattr(book.properties, "description", "Second try"),
+        lambda book: book.defined_names.add(DefinedName("limit", attr_text="80")),
         lambda book: book.active.cell(2, 12, 0.25),
         lambda book: book.active.append(["Checked by the night shift"]),
         lambda book: (book.active.insert_rows(1), book.active.cell(1, 1, "Week 12")),
@@ -71,6 +79,36 @@ def test_nothing_that_was_added_to_a_workbook_is_lost(change):
     for command in ("runs", "ask"):
         assert "n.xlsx" in cli(f"{command} c.json -o n.xlsx", 1).stderr
     assert Path("n.xlsx").read_bytes() == content
+
+
+def test_a_part_that_nobody_listed_is_kept():
+    cli("runs c.json -o n.xlsx")
+    with zipfile.ZipFile("n.xlsx", "a") as archive:
+        archive.writestr("future/part.bin", "1")
+    assert "future/part.bin" in cli("runs c.json -o n.xlsx", 1).stderr
+
+
+@pytest.mark.parametrize("engine", ["openpyxl", "xlsxwriter"])
+def test_a_plain_workbook_may_be_replaced_but_not_by_text(campaign, engine):
+    campaign.runs.to_excel("n.xlsx", index=False, engine=engine)
+    Path("n.bak").write_bytes(Path("n.xlsx").read_bytes())
+    cli("runs c.json -o n.xlsx")
+    assert "its format" in cli("runs c.json -o n.bak", 1).stderr
+
+
+@pytest.mark.parametrize("name", ["n.xlsm", "n.XLS", "n.xlsb", "n.xltx", "n.ods"])
+def test_text_is_not_passed_off_as_another_kind_of_workbook(name):
+    assert ".xlsx, .csv or .tsv" in cli(f"ask c.json -o {name}", 1).stderr
+    assert not Path(name).exists()
+    assert len(Campaign.load("c.json").ledger) == 1
+
+
+def test_predictions_stop_at_the_second_digit_of_their_uncertainty():
+    value = 1234.56789
+    predicted = pd.DataFrame(dict.fromkeys(["y_mean", "y_lower", "y_upper"], [value] * 4))
+    shown = rounded(predicted.assign(y_std=[0.01234, 345.6, 0, np.nan]), ["y"])
+    assert shown["y_upper"].tolist() == [1234.568, 1230, 1234.57, 1234.57]
+    assert shown["y_std"].tolist()[:2] == [0.012, 350]
 
 
 def test_a_file_may_be_replaced_once_all_of_it_was_told():
@@ -190,6 +228,7 @@ def test_predict_adds_columns_to_the_users_table(campaign):
     predicted = table(cli("predict c.json d.csv"))
     assert predicted[["lot", "X"]].to_numpy().tolist() == [["'=A1", 0.25], ["b", 0.75]]
     assert predicted["y_mean"].tolist() == pytest.approx([1.5, 2.5], abs=0.1)
+    assert all(float(f"{std:.2g}") == std for std in predicted["y_std"])
     for _ in range(2):
         cli("predict c.json d.csv -o p.csv")
     pd.read_csv("p.csv").assign(y=1.4).to_csv("p.csv", index=False)

@@ -63,7 +63,7 @@ def test_totals_and_footers_are_left_out_and_named(tail):
 
 
 @pytest.mark.parametrize("row", ["max,40,3", "mean,50,8", "E,115,16", "E,,", "E,4O,1", "Total,7,7"])
-def test_a_run_that_only_resembles_an_aside_is_kept(row):
+def test_a_run_that_only_resembles_a_total_is_kept(row):
     assert len(read(RUNS + row).table) == len(ROWS) + 1
 
 
@@ -228,17 +228,32 @@ def test_rows_inside_stray_quotation_marks_are_noticed():
 @pytest.mark.parametrize(
     ("word", "page"), [("Скорость", "cp1251"), ("反应温度", "gbk"), ("かくはん", "cp932")]
 )
-def test_another_script_is_recognised_or_refused(word, page):
+def test_another_script_is_never_garbled_in_silence(word, page):
     content = f"{word},wear\n1,2\n".encode(page)
-    with pytest.raises(InputError, match=f"--encoding.*{page}"):
-        read(content)
-    assert word in read(content, encoding=page).table
-    assert word in read(content, Expected([word])).table
+    assert "guessed to be cp1252" in read(content).remarks[0]
+    sheet = read(content, encoding=page)
+    assert (list(sheet.table), sheet.remarks) == ([word, "wear"], [])
 
 
-def test_a_guessed_code_page_is_remarked_on():
-    assert "--encoding" in read("Stężenie,wear\n1,2\n".encode("cp1250")).remarks[0]
-    assert not read("T (°C),wear\n1,2\n".encode("cp1252")).remarks
+@pytest.mark.parametrize("word", ["T (°C)", "\N{MINUS SIGN}", "é", "µ", "€", "±±±", "谓CN"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_short_files_keep_their_symbols_and_only_a_guess_is_remarked_on(word, encoding):
+    content = f"{word},wear\n1,2\né,3\n".encode(encoding, errors="replace")
+    sheet = read(content)
+    assert sheet.table.columns[0] == content.decode(encoding).split(",")[0]
+    is_guess = encoding in ("utf-16-be", "cp1252")
+    assert any("--encoding" in remark for remark in sheet.remarks) == is_guess
+
+
+def test_hidden_rows_are_read_and_named():
+    sheet = read(book(lambda sheet, _: sheet.set_row(2, options={"hidden": True})))
+    assert values(sheet) == ROWS
+    assert "hidden, as by a filter, but read like the rest: row 3." in sheet.remarks[0]
+    assert not read(book(lambda sheet, _: sheet.set_row(2, 30))).remarks
+
+
+def test_a_workbooks_escapes_are_characters():
+    assert read(book(lambda sheet, _: sheet.write("A2", "a\r\nb"))).table["lot"][2] == "a\r\nb"
 
 
 def test_a_wide_table_keeps_the_text_that_matters():

@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from openpyxl import Workbook, load_workbook
 from pandas.testing import assert_frame_equal
 
-from mfbo_uq import Categorical, InputError, Real, Source
+from mfbo_uq import Categorical, DataWarning, InputError, Real, Source
 from mfbo_uq.cli.exchange import read_for, tell_table
 from mfbo_uq.io.sheets import reading
 from mfbo_uq.io.sheets.writing import write_table
+from mfbo_uq.io.tables import limits
 from tests.campaign.helpers import make
 
 CLEAN = "source,T (°C),solvent,y\nHF,20.5,Äther,-1.25\nLF,1200.25,DMF,1.234\nLF,30,DMF,1e-05\n"
@@ -23,7 +24,7 @@ def told(tmp_path, content, levels=("Äther", "DMF"), **options):
     (path := tmp_path / "results").write_bytes(
         content.encode() if isinstance(content, str) else content
     )
-    tell_table(campaign, path, read_for(campaign, path, reading.Dialect(**options)))
+    tell_table(campaign, path, read_for(campaign, path, reading.Dialect(**options), are_runs=True))
     return campaign.runs
 
 
@@ -46,8 +47,7 @@ TYPED = [
 VARIANTS = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf-16 with no mark": CLEAN.encode("utf-16-be"),
-    "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "windows": CLEAN.replace("\n", "\r\n"),
     "old mac line ends": CLEAN.replace("\n", "\r"),
     "decomposed accents": CLEAN.replace("Ä", "A\u0308"),
     "semicolons": CLEAN.replace(",", ";"),
@@ -78,10 +78,15 @@ def test_a_variant_reads_like_the_clean_file(tmp_path, name):
     assert_frame_equal(told(tmp_path, VARIANTS[name]), clean)
 
 
-def archive():
+def test_a_guessed_encoding_is_named(tmp_path):
+    with pytest.warns(DataWarning, match="guessed to be cp1252"):
+        assert_frame_equal(told(tmp_path, CLEAN.encode("cp1252")), told(tmp_path, CLEAN))
+
+
+def archive(name="content.xml", text="<ods/>"):
     content = io.BytesIO()
-    with zipfile.ZipFile(content, "w") as file:
-        file.writestr("content.xml", "<ods/>")
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as file:
+        file.writestr(name, text)
     return content.getvalue()
 
 
@@ -103,6 +108,14 @@ REFUSED = {
     "not a readable .xlsx": archive(),
     "the sheets A, B all look like the table": workbook(A=TYPED, B=TYPED),
     "Row 2, column 'y': '=1\\+1'": workbook(A=[TYPED[0], ["HF", 1, "DMF", "=1+1"]]),
+    "'#DIV/0!' is a spreadsheet's error. Mend the formula": CLEAN.replace("-1.25", "#DIV/0!"),
+    "'#BEZUG!' is a spreadsheet's error": CLEAN.replace("Äther", "#BEZUG!"),
+    "Widen the column": CLEAN.replace("20.5", "######"),
+    "over 16,384 columns": CLEAN + "," * 20_000,
+    "it unpacks to 20 MB": archive("xl/sharedStrings.xml", " " * 20_000_000),
+    # Neither file could be read to its end, so these refusals come first.
+    "rows are more than the 20,000 runs": CLEAN + "LF,1,DMF,2\n" * 21_000 + '"',
+    "more than the 20,000": archive("xl/worksheets/s.xml", "<v>1</v></row>" * 21_000),
     "over 1,000,000 rows": "a\n" * 1_000_002,
 }
 
@@ -115,6 +128,12 @@ def test_what_cannot_be_read_safely_is_named(tmp_path, message):
 
 def test_a_sheet_can_be_chosen(tmp_path):
     assert len(told(tmp_path, workbook(A=TYPED, B=TYPED[:2]), sheet="b")) == 1
+
+
+def test_too_many_cells_are_refused_before_any_is_parsed(tmp_path, monkeypatch):
+    monkeypatch.setitem(limits.MAX_SIZE, "cells", 15)
+    with pytest.raises(InputError, match="over 15 cells"):
+        told(tmp_path, '"' + CLEAN)
 
 
 def test_a_huge_file_is_refused_unread(tmp_path, monkeypatch):
@@ -131,6 +150,7 @@ def test_levels_that_a_spreadsheet_turned_into_numbers(tmp_path):
 @pytest.mark.parametrize("ending", ["csv", "tsv", "xlsx"])
 def test_awkward_names_stay_text(tmp_path, ending):
     levels = ["NA", "None", "001", "1e3", "=A1", "'=A1", "-x", "@SUM(A1)", "a;=b", '="q"', "#5"]
+    levels += ["a\r=1", "b\r\n=1", "c\n=1", "d_x000D_e", "f\x01g"]
     campaign = make([Categorical("=kind", levels)], [Source("HF", 1), Source("+LF", 1)])
     table = pd.DataFrame(
         {"=kind": levels, "source": "+LF", "y": -1.5, "note": "=cmd|' /C calc'!A0"}

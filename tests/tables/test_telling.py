@@ -1,3 +1,4 @@
+import itertools
 import pickle
 from dataclasses import replace
 
@@ -25,6 +26,19 @@ def test_a_failed_run_may_have_any_words_for_a_result(cell):
     campaign = pending()
     campaign.tell({"run_id": 1, "y": cell, "status": "failed"})
     assert (campaign.ledger[0].status, campaign.ledger[0].outcomes) == ("failed", {})
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        itertools.repeat({"source": "HF", "x": 0.5, "y": 1}),
+        {"source": "HF", "x": range(10**10), "y": 1},
+        pd.DataFrame({"x": ["no number"] * 20_001}),
+    ],
+)
+def test_an_endless_or_huge_table_is_refused_unbuilt(table):
+    with pytest.raises(InputError, match=r"20,000 runs|1,000,000 rows"):
+        make().tell(table)
 
 
 def test_a_dash_alone_leaves_the_run_pending_and_says_so():

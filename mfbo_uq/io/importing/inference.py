@@ -1,10 +1,12 @@
 """A campaign's inputs, guessed from its tables."""
 
 import re
+import shlex
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import dropwhile
 from typing import Any
 
 import numpy as np
@@ -12,17 +14,36 @@ import pandas as pd
 
 from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.io.importing.blends import find_blends
+from mfbo_uq.io.importing.hints import Hints, columns_meant
 from mfbo_uq.io.importing.labels import bookkeeping
 from mfbo_uq.io.importing.parameters import Entry, describe, is_numeric, parameter
-from mfbo_uq.io.sheets.hints import Hints, columns_meant, named
+from mfbo_uq.io.importing.suspects import suspect_inputs
 from mfbo_uq.io.tables.rows import column_named
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import MAX_PARAMETERS, RESERVED
-from mfbo_uq.study.specs import Descriptors, Integer, LinearConstraint, Parameter, Real, fold
+from mfbo_uq.study.specs import (
+    Categorical,
+    Descriptors,
+    Discrete,
+    Fidelity,
+    Integer,
+    LinearConstraint,
+    Parameter,
+    Real,
+    fold,
+)
 
 _FAMILY = 32  # With an id, this many numeric columns describe a candidate.
 _POOL_FROM = 20  # Open rows. Fewer may well be runs that are under way.
 _ANOTHER_RESULT = "it is open where the results are, so it is a result too"
+_FLAGS = {
+    Real: "--range, --step, --log, --ignore",
+    Integer: "--range, --real, --categorical, --ignore",
+    Discrete: "--discrete, --ignore",
+    Categorical: "--levels, --ignore",
+    Fidelity: "--fidelity, --range",
+    Descriptors: "--descriptors",
+}
 
 
 @dataclass
@@ -107,7 +128,9 @@ class Inferred:
     def lines(self) -> list[str]:
         """All this, for the user to check."""
         return [
-            f"{name}: {p if isinstance(p, str) else describe(p) + self.examples.get(name, '')}"
+            f"{name}: {p}"
+            if isinstance(p, str)
+            else f"{name}: {describe(p)}{self.examples.get(name, '')} [{_FLAGS[type(p)]}]"
             for name, p in self.columns.items()
         ] + [
             f"{' + '.join(c.coefficients)}: {describe_limits(c.lower, c.upper)}{remark}"
@@ -119,7 +142,7 @@ def infer(data: Table | None, pool: Table | None, hints: Hints, sources: Sequenc
     """An input must be in both tables, unless an id leads from the data to the pool."""
     tables = [table for table in (data, None if pool is data else pool) if table]
     first = tables[0].inputs
-    columns = [*first, *(c for t in tables[1:] for c in t.inputs if named(c, first) is None)]
+    columns = [*first, *(c for t in tables[1:] for c in t.inputs if column_named(c, first) is None)]
     by_column = hints.by_column(columns)
     if pool is None and (hints.id or hints.descriptors):
         raise InputError("--id and --descriptors describe a pool. Give --candidates too.")
@@ -130,28 +153,60 @@ def infer(data: Table | None, pool: Table | None, hints: Hints, sources: Sequenc
         if group := members.get(column):
             found.columns.setdefault(group.name, group)
             continue
-        if found.id and column == named(found.id, columns):
-            found.columns[column] = "the id of a candidate"
+        if found.id and column == column_named(found.id, columns):
+            found.columns[column] = "the id of a candidate [--id]"
             continue
         hint = by_column[column]
         if listed := hint.get("fidelity_sources"):
             hint["fidelity_sources"] = [cells.choice(name, sources, "source") for name in listed]
-        own = [(table, name) for table in tables if (name := named(column, table.inputs))]
+        own = [(table, name) for table in tables if (name := column_named(column, table.inputs))]
         needed = [] if "fidelity" in hint else [pool] if found.id else tables
         if hint.get("ignore") or not all(any(t is table for table, _ in own) for t in needed):
-            result: Parameter | str = "ignored" if hint.get("ignore") else "not in both tables"
-        else:
-            result = _column(column, own, hint, may_be_label=len(columns) > 1)
-        if isinstance(result, str):
-            found.columns[column] = f"a label, not an input ({result})"
+            reason = "ignored" if hint.get("ignore") else "not in both tables"
+            found.columns[column] = f"a label, not an input ({reason})"
+        elif isinstance(result := _column(column, own, hint, may_be_label=len(columns) > 1), str):
+            flag = "--range" if own[-1][0].is_numeric(own[-1][1]) else "--categorical"
+            found.columns[column] = f"a label, not an input ({result}) [{flag} makes it one]"
             found.other_results += [column] * (result == _ANOTHER_RESULT)
         else:
             found.columns[column], found.examples[column] = result, _as_read(own)
     if not found.parameters:
         reasons = "; ".join(found.lines[:20]) or "there are none"
         raise InputError(f"No column can serve as an input: {reasons}.")
-    _add_sums(found, None if pool else data, hints)
+    shares = _add_sums(found, None if pool else data, hints)
+    unsure = {p.name for p in found.parameters if not by_column.get(p.name)}
+    _warn_of_suspects(pool or tables[0], found, unsure - shares, is_pool=pool is not None)
     return found
+
+
+def _warn_of_suspects(table: Table, found: Inferred, unsure: set[str], *, is_pool: bool) -> None:
+    """Such columns stay inputs, as their values alone prove nothing."""
+    inputs = {
+        p.name: table.frame[name] if isinstance(p, Categorical) else _numbers(table.frame[name])
+        for p in found.parameters
+        if not isinstance(p, Descriptors) and (name := column_named(p.name, table.inputs))
+    }
+    results = [name for name, role in table.roles.items() if role in table.outcomes]
+    late = list(dropwhile(lambda name: name not in results, table.frame.columns))
+    suspects = suspect_inputs(
+        pd.DataFrame(inputs),
+        pd.DataFrame({name: _numbers(table.frame[name]) for name in results}),
+        after_results=late if inputs.keys() - late else (),
+        is_pool=is_pool,
+    )
+    for name, reason in suspects.items():
+        if name in unsure:
+            keep = "--categorical" if isinstance(found.columns[name], Categorical) else "--range"
+            warnings.warn(
+                f"{table.file}: Column {name!r} {reason}. As an input, you would be asked to set "
+                f"it. --ignore {shlex.quote(name)} leaves it out, and {keep} confirms it.",
+                DataWarning,
+                stacklevel=2,
+            )
+
+
+def _numbers(column: "pd.Series[Any]") -> "pd.Series[float]":
+    return (column.map(cells.as_number) if column.dtype == object else column).astype(float)
 
 
 def _column(
@@ -197,7 +252,7 @@ def _descriptors(
 def _id(pool: Table, tables: Sequence[Table], hints: Hints, has_descriptors: bool) -> str | None:
     """With descriptors, a column of names is the only way to tell a person which one to run."""
     if hints.id is not None:
-        if (column := named(hints.id, pool.inputs)) is None:
+        if (column := column_named(hints.id, pool.inputs)) is None:
             raise InputError(
                 f"{pool.file} has no column {hints.id!r} for --id. Its columns are "
                 f"{cells.listing(pool.inputs)}."
@@ -205,29 +260,36 @@ def _id(pool: Table, tables: Sequence[Table], hints: Hints, has_descriptors: boo
         return column
     for column in (c for c in pool.inputs if has_descriptors and not pool.is_numeric(c)):
         keys = {(entry.source, str(entry.value)) for entry in pool.entries(column)}
-        if len(keys) == len(pool.frame) and all(named(column, t.inputs) for t in tables):
+        if len(keys) == len(pool.frame) and all(column_named(column, t.inputs) for t in tables):
             return column
     return None
 
 
-def _add_sums(found: Inferred, data: Table | None, hints: Hints) -> None:
-    """The stated sums, and those that the data keep. A pool offers only its own rows anyway."""
+def _add_sums(found: Inferred, data: Table | None, hints: Hints) -> set[str]:
+    """Add the stated sums and those that the data keep, and return the columns that are in any.
+
+    A pool offers only its own rows anyway.
+    """
     names = [p.name for p in found.parameters if isinstance(p, Real | Integer)]
     for text, (lower, upper) in hints.sums.items():
         weights = dict.fromkeys(columns_meant(text, names), 1)
         found.sums.append((LinearConstraint(weights, lower=lower, upper=upper), ""))
     stated = {name for constraint, _ in found.sums for name in constraint.coefficients}
     names = [name for name in names if name not in stated]
-    if data is None or hints.no_sum or len(names) < 2:
-        return
-    numbers = data.frame[names].map(cells.as_number).astype(float).dropna().to_numpy()
+    if data is None or len(names) < 2:
+        return stated
+    numbers = data.frame[names].apply(_numbers).dropna().to_numpy()
     for blend in find_blends(numbers) if len(numbers) else ():
         weights = {names[i]: 1 for i in blend.columns}
+        stated |= set(weights)
+        if hints.no_sum:
+            continue
         constraint = LinearConstraint(weights, lower=blend.total, upper=blend.total)
         found.sums.append((constraint, " in every row, and in suggestions too unless --no-sum"))
         for name in weights if blend.error else ():  # 33 + 33 + 33 are rounded, not whole.
             if isinstance(p := found.columns[name], Integer) and p.step == 1:
                 found.columns[name] = Real(name, p.low, p.high, log=p.log)
+    return stated
 
 
 def describe_limits(lower: float | None, upper: float | None) -> str:

@@ -12,11 +12,14 @@ _THING = (
     r"(run|sample|exp|expt|experiment|trial|test|entry|row|record|specimen|case|job|measurement"
     r"|obs|rep|replicate|serial|versuch)"
 )
-_STAGE = r"(iter|iteration|round|repeat|batch)"  # Or, if it does not count up, an amount.
+_STAGE = (  # Or, if it does not count up, an amount.
+    r"(iter|iteration|round|repeat|batch|seq|sequence|order|counter|generation|block|session)"
+)
+_VESSEL = r"(plate|well|vial|tube|tray|rack|lane|slot|platte)"
 _ID = re.compile(
     r"(.* )?(id|uuid|barcode)|id .*|#|no|nr|n°|№|idx|unnamed( \d+)*|(row |level )?index|s no"
     r"|(lab ?)?(notebook|eln)( .*)?|page"
-    rf"|({_THING}|{_STAGE}|lot|plate|vial|well) (no|nr|num|number|name|code|label|index|order|#)"
+    rf"|({_THING}|{_STAGE}|{_VESSEL}|lot) (no|nr|num|number|name|code|label|index|order|#)"
 )
 _COUNTER = re.compile(rf"{_THING}|lot|name|number")
 _DATE = re.compile(
@@ -28,7 +31,8 @@ _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY, _YEAR = r"([0-2]?\d|3[01])", r"(19|20)\d\d"
 _DATED = re.compile(
     rf"({_YEAR}[-/.]{_DAY}[-/.]{_DAY}|{_DAY}[-/.]{_DAY}[-/.]{_YEAR}|{_DAY}[ -]{_MONTH}[ -]\d\d+"
-    rf"|{_MONTH} {_DAY},? {_YEAR}|{_DAY}[/.]{_DAY}[/.][23]\d)([ T].*)?",
+    rf"|{_MONTH} {_DAY},? {_YEAR}|{_DAY}[/.]{_DAY}[/.][23]\d"
+    rf"|{_YEAR}(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01]))([ T].*)?",
     re.IGNORECASE,
 )
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[AP]M)?")
@@ -57,6 +61,9 @@ def bookkeeping(name: str, values: Sequence[Any], results: Sequence[str], first:
         steps <= {0, 1} and (is_counter or re.fullmatch(_STAGE, header))
     ):
         return "an id"
+    is_coded = is_whole or (all(re.fullmatch(r".*\d|[A-Z]", str(v)) for v in values) and is_text)
+    if is_coded and re.fullmatch(rf"{_VESSEL}( (pos|position|row|col|column))?", header):
+        return "a plate or a place on it"
     if first and steps == {1} and whole[0] in (0, 1) and len(whole) >= _ROWS_TO_TELL:
         return "it counts the rows"
     if _DATE.fullmatch(header) or 2 * sum(bool(_DATED.fullmatch(str(v))) for v in values) > len(

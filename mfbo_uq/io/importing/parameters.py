@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from mfbo_uq.errors import DataWarning, InputError
+from mfbo_uq.io.tables.rows import looks_numeric, spreadsheet_error
 from mfbo_uq.study import cells
 from mfbo_uq.study.specs import (
     Categorical,
@@ -43,9 +44,7 @@ def is_numeric(values: Sequence[Any]) -> bool:
 
 def _is_number(value: Any) -> bool:
     has_leading_zero = isinstance(value, str) and re.fullmatch(r"0\d+", value)
-    return not has_leading_zero and (
-        cells.as_number(value) is not None or bool(getattr(value, "doubt", None))
-    )
+    return not has_leading_zero and looks_numeric(value)
 
 
 def parameter(
@@ -62,7 +61,8 @@ def parameter(
     repeats = Counter((entry.file, entry.source, fold(entry.value)) for entry in entries)
     longest = max(Counter((entry.file, entry.source) for entry in entries).values())
     if may_be_label and not hint and longest >= _NAMES_FROM and max(repeats.values()) == 1:
-        return "no value repeats; --categorical makes it one"
+        return "no value repeats"
+    _refuse_errors(column, entries)
     spelt = Counter(unicodedata.normalize("NFC", str(value).strip()) for value in values)
     texts = [text for text, _ in spelt.most_common()]
     if not hint and len(with_units := [v for v in values if getattr(v, "unit", "")]) > 1:
@@ -94,11 +94,21 @@ def _levels(column: str, texts: Sequence[str]) -> list[str]:
     return levels
 
 
+def _refuse_errors(column: str, entries: Sequence[Entry]) -> None:
+    for file, row, _, value in entries:
+        if problem := spreadsheet_error(value):
+            raise InputError(
+                f"{file}: Row {row}, column {column!r}: {problem}. If the column is no input, give "
+                "--ignore."
+            )
+
+
 def _warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=2)
 
 
 def _numeric(column: str, entries: Sequence[Entry], hint: Mapping[str, Any]) -> Parameter | str:
+    _refuse_errors(column, entries)
     values, log = [], hint.get("log", False)
     for file, row, _, value in entries:
         try:
@@ -116,9 +126,11 @@ def _numeric(column: str, entries: Sequence[Entry], hint: Mapping[str, Any]) -> 
     if low == high and "ranges" not in hint:
         if "fidelity" in hint:
             raise InputError(f"The knob {column!r} never varies in the table. Give its --range.")
-        return "it never varies; --range makes it one"
+        return "it never varies"
+    if not hint and set(values) == {0, 1}:
+        return Integer(column, 0, 1)
     step = hint.get("steps")
-    # A range of 0 to 1, or 1 to 2, that was only ever run at its ends is still a continuum.
+    # Any other range of one, such as 1 to 2, that was only ever run at its ends is a continuum.
     is_whole = not any(v % 1 for v in (*seen, low, high, step or 0)) and high - low > 1
     is_whole = is_whole and bool(values) and not hint.get("real")
     if "fidelity" in hint:
@@ -156,5 +168,7 @@ def describe(p: Parameter) -> str:
         of = f" of {cells.listing(p.sources)}" if p.sources else ""
         return f"{'whole-numbered ' * p.integer}fidelity knob{of}, {span}, target {p.target:g}"
     is_whole = isinstance(p, Integer)
+    if is_whole and (p.low, p.high) == (0, 1):
+        return "a switch, 0 or 1"
     steps = f", in steps of {p.step:g}" if p.step and (p.step != 1 or not is_whole) else ""
     return f"{'integer' if is_whole else 'real'}, {span}{steps}"

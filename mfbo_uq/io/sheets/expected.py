@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal
 
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.runs import Run
@@ -15,6 +16,7 @@ class Expected:
     levels: Sequence[object] = ()  # Of categories and sources.
     results: Sequence[str] = ()
     sizes: Mapping[str, Sequence[float]] = field(default_factory=dict)  # By numeric column.
+    runs: Literal["none", "results", "rows"] = "none"  # What counts towards the limit on runs.
 
     @classmethod
     def by(cls, definition: Definition, runs: Sequence[Run] = ()) -> "Expected":

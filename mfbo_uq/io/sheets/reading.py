@@ -1,5 +1,6 @@
 """A file as a table: its header found, its rows numbered as a spreadsheet shows them."""
 
+import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,22 +12,21 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from mfbo_uq.errors import DataWarning, InputError
-from mfbo_uq.io.sheets.asides import COMMENT, Body
 from mfbo_uq.io.sheets.columns import WIDE, as_frame
-from mfbo_uq.io.sheets.encodings import decode
 from mfbo_uq.io.sheets.expected import Expected
-from mfbo_uq.io.sheets.grids import Grid, Row, text_grids
+from mfbo_uq.io.sheets.grids import Grid, Row
 from mfbo_uq.io.sheets.header import find_header
+from mfbo_uq.io.sheets.non_data import COMMENT, Body
 from mfbo_uq.io.sheets.numbers import reading
+from mfbo_uq.io.sheets.text import decode, text_grids
 from mfbo_uq.io.sheets.workbooks import is_workbook, workbook_grids
 from mfbo_uq.io.store.storage import read_bytes
-from mfbo_uq.io.tables.rows import check_length
+from mfbo_uq.io.tables.limits import MAX_RUNS, check_size, too_many_runs
 from mfbo_uq.study.cells import as_number, is_missing, listing, shown
 from mfbo_uq.study.specs import fold
 
 MAX_BYTES = 500_000_000
-MAX_COLUMNS = 16_384
-MAX_CELLS = 100_000_000
+_MOST_NON_DATA = 200  # Rows of titles, units and totals that may come on top of the runs.
 FREE_TEXT = re.compile(r"\b(note|comment|remark|observation|description|bemerkung|kommentar)s?\b")
 _QUOTE_COMMAS = "A decimal comma needs quotation marks, or semicolons between cells"
 
@@ -85,32 +85,37 @@ def read_sheet(path: Path, expected: Expected, dialect: Dialect | None = None) -
 
 
 def parse(content: bytes, expected: Expected, dialect: Dialect) -> Sheet:
-    guessed = None
+    remarks: list[str] = []
     if is_workbook(content):
-        grids = _chosen(workbook_grids(content), dialect)
+        grids = _chosen(workbook_grids(content, _most_runs(expected, "rows")), dialect)
     else:
-        text, guessed = decode(content, dialect.encoding, expected.words)
+        text, remarks = decode(content, dialect.encoding)
         grids = text_grids(text)
     grid, start = find_header(grids, {fold(name) for name in expected.names})
     *titles, header = ([grid.text(cell) for cell in row] for row in islice(grid.rows, start + 1))
-    left_out = [*grid.extras, *["text above the header"] * any(map(any, titles))]
-    rows = _rows_under(header, grid, start + 2)
+    left_out = ["text above the header"] * any(map(any, titles))
+    rows = _rows_under(header, grid, start + 2, expected)
     _name_row_names(header, rows)
     named = [i for i, name in enumerate(header) if name]
     names = [header[i] for i in named]
     cut = {n: row if len(row) == len(named) else [row[i] for i in named] for n, row in rows.items()}
     cut = {number: row for number, row in cut.items() if any(map(grid.text, row))}
-    asides, doubts = Body(cut, expected.words).asides()
-    data = {number: row for number, row in cut.items() if number not in asides}
-    unheaded = list(_unheaded(header, {n: r for n, r in rows.items() if n not in asides}, grid))
+    non_data, doubts = Body(cut, expected.words).non_data()
+    data = {number: row for number, row in cut.items() if number not in non_data}
+    unheaded = list(_unheaded(header, {n: r for n, r in rows.items() if n not in non_data}, grid))
     table, on_numbers = as_frame(data, names, grid, expected, dialect.decimal)
-    left_out += [f"{what} in row {number}" for number, what in asides.items()]
+    left_out += [f"{what} in row {number}" for number, what in non_data.items()]
     left_out += [f"{shown(cell)} in row {number}, under no header" for number, _, cell in unheaded]
-    remarks = [*filter(None, [guessed]), *doubts, *on_numbers]
+    remarks += [*doubts, *on_numbers]
+    if hidden := [f"row {number}" for number in data if number in grid.hidden]:
+        remarks.append(
+            f"hidden, as by a filter, but read like the rest: {listing(hidden, 5)}. To leave a row "
+            "out, delete it or give it the status excluded"
+        )
     # Unnamed columns on the left are only row numbers or margins.
     if strays := [f"{shown(cell)} in row {n}" for n, i, cell in unheaded if i > named[0]]:
         remarks.append(f"left out, as under no header: {listing(strays, 3)}")
-    if skipped := [f"row {n} ({what})" for n, what in asides.items() if what != COMMENT]:
+    if skipped := [f"row {n} ({what})" for n, what in non_data.items() if what != COMMENT]:
         remarks.append(f"left out, as not data: {listing(skipped, 5)}")
     if grid.delimiter and len(names) < WIDE:
         remarks += islice(_swallowed_rows(data, grid.delimiter), 1)
@@ -129,19 +134,26 @@ def _chosen(grids: list[Grid], dialect: Dialect) -> list[Grid]:
     return chosen
 
 
-def _rows_under(header: Sequence[str], grid: Grid, first: int) -> dict[int, Row]:
+def _most_runs(expected: Expected, *counted: str) -> float:
+    return MAX_RUNS + _MOST_NON_DATA if expected.runs in counted else math.inf
+
+
+def _rows_under(
+    header: Sequence[str], grid: Grid, first: int, expected: Expected
+) -> dict[int, Row]:
     """The rows that are not empty or the header again, none shorter than it."""
-    if len(header) > MAX_COLUMNS:
-        raise InputError(f"it has over {MAX_COLUMNS:,} columns, the most that is supported")
+    results = [i for i, name in enumerate(header) if fold(name) in map(fold, expected.results)]
     rows: dict[int, Row] = {}
+    cells, room = 0, _most_runs(expected, "rows", "results")
     for number, row in enumerate(grid.rows, first):
         row += [""] * (len(header) - len(row)) if row else []
         is_header = all(grid.text(cell) == name for cell, name in zip(row, header, strict=False))
         if any(map(grid.text, row[len(header) :] if is_header else row)):
-            rows[number] = row
-            check_length(len(rows))
-            if len(rows) * len(header) > MAX_CELLS:
-                raise InputError(f"it has over {MAX_CELLS:,} cells, the most that is supported")
+            rows[number], cells = row, cells + len(row)
+            check_size(rows=len(rows), columns=len(row), cells=cells)
+            room -= expected.runs == "rows" or not all(is_missing(row[i]) for i in results)
+            if room < 0:
+                raise too_many_runs()
     return rows
 
 

@@ -7,21 +7,25 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import repeat
+from itertools import islice, repeat
 from typing import Any
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.sheets.grids import Grid, Row
 from mfbo_uq.io.sheets.numbers import Quantity
+from mfbo_uq.io.tables.limits import MAX_SIZE, check_size, too_many_runs
 from mfbo_uq.study.cells import Cell
 
 _MAX_UNPACKED = 500_000_000
+_MAX_PACKING = 200  # Real tables shrink by a factor of 5 to 30.
 _LAST_ROW = 2**20
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 _MERGED = re.compile(rb'mergeCell\s+ref="([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})"')
 # Libraries that cannot calculate store 0 for a formula, and leave this request to do so.
 _UNCALCULATED = re.compile(rb'fullCalcOnLoad="(1|true)"')
-_ATTACHMENTS = {"xl/comments": "comments on cells", "xl/drawings/drawing": "charts or pictures"}
+_FILLED_ROW = re.compile(rb"</(?:(?<!></)v|t)>.*?(?:</row>|\Z)", re.DOTALL)
+_HIDDEN_ROW = re.compile(rb'<(?:\w+:)?row(?=[^<>]*\shidden="(?:1|true)")[^<>]*\sr="(\d{1,7})"')
+_ESCAPE = re.compile(r"_x(00[0-9A-Fa-f]{2})_")  # How xlsx writes a control character.
 
 
 def is_workbook(content: bytes) -> bool:
@@ -53,29 +57,38 @@ def _load(content: bytes, *, formulas: bool) -> Any:
         return load_workbook(io.BytesIO(content), read_only=True, data_only=not formulas)
 
 
-def workbook_grids(content: bytes) -> list[Grid]:
+def _check_size(archive: zipfile.ZipFile, packed: int, most_runs: float) -> None:
+    """Counting in the raw XML takes a moment, where parsing it could take minutes."""
+    size = sum(part.file_size for part in archive.infolist())
+    if size > min(_MAX_UNPACKED, 10**7 + _MAX_PACKING * packed):
+        raise InputError(
+            f"it unpacks to {size // 10**6:,} MB. The most that is supported is "
+            f"{_MAX_UNPACKED // 10**6} MB, and {_MAX_PACKING} times the file's size"
+        )
+    sheets = (archive.read(part) for part in archive.namelist() if "worksheets/" in part)
+    rows = [sum(1 for _ in islice(_FILLED_ROW.finditer(x), MAX_SIZE["rows"] + 2)) for x in sheets]
+    check_size(rows=max(rows, default=0) - 1)
+    if min(filter(None, rows), default=0) > most_runs:
+        raise too_many_runs()
+
+
+def workbook_grids(content: bytes, most_runs: float) -> list[Grid]:
     with _unpacking():
         archive = zipfile.ZipFile(io.BytesIO(content))
-        if sum(part.file_size for part in archive.infolist()) > _MAX_UNPACKED:
-            raise InputError(
-                f"it unpacks to over {_MAX_UNPACKED // 10**6} MB, the most that is supported"
-            )
-        book, parts = _load(content, formulas=False), archive.namelist()
-        main = [archive.read(part) for part in parts if part.endswith("workbook.xml")]
+        _check_size(archive, len(content), most_runs)
+        book = _load(content, formulas=False)
+        main = [archive.read(part) for part in archive.namelist() if part.endswith("workbook.xml")]
         stale = any(map(_UNCALCULATED.search, main))
-        attached = [v for k, v in _ATTACHMENTS.items() if any(p.startswith(k) for p in parts)]
-        # A read-only sheet tells neither its merged cells nor whether it has formulas.
-        xml = {sheet.title: archive.read(sheet._worksheet_path) for sheet in book.worksheets}
-        filled = [title for title in xml if re.search(rb"<(\w+:)?(v|is|f)[ >]", xml[title])]
-        calculating = [title for title in xml if _FORMULA.search(xml[title])]
-        written = _load(content, formulas=True) if calculating else None
-        grids = []
+        grids, written = [], None
         for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
-            formulas = written[sheet.title] if written and sheet.title in calculating else None
-            others = [f"the sheet {title!r}" for title in filled if title != sheet.title]
-            rows = _unmerged(_rows(sheet, formulas, stale), xml[sheet.title])
-            extras = [*others, *attached, *["formulas"] * (formulas is not None)]
-            grids.append(Grid(rows, title=sheet.title, extras=extras))
+            # A read-only sheet does not tell its merged cells, hidden rows or formulas.
+            xml, formulas = archive.read(sheet._worksheet_path), None
+            if _FORMULA.search(xml):
+                written = written or _load(content, formulas=True)
+                formulas = written[sheet.title]
+            rows = _unmerged(_rows(sheet, formulas, stale), xml)
+            hidden = set(map(int, _HIDDEN_ROW.findall(xml)))
+            grids.append(Grid(rows, title=sheet.title, hidden=hidden))
         return grids
 
 
@@ -106,6 +119,8 @@ def _never_calculated(formula: object) -> Cell:
 
 def _shown(cell: Any) -> Any:
     value = cell.value
+    if isinstance(value, str):
+        return _ESCAPE.sub(lambda code: chr(int(code[1], 16)), value)
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ", "seconds").removesuffix(" 00:00:00")
     if type(value) not in (int, float) or not abs(value) < 1e300:

@@ -8,10 +8,14 @@ from typing import Any
 
 import pandas as pd
 
+from mfbo_uq.errors import InputError
 from mfbo_uq.io.store.storage import append, replace_file
 from mfbo_uq.study.cells import is_blank, plain_number
 
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
+_SPLITS = re.compile(r"[;\t,]\s*[=+\-@]|\r")
+_TO_ESCAPE = re.compile(r"[\0-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4}_)")  # In xlsx, as _x000D_.
+_OTHER_WORKBOOKS = re.compile(r"\.(xl(?!sx$)\w+|f?ods|ots|sxc|numbers|gnumeric|et)", re.IGNORECASE)
 
 
 def _is_risky(text: str) -> bool:
@@ -36,9 +40,8 @@ def as_csv(table: pd.DataFrame, delimiter: str = ",") -> str:
     text = io.StringIO()
     for row in _rows(table):
         # Unquoted, "a;=b" would split into a formula where the semicolon separates cells.
-        splits = any(
-            isinstance(value, str) and re.search(r"[;\t,]\s*[=+\-@]", value) for value in row
-        )
+        # A carriage return would start a row, and not every Python quotes it unasked.
+        splits = any(isinstance(value, str) and _SPLITS.search(value) for value in row)
         quoting: Any = csv.QUOTE_ALL if splits else csv.QUOTE_MINIMAL
         csv.writer(text, delimiter=delimiter, lineterminator="\n", quoting=quoting).writerow(
             map(guard, row)
@@ -48,19 +51,23 @@ def as_csv(table: pd.DataFrame, delimiter: str = ",") -> str:
 
 def _as_workbook(table: pd.DataFrame) -> bytes:
     from openpyxl import Workbook
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
     book, content = Workbook(), io.BytesIO()
     for i, row in enumerate(_rows(table), start=1):
         for j, value in enumerate(row, start=1):
-            is_text = isinstance(value, str)
-            cell = book.worksheets[0].cell(
-                i, j, ILLEGAL_CHARACTERS_RE.sub(" ", value) if is_text else value
-            )
-            if is_text:
+            cell = book.worksheets[0].cell(i, j)
+            if isinstance(value, str):
+                cell.value = _TO_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", value)
                 cell.data_type, cell.number_format = "s", "@"
+            else:
+                cell.value = value
     book.save(content)
     return content.getvalue()
+
+
+def check_format(path: Path) -> None:
+    if _OTHER_WORKBOOKS.fullmatch(path.suffix):
+        raise InputError(f"Cannot write {path}. Choose a name that ends in .xlsx, .csv or .tsv.")
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from mfbo_uq.errors import DataWarning, InputError, RowError
-from mfbo_uq.io.tables.placing import read_id, told_design
+from mfbo_uq.io.tables.designs import read_id, read_inputs, whole_design
 from mfbo_uq.io.tables.results import read_cost
 from mfbo_uq.io.tables.rows import Row, Table, read_rows, records
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Candidate, Pool, id_text, row_key
-from mfbo_uq.study.specs import Descriptors, Level
+from mfbo_uq.study.specs import Descriptors
 
 
 def read_pool(table: Table | None, definition: Definition) -> Pool | None:
@@ -47,9 +47,8 @@ def gather(table: Table, definition: Definition, earlier: Mapping[str, np.ndarra
     named: dict[str, tuple[Row, Candidate]] = {}
     for place, row in enumerate(rows):
         source = row.source(definition) if row.has("source") else None
-        given: dict[int, Level] = {i: found[place] for i, found in numbers.items()}
-        given |= {i: knob.target for i, knob in definition.knobs.items()}
-        candidate = Candidate(source, told_design(row, definition, given=given), row.labels)
+        inputs = read_inputs(row, definition, ()) | {i: n[place] for i, n in numbers.items()}
+        candidate = Candidate(source, whole_design(row, definition, inputs), row.labels)
         key: Hashable = candidate.design, tuple(row.labels.items())
         if definition.id is not None:
             row.labels[definition.id] = row.read(definition.id, read_id)

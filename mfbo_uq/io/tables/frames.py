@@ -1,5 +1,6 @@
 """Runs as the tables that users see."""
 
+import math
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any
@@ -44,6 +45,22 @@ def table(
         columns["cost"] = pd.Series([run.cost for run in runs], dtype=float)
         columns["note"] = [run.note for run in runs]
     return pd.DataFrame(columns)
+
+
+def rounded(predicted: pd.DataFrame, outcomes: Sequence[str]) -> pd.DataFrame:
+    """Predictions to the second digit of their standard deviation, and chances to 0.1%."""
+    shown = predicted.round({"chance_feasible": 3})
+    for name in (name for name in outcomes if f"{name}_std" in predicted):
+        for column in (f"{name}_{kind}" for kind in ("mean", "std", "lower", "upper")):
+            pairs = zip(predicted[column].astype(float), predicted[f"{name}_std"], strict=True)
+            shown[column] = [_to_precision(value, float(std)) for value, std in pairs]
+    return shown
+
+
+def _to_precision(value: float, std: float) -> float:
+    if 0 < std < math.inf:
+        return round(value, 1 - math.floor(math.log10(std))) + 0.0  # Never minus zero.
+    return float(f"{value:.6g}")
 
 
 def label_names(pool: Pool | None, runs: Sequence[Run]) -> list[str]:

@@ -1,7 +1,9 @@
 """What a row says came of a run: its status, outcomes and cost."""
 
+from dataclasses import dataclass
 from typing import Any
 
+from mfbo_uq.io.tables.designs import Point, read_point
 from mfbo_uq.io.tables.rows import Row
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
@@ -16,6 +18,31 @@ _WORDS = {
     "excluded": "exclude",
 }
 _MEANINGS = {word: status for status in STATUSES for word in (status, *_WORDS[status].split(", "))}
+_MAY_BE_FAILURE = ("n/a", "#n/a", "n.a.", "n.d.", "-")
+
+
+@dataclass(slots=True)
+class Result:
+    """A row of results, as typed values. None stands for what the row does not say."""
+
+    point: Point
+    status: str | None  # Stated, or implied by the outcomes.
+    has_status: bool  # Whether the status column is filled in.
+    outcomes: dict[str, float]
+    cost: float | None
+    note: str | None
+    may_have_failed: bool  # A mark such as n/a stands for the result.
+
+
+def read_result(row: Row, definition: Definition, source: str) -> Result:
+    point, needed = read_point(row, definition, source), deciding(definition)
+    status = read_status(row, definition)
+    outcomes = _outcomes(row, definition, status)
+    if status in (None, "pending") and any(name in outcomes for name in needed):
+        status = "completed"
+    note = str(row.values["note"]).strip() if row.has("note") else None
+    is_marked = any(fold(row.values.get(n)) in _MAY_BE_FAILURE for n in needed if n not in outcomes)
+    return Result(point, status, row.has("status"), outcomes, read_cost(row), note, is_marked)
 
 
 def _status(value: Any) -> str:
@@ -31,7 +58,7 @@ def read_status(row: Row, definition: Definition) -> str | None:
     return "failed" if failed else None
 
 
-def read_outcomes(row: Row, definition: Definition, status: str | None) -> dict[str, float]:
+def _outcomes(row: Row, definition: Definition, status: str | None) -> dict[str, float]:
     """The outcomes that are filled in. Any words will do for those of a run that has none."""
     outcomes = {}
     for name in definition.outcomes:

@@ -1,20 +1,37 @@
 """A user's table as rows whose columns have the campaign's names."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from mfbo_uq.errors import InputError, RowError
+from mfbo_uq.io.tables.limits import MAX_RUNS, MAX_SIZE, check_size, too_many_runs
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.specs import Level, fold
 
 Table = pd.DataFrame | pd.Series | Mapping[str, Any] | Iterable[Mapping[str, Any]]
-MAX_TABLE_ROWS = 1_000_000
 T = TypeVar("T")
+_ERROR = re.compile(r"#[¡¿]?[^\W\d_]{2}[\w/ ]*[!?]|#N/?[ABDV]|Err:\d{3}|#{3,}")  # In any language.
+
+
+def spreadsheet_error(value: Any) -> str:
+    """What to do about a cell such as #DIV/0!; nothing for any other."""
+    if not isinstance(value, str) or not _ERROR.fullmatch(value.strip()):
+        return ""
+    cure = "Mend the formula, or type the value" if value.strip("# ") else "Widen the column"
+    return f"{cells.shown(value)} is a spreadsheet's error. {cure}, and save the file again"
+
+
+def looks_numeric(value: Any) -> bool:
+    """A number, or a cell that was meant to be one."""
+    is_number = cells.as_number(value) is not None
+    return is_number or bool(getattr(value, "doubt", None) or spreadsheet_error(value))
 
 
 @dataclass(slots=True)
@@ -45,7 +62,7 @@ class Row:
         try:
             return convert(self.values[column])
         except InputError as error:
-            raise self.error(column, error) from None
+            raise self.error(column, spreadsheet_error(self.values[column]) or error) from None
 
     def source(self, definition: Definition) -> str:
         if len(definition.sources) == 1 and not self.has("source"):
@@ -56,7 +73,7 @@ class Row:
 
 
 def records(
-    table: Table, without: Collection[str] = ()
+    table: Table, without: Collection[str] = (), *, are_runs: bool = False
 ) -> tuple[list[Any], list[Mapping[Any, Any]]]:
     """Each row's number, as the user would look it up, and its cells.
 
@@ -67,12 +84,16 @@ def records(
     if isinstance(table, Mapping):
         if not any(pd.api.types.is_list_like(v) and getattr(v, "ndim", 1) for v in table.values()):
             return [0], [table]
+        lengths = (len(v) for v in table.values() if isinstance(v, Sized) and getattr(v, "ndim", 1))
+        check_size(rows=max(lengths, default=0), columns=len(table))
         try:
             table = pd.DataFrame(dict(table))
         except ValueError as error:
             raise InputError(f"The columns do not make a table: {error}.") from None
     if isinstance(table, pd.DataFrame):
-        check_length(len(table))
+        check_size(rows=len(table), columns=len(table.columns))
+        if are_runs and len(table) > MAX_RUNS and table.notna().any(axis=1).sum() > MAX_RUNS:
+            raise too_many_runs()
         if table.index.name == "run_id" and "run_id" not in table:
             table = table.reset_index()
         if table.columns.has_duplicates:
@@ -82,26 +103,26 @@ def records(
             )
         if without:
             table = table.loc[:, [str(header).strip() not in without for header in table.columns]]
+        check_size(cells=table.size)
         places = list(table.index) if table.index.is_unique else list(range(len(table)))
         headers, rows = list(table.columns), table.to_numpy(dtype=object).tolist()
         return places, [dict(zip(headers, row, strict=True)) for row in rows]
-    listed = list(table) if isinstance(table, Iterable) and not isinstance(table, str) else [None]
+    most = MAX_RUNS if are_runs else MAX_SIZE["rows"]
+    is_list = isinstance(table, Iterable) and not isinstance(table, str)
+    listed = list(islice(table, most + 1)) if is_list else [None]
+    check_size(rows=len(listed))
+    if len(listed) > most:
+        raise too_many_runs()
     found = [row.to_dict() if isinstance(row, pd.Series) else row for row in listed]
     if not all(isinstance(row, Mapping) for row in found):
         raise InputError(
             f"Expected a DataFrame, a dict or a list of dicts, not {cells.shown(table)}."
         )
-    check_length(len(found))
     return list(range(len(found))), found
 
 
-def check_length(rows: int) -> None:
-    if rows > MAX_TABLE_ROWS:
-        raise InputError(f"The table has over {MAX_TABLE_ROWS:,} rows, the most that is supported.")
-
-
 def column_named(header: object, known: Sequence[str]) -> str | None:
-    if type(header) is str and header in known:
+    if isinstance(header, str) and header in known:
         return header
     try:
         found = cells.match(header, known)
@@ -118,16 +139,18 @@ def read_rows(
     *,
     keep_empty: bool = False,
     descriptors: bool = True,
+    are_runs: bool = False,
 ) -> list[Row]:
     """The rows that are not empty. `labels` are the spellings of other columns seen before.
 
-    The descriptors' columns are only read if they are wanted, and no id stands for them.
+    The descriptors' columns are only read if they are wanted, and no id stands for them. Rows that
+    `are_runs` count towards the limit on those.
     """
     wide = {column for p in definition.descriptors.values() for column in p.columns}
     unread = set() if descriptors and definition.id is None else wide
     known, spellings = {*definition.columns, *wide}, [*definition.columns, *labels]
     rows, names = [], {}
-    for place, record in zip(*records(table, unread), strict=True):
+    for place, record in zip(*records(table, unread, are_runs=are_runs), strict=True):
         row = Row(f"Row {place}", {}, {})
         for header, value in record.items():
             if header not in names:

@@ -9,9 +9,10 @@ import numpy as np
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.tables import headers
+from mfbo_uq.io.tables.designs import Location, Locator, PendingRuns
 from mfbo_uq.io.tables.frames import label_names
-from mfbo_uq.io.tables.placing import Place, Placer, Waiting
-from mfbo_uq.io.tables.results import deciding, read_cost, read_outcomes, read_status
+from mfbo_uq.io.tables.limits import MAX_RUNS, too_many_runs
+from mfbo_uq.io.tables.results import Result, deciding, read_result
 from mfbo_uq.io.tables.rows import Row, Table, read_rows
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
@@ -19,17 +20,15 @@ from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import Run
 from mfbo_uq.study.specs import Real
 
-MAX_RUNS = 20_000
-
 
 def room(definition: Definition, pool: Pool | None, runs: Sequence[Run]) -> int:
     """How many more runs fit. Known cheap values of a pool's candidates take no room."""
-    if pool is None:
-        return max(MAX_RUNS - len(runs), 0)
     return max(MAX_RUNS - _counted(definition, pool, runs), 0)
 
 
-def _counted(definition: Definition, pool: Pool, runs: Sequence[Run]) -> int:
+def _counted(definition: Definition, pool: Pool | None, runs: Sequence[Run]) -> int:
+    if pool is None:
+        return len(runs)
     target = definition.target_source
     told = np.array([run.origin == "outside" and run.source != target for run in runs], dtype=bool)
     return len(runs) - int((told & (pool.identities_of(runs) >= 0)).sum())
@@ -46,7 +45,7 @@ class Telling:
     _doubts: dict[str, list[str]] = field(default_factory=dict)  # The rows of each warning.
 
     def __post_init__(self) -> None:
-        self._placer = Placer(self.definition, self.pool)
+        self._locator = Locator(self.definition, self.pool)
         self._labels = label_names(self.pool, self.runs)
         self._is_table = True
 
@@ -61,25 +60,20 @@ class Telling:
         self._doubts.setdefault(problem, []).append(row.place)
 
     def tell(self, results: Table, *, replicates: bool) -> None:
-        rows = read_rows(results, self.definition, self._labels)
+        rows = read_rows(results, self.definition, self._labels, are_runs=self.pool is None)
         self._is_table = not (isinstance(results, Mapping) and len(rows) == 1)
         headers.drop_explanations(rows, self.definition)
         self._settle_ids(rows)
-        outside = [row for row in rows if not row.has("run_id")]
-        if self.pool is None and len(outside) > MAX_RUNS:
-            raise _too_many(len(outside))
-        told: dict[int, Run] = {}
-        for row in rows:
-            if row.has("run_id"):
-                index = row.read("run_id", self._index)
-                run = self._updated(self.runs[index], row)
-                if told.setdefault(index, run) != run:
-                    raise row.error(
-                        "run_id", f"run {run.run_id} is here twice, with different results"
-                    )
-        for index, run in told.items():
-            self.runs[index] = run
-        if outside:
+        updated: dict[int, Run] = {}
+        for row in (row for row in rows if row.has("run_id")):
+            old = self.runs[row.read("run_id", self._index)]
+            source = row.source(self.definition) if row.has("source") else old.source
+            run = self._updated(old, read_result(row, self.definition, source))
+            if updated.setdefault(run.run_id, run) != run:
+                raise row.error("run_id", f"run {run.run_id} is here twice, with different results")
+        for run in updated.values():
+            self.runs[run.run_id - 1] = run
+        if outside := [row for row in rows if not row.has("run_id")]:
             self._add(outside, skip_repeats=self._is_table and not replicates)
 
     def _settle_ids(self, rows: Sequence[Row]) -> None:
@@ -108,49 +102,43 @@ class Telling:
             )
         return int(run_id) - 1
 
-    def _results(
-        self, row: Row, source: str, old: Run | None = None
-    ) -> tuple[str | None, dict[str, float]]:
-        """The status that a row states or implies, if any, and its outcomes."""
+    def _check_outcomes(self, result: Result, old: Run | None = None) -> None:
+        """Refuse a row that lacks a result which it needs."""
         definition, needed = self.definition, deciding(self.definition)
-        status = read_status(row, definition)
-        outcomes = read_outcomes(row, definition, status)
-        if status in (None, "pending") and any(name in outcomes for name in needed):
-            status = "completed"
+        row, status, outcomes = result.point.row, result.status, result.outcomes
         # What is on record need not be told again, but a row must say something.
         on_record = old is not None and old.status in ("completed", "excluded") and old.outcomes
         if on_record and (status or any(name in row.values for name in definition.outcomes)):
-            return status, outcomes
+            return
         present = [name for name in needed if name in row.values]
         unmeasured = status == "completed" and not any(name in outcomes for name in needed)
         if unmeasured or (status is None and not present):
             row.read((present or needed)[0], cells.number)
-        if status == "completed" and source == definition.target_source:
+        if status == "completed" and result.point.source == definition.target_source:
             for name in (name for name in definition.outcomes if name not in row.values):
                 if len(definition.objectives) == 1:
                     row.read(name, cells.number)
                 if strange := [label for label in row.labels if label not in self._labels]:
                     self._warn(row, f"no column {name!r}; {strange[0]!r} was kept as a label")
-        return status, outcomes
 
-    def _usual_cost(self, place: Place, status: str) -> float:
+    def _usual_cost(self, found: Location, status: str) -> float:
         """The candidate's known cost, or else the source's."""
         if status == "cancelled":
             return 0.0
         known = None
-        if self.pool is not None and place.candidate is not None:
-            known = self.pool.cost(place.source, place.candidate)
-        return self.definition.source(place.source).cost if known is None else known
+        if self.pool is not None and found.candidate is not None:
+            known = self.pool.cost(found.source, found.candidate)
+        return self.definition.source(found.source).cost if known is None else known
 
-    def _place_of(self, run: Run) -> Place:
+    def _location(self, run: Run) -> Location:
         index = self.pool.locate(run.source, run.design, run.labels) if self.pool else None
-        return Place(run.source, run.design, run.labels, index)
+        return Location(run.source, run.design, run.labels, index)
 
-    def _updated(self, old: Run, row: Row) -> Run:
-        source = row.source(self.definition) if row.has("source") else old.source
+    def _updated(self, old: Run, result: Result) -> Run:
+        row, status, told = result.point.row, result.status, result.outcomes
         settled = old.status != "pending" and not self.overwrite
-        place = self._placer.changed(row, source, old, settled=settled)
-        status, told = self._results(row, source, old)
+        found = self._locator.changed(result.point, old, settled=settled)
+        self._check_outcomes(result, old)
         outcomes = dict(old.outcomes) | {
             k: v
             for k, v in told.items()
@@ -159,20 +147,20 @@ class Telling:
         repeated = all(
             cells.same_number(v, old.outcomes[k]) for k, v in told.items() if k in old.outcomes
         )
-        stays_out = old.status == "excluded" and old.outcomes and repeated and not row.has("status")
+        stays_out = old.status == "excluded" and old.outcomes and repeated and not result.has_status
         if status is None or stays_out or (status == "pending" and not self.overwrite):
             status = old.status
         if status == "pending" != old.status:
             outcomes = told
         new = replace(
             old,
-            source=source,
-            design=place.design,
-            labels=place.labels,
+            source=found.source,
+            design=found.design,
+            labels=found.labels,
             status=status,
             outcomes=outcomes,
-            cost=self._cost(old, place, status, read_cost(row)),
-            note=str(row.values["note"]).strip() if row.has("note") else old.note,
+            cost=self._cost(old, found, status, result.cost),
+            note=result.note or old.note,
         )
         if settled:
             self._refuse_conflict(old, new, row)
@@ -180,7 +168,7 @@ class Telling:
             self._refuse_mangled(old, new, row)
             self._check_ranges([(row, new)])
         self._check_headers(row, new)
-        if status == "pending" and not row.has("status") and self._says_none(row):
+        if status == "pending" and not result.has_status and result.may_have_failed:
             self._warn(row, "no result, so the run stays pending. If it failed, say so in status")
         return new
 
@@ -194,32 +182,27 @@ class Telling:
                 "(--overwrite)",
             )
 
-    def _says_none(self, row: Row) -> bool:
-        """Whether a mark such as n/a stands for the result, which may well mean a failure."""
-        words = (str(row.values.get(name)).strip().lower() for name in deciding(self.definition))
-        return any(word in ("n/a", "#n/a", "n.a.", "n.d.", "-") for word in words)
-
-    def _cost(self, old: Run, place: Place, status: str, told: float | None) -> float:
+    def _cost(self, old: Run, found: Location, status: str, told: float | None) -> float:
         # A cost that is merely the one on record is not a statement: exported runs carry it.
         if told is not None and not cells.same_number(told, old.cost):
             return told
-        before = self._place_of(old)
+        before = self._location(old)
         if old.status == "pending" and old.origin != "outside":  # The planner's expectation.
-            same = (place.source, place.candidate) == (before.source, before.candidate) and all(
-                place.design[i] == old.design[i] for i in self.definition.knobs
+            same = (found.source, found.candidate) == (before.source, before.candidate) and all(
+                found.design[i] == old.design[i] for i in self.definition.knobs
             )
             stands = same and status != "cancelled"
         else:
             stands = self._is_stated(old) or (
-                place == before and "cancelled" not in (status, old.status)
+                found == before and "cancelled" not in (status, old.status)
             )
-        return old.cost if stands else self._usual_cost(place, status)
+        return old.cost if stands else self._usual_cost(found, status)
 
     def _is_stated(self, run: Run) -> bool:
         """Whether the run's cost was told. What a source cost before a new price is not known."""
         if run.run_id < self.definition.priced_from.get(run.source, 0):
             return False
-        return run.cost != self._usual_cost(self._place_of(run), run.status)
+        return run.cost != self._usual_cost(self._location(run), run.status)
 
     def _refuse_mangled(self, old: Run, new: Run, row: Row) -> None:
         """A spreadsheet in another locale can turn 12.345678 into 12345678."""
@@ -252,25 +235,25 @@ class Telling:
                     "tell with overwrite=True (--overwrite)",
                 )
 
-    def _outside(self, row: Row, waiting: Waiting) -> tuple[Run, Place]:
-        """The row as a new run. An id that is pending on one source needs no `source`."""
-        sources = set() if row.has("source") else waiting.sources(row)
+    def _new_run(self, row: Row, pending: PendingRuns) -> tuple[Result, Run, Location]:
+        """An id that is pending on one source needs no `source`."""
+        sources = set() if row.has("source") else pending.sources(row)
         source = sources.pop() if len(sources) == 1 else row.source(self.definition)
-        place = self._placer.new(row, source)
-        status, outcomes = self._results(row, source)
-        cost = read_cost(row)
+        result = read_result(row, self.definition, source)
+        found, status = self._locator.new(result.point), result.status or "pending"
+        self._check_outcomes(result)
         run = Run(
             run_id=0,
             source=source,
-            design=place.design,
-            labels=place.labels,
+            design=found.design,
+            labels=found.labels,
             origin="outside",
-            status=status or "pending",
-            outcomes=outcomes,
-            cost=self._usual_cost(place, status or "pending") if cost is None else cost,
-            note=str(row.values["note"]).strip() if row.has("note") else "",
+            status=status,
+            outcomes=result.outcomes,
+            cost=self._usual_cost(found, status) if result.cost is None else result.cost,
+            note=result.note or "",
         )
-        return run, place
+        return result, run, found
 
     def _signature(self, run: Run) -> Hashable:
         """What makes two outside rows one, to the digits that every spreadsheet keeps."""
@@ -283,16 +266,16 @@ class Telling:
         )
 
     def _add(self, rows: Sequence[Row], *, skip_repeats: bool) -> None:
-        waiting = Waiting(self.definition, self.pool, self.runs)
-        told = [(row, *self._outside(row, waiting)) for row in rows]
-        is_pool = self._lists_pool([place for _, _, place in told])
+        pending = PendingRuns(self.definition, self.pool, self.runs)
+        told = [self._new_run(row, pending) for row in rows]
+        is_pool = self._lists_pool([found for _, _, found in told])
         sources = {run.source for _, run, _ in told}
         earlier = Counter(self._signature(run) for run in self.runs if run.source in sources)
         added = []
-        for row, run, place in told:
-            is_open = run.status == "pending" and not row.has("status")
-            by_name = place.candidate is not None and (is_pool or self.definition.id is not None)
-            if is_open and by_name and (is_pool or waiting.twin(row, run)):
+        for result, run, found in told:
+            row, is_open = result.point.row, run.status == "pending" and not result.has_status
+            by_name = found.candidate is not None and (is_pool or self.definition.id is not None)
+            if is_open and by_name and (is_pool or pending.twin(result.point, run)):
                 continue
             if earlier and earlier[signature := self._signature(run)] > 0:
                 earlier[signature] -= 1
@@ -300,10 +283,10 @@ class Telling:
                 self._warn(row, f"already in the campaign, and {fate}")
                 if skip_repeats:
                     continue
-            if (twin := waiting.twin(row, run)) is not None:
-                waiting.remove(twin)
+            if (twin := pending.twin(result.point, run)) is not None:
+                pending.remove(twin)
                 if by_name:
-                    self.runs[twin.run_id - 1] = self._updated(twin, row)
+                    self.runs[twin.run_id - 1] = self._updated(twin, result)
                     continue
                 # A sheet with no ids that is imported again, with a blank now filled in.
                 if twin.origin == "outside" and run.status != "pending":
@@ -315,27 +298,24 @@ class Telling:
                     "pending",
                 )
             if is_open:
-                hint = ". If it failed, say so in status" * self._says_none(row)
+                hint = ". If it failed, say so in status" * result.may_have_failed
                 self._warn(row, f"no {self.definition.objective}, so recorded as pending{hint}")
-            if self.pool is not None and place.candidate is not None:
-                listed = self.pool.candidates[place.candidate].design
+            if self.pool is not None and found.candidate is not None:
+                listed = self.pool.candidates[found.candidate].design
                 if self.definition.at_target(run.design) != listed:
                     self._warn(row, "the inputs differ from the candidate's, and were kept as told")
             self._check_headers(row, run)
             added.append((row, run))
             self.runs.append(replace(run, run_id=len(self.runs) + 1))
-        count = len(self.runs)
-        if count > MAX_RUNS and self.pool is not None:
-            count = _counted(self.definition, self.pool, self.runs)
-        if count > MAX_RUNS:
-            raise _too_many(count)
+        if len(self.runs) > MAX_RUNS < (count := _counted(self.definition, self.pool, self.runs)):
+            raise too_many_runs(count)
         self._check_ranges(added)
 
-    def _lists_pool(self, places: Sequence[Place]) -> bool:
+    def _lists_pool(self, places: Sequence[Location]) -> bool:
         """Whether the table is the pool's own sheet, whose blank rows are not runs but open."""
         if self.pool is None or len(places) < 2:
             return False
-        listed = [place.candidate for place in places if place.candidate is not None]
+        listed = [found.candidate for found in places if found.candidate is not None]
         identities = self.pool.identities
         return 2 * len(set(identities[listed].tolist())) > len(np.unique(identities))
 
@@ -347,10 +327,3 @@ class Telling:
 
 
 _SKIPPED = "skipped. To add such rows as replicates, tell with replicates=True (--replicates)"
-
-
-def _too_many(count: int) -> InputError:
-    return InputError(
-        f"{count:,} runs are more than the {MAX_RUNS:,} that a campaign supports. "
-        "Thin out the cheap sources' rows."
-    )

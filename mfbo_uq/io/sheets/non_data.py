@@ -11,6 +11,7 @@ import numpy as np
 
 from mfbo_uq.io.sheets.grids import Row
 from mfbo_uq.io.sheets.numbers import UNIT, reading
+from mfbo_uq.io.tables.rows import looks_numeric
 from mfbo_uq.study.cells import is_blank, is_missing, is_rounding
 from mfbo_uq.study.specs import fold
 
@@ -35,7 +36,7 @@ _SUMMARY = re.compile("|".join([_TOTAL.pattern, *_STATISTICS]))
 _NO_UNIT = re.compile(r"[-\u2013\u2014/]+|[(\[].*[)\]]|a\.? ?u\.?|units?:?", re.IGNORECASE)
 _RULE = re.compile(r":?[-=_]{3,}:?")
 _SAMPLE = 200  # rows
-COMMENT = "a comment"  # Marked as such by its writer, unlike the other asides.
+COMMENT = "a comment"  # Marked as such by its writer, so it needs no warning.
 
 
 class Body:
@@ -48,7 +49,7 @@ class Body:
         self.numeric = [_is_numeric(column) for column in zip(*sample, strict=True)]
         self.textual = [i for i, numeric in enumerate(self.numeric) if not numeric]
 
-    def asides(self) -> tuple[dict[int, str], list[str]]:
+    def non_data(self) -> tuple[dict[int, str], list[str]]:
         """What each row that is not data is, and remarks on rows that were kept in doubt."""
         found = {number: COMMENT for number, row in self.rows.items() if self._is_comment(row)}
         remarks = []
@@ -133,7 +134,7 @@ class Body:
     def _is_comment(self, row: Row) -> bool:
         if not isinstance(row[0], str) or fold(row[0]) in self.words:
             return False
-        if row[0].startswith("#") and self.width > 1 and not is_missing(row[0]):
+        if row[0].startswith("#") and self.width > 1 and not looks_numeric(row[0]):
             return all(map(is_blank, row[1:])) or (
                 row[0].startswith("# ") and not any(map(_is_number, row))
             )
@@ -198,7 +199,7 @@ def _first(row: Row) -> int:
 
 
 def _is_number(cell: Any) -> bool:
-    return bool(getattr(cell, "doubt", None) or reading(cell).values)
+    return bool(looks_numeric(cell) or reading(cell).values)
 
 
 def _is_numeric(column: Sequence[Any]) -> bool:
@@ -206,10 +207,10 @@ def _is_numeric(column: Sequence[Any]) -> bool:
     numbers = sum(count for cell, count in counts.items() if _is_number(cell))
     if not numbers or numbers == counts.total():
         return numbers > 0
-    # In a short table, the asides themselves could outvote the numbers.
-    asides = sum(n for cell, n in counts.items() if n == 1 and _may_be_aside(str(cell).strip()))
-    return 2 * numbers >= counts.total() - asides
+    # In a short table, totals and units could outvote the numbers.
+    others = sum(n for cell, n in counts.items() if n == 1 and _may_be_non_data(str(cell).strip()))
+    return 2 * numbers >= counts.total() - others
 
 
-def _may_be_aside(text: str) -> bool:
+def _may_be_non_data(text: str) -> bool:
     return bool(_SUMMARY.fullmatch(fold(text)) or UNIT.fullmatch(text) or _NO_UNIT.fullmatch(text))

@@ -47,20 +47,16 @@ class Hints:
         return found
 
 
-def named(name: str, columns: Sequence[str]) -> str | None:
-    return name if name in columns else cells.match(name, columns)
-
-
 def columns_meant(text: str, columns: Sequence[str]) -> list[str]:
     """One column, a pattern such as `bit*`, a run `FIRST:LAST`, or a list with commas or `+`."""
-    if (column := named(text, columns)) is not None:
+    if (column := column_named(text, columns)) is not None:
         return [column]
     for separator in ",+":
         if separator in text:
             parts = (columns_meant(part, columns) for part in text.split(separator))
             return list(dict.fromkeys(column for part in parts for column in part))
     first, _, last = text.partition(":")
-    if last and None not in (ends := [named(first, columns), named(last, columns)]):
+    if last and None not in (ends := [column_named(first, columns), column_named(last, columns)]):
         start, stop = sorted(columns.index(end) for end in ends)
         return list(columns[start : stop + 1])
     pattern = fold(text).replace("[", "[[]")  # Brackets hold units here.
