@@ -32,8 +32,10 @@ def read_for(
     from mfbo_uq.io.sheets.reading import read_table
 
     expected = Expected.by(campaign.definition, campaign.ledger)
-    if are_runs and campaign.pool is None:  # Known values of candidates take no room.
+    if are_runs and campaign.pool is None:  # Known cheap values of candidates take no room.
         expected = replace(expected, runs="rows")
+    elif are_runs and len(campaign.definition.sources) == 1:
+        expected = replace(expected, runs="results")
     return read_table(file, expected, dialect)
 
 

@@ -191,6 +191,12 @@ def test_a_blend_keeps_its_sum_unless_told_otherwise():
     assert init("--sum a+b=:90")[0].constraints == (LinearConstraint({"a": 1, "b": 1}, upper=90),)
 
 
+def test_a_share_that_was_only_ever_all_or_nothing_is_no_switch():
+    a = np.array([0, 0, 1, 0.5, 0.25, 0.75, 0.1, 0.3, 0.8])
+    c = np.eye(9)[0]
+    assert init(a=a, b=1 - a - c, c=c)[0].parameters[3] == Real("c", 0, 1)
+
+
 def test_shares_rounded_to_whole_numbers_are_not_integers():
     a, b, c = np.array([[33, 33, 33], [50, 50, 0], [10, 20, 70], [0, 67, 33], [80, 5, 15]]).T
     definition, _ = init(speed=SPEED[:5], wear=WEAR[:5], a=a, b=b, c=c)

@@ -66,7 +66,7 @@ VARIANTS = {
     "spaces and case": CLEAN.upper().replace(",", " , ").replace("\n", "\u00a0\n"),
     "a true minus": CLEAN.replace("-1.25", "\u22121.25"),
     "a repeated header": CLEAN.replace("LF,30", CLEAN.splitlines()[0] + "\nLF,30"),
-    "a comment": CLEAN + "# checked twice\n",
+    "a comment": CLEAN + "# checked twice\n########\n",
     "xlsx": workbook(Notes=[["nothing here"]], Data=[["Results"], [], *TYPED]),
 }
 

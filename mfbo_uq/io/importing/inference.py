@@ -286,7 +286,9 @@ def _add_sums(found: Inferred, data: Table | None, hints: Hints) -> set[str]:
             continue
         constraint = LinearConstraint(weights, lower=blend.total, upper=blend.total)
         found.sums.append((constraint, " in every row, and in suggestions too unless --no-sum"))
-        for name in weights if blend.error else ():  # 33 + 33 + 33 are rounded, not whole.
+        # 33 + 33 + 33 are rounded, not whole, and a share that was only ever 0 or 1 is no switch.
+        is_mixed = blend.total == 1 and any(isinstance(found.columns[n], Real) for n in weights)
+        for name in weights if blend.error or is_mixed else ():
             if isinstance(p := found.columns[name], Integer) and p.step == 1:
                 found.columns[name] = Real(name, p.low, p.high, log=p.log)
     return stated

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from mfbo_uq.errors import DataWarning, InputError
+from mfbo_uq.errors import DataWarning, InputError, RowError
 from mfbo_uq.io.tables.rows import looks_numeric, spreadsheet_error
 from mfbo_uq.study import cells
 from mfbo_uq.study.specs import (
@@ -34,6 +34,9 @@ class Entry(NamedTuple):
     row: int
     source: str
     value: Any
+
+    def error(self, column: str, problem: str) -> InputError:
+        return RowError(f"{self.file}: Row {self.row}", column, problem)
 
 
 def is_numeric(values: Sequence[Any]) -> bool:
@@ -95,12 +98,9 @@ def _levels(column: str, texts: Sequence[str]) -> list[str]:
 
 
 def _refuse_errors(column: str, entries: Sequence[Entry]) -> None:
-    for file, row, _, value in entries:
-        if problem := spreadsheet_error(value):
-            raise InputError(
-                f"{file}: Row {row}, column {column!r}: {problem}. If the column is no input, give "
-                "--ignore."
-            )
+    for entry in entries:
+        if problem := spreadsheet_error(entry.value):
+            raise entry.error(column, f"{problem}. If the column is no input, give --ignore")
 
 
 def _warn(message: str) -> None:
@@ -110,14 +110,12 @@ def _warn(message: str) -> None:
 def _numeric(column: str, entries: Sequence[Entry], hint: Mapping[str, Any]) -> Parameter | str:
     _refuse_errors(column, entries)
     values, log = [], hint.get("log", False)
-    for file, row, _, value in entries:
+    for entry in entries:
         try:
-            values.append(cells.number(value))
+            values.append(cells.number(entry.value))
         except InputError as error:
-            raise InputError(
-                f"{file}: Row {row}, column {column!r}: {error}. If the column holds categories, "
-                "use --categorical."
-            ) from None
+            problem = f"{error}. If the column holds categories, use --categorical"
+            raise entry.error(column, problem) from None
     if "discrete" in hint:
         listed = hint["discrete"] or sorted(set(values))
         return Discrete(column, [v if v % 1 else int(v) for v in listed], log=log)

@@ -76,8 +76,8 @@ def _computed(inputs: pd.DataFrame) -> Iterator[tuple[str, str]]:
     for table in (numbers, positive.apply(np.log)):
         if not table.empty:
             # R's diagonal is what least squares on the earlier columns leaves of each column.
-            r = np.linalg.qr(_standardised(table.to_numpy()), mode="r")
-            for j in np.flatnonzero(np.abs(np.diag(r))[: max(len(table) - 5, 0)] < _EXACT):
+            r = np.asarray(np.linalg.qr(_standardised(table.to_numpy()), mode="r"))
+            for j in np.flatnonzero(np.abs(np.diag(r))[: max(len(table) - 5, 0)] < _EXACT).tolist():
                 weights = np.linalg.lstsq(r[:j, :j], r[:j, j], rcond=_EXACT)[0]
                 terms = listing(table.columns[:j][np.abs(weights) > _EXACT], 5)
                 yield table.columns[j], f"looks computed from {terms}"

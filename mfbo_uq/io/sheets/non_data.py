@@ -134,7 +134,8 @@ class Body:
     def _is_comment(self, row: Row) -> bool:
         if not isinstance(row[0], str) or fold(row[0]) in self.words:
             return False
-        if row[0].startswith("#") and self.width > 1 and not looks_numeric(row[0]):
+        is_error = looks_numeric(row[0].rstrip("#"))  # A line of ##### is only a rule.
+        if row[0].startswith("#") and self.width > 1 and not is_error:
             return all(map(is_blank, row[1:])) or (
                 row[0].startswith("# ") and not any(map(_is_number, row))
             )

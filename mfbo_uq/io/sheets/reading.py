@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -66,14 +66,13 @@ def read_tables(
     if data is not None:
         # The sheet's name was meant for the results, unless the pool has one of that name too.
         dialect = replace(dialect, is_sheet_optional=True)
-        seen = {str(name): _numbers_in(column) for name, column in tables[data].items()}
+        seen = {
+            str(name): [number for number in map(as_number, column) if number is not None]
+            for name, column in tables[data][:100].items()
+        }
         names, sizes = [*expected.names, *seen], {**seen, **expected.sizes}
         expected = replace(expected, names=names, sizes={k: v for k, v in sizes.items() if v})
     return tables | {pool: read_table(pool, expected, dialect)}
-
-
-def _numbers_in(column: "pd.Series[Any]") -> list[float]:
-    return [number for number in map(as_number, column[:100]) if number is not None]
 
 
 def read_sheet(path: Path, expected: Expected, dialect: Dialect | None = None) -> Sheet:

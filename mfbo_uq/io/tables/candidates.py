@@ -31,8 +31,9 @@ def read_pool(table: Table | None, definition: Definition) -> Pool | None:
 
 def gather(table: Table, definition: Definition, earlier: Mapping[str, np.ndarray]) -> Pool:
     """`earlier` holds matrices of descriptors whose rows must keep their numbers."""
-    if definition.descriptors:
-        table = _as_frame(table)
+    if definition.descriptors and not isinstance(table, pd.DataFrame):
+        places, listed = records(table)
+        table = pd.DataFrame(listed, index=places, dtype=object)
     rows = read_rows(table, definition, keep_empty=True, descriptors=False)
     matrices, numbers = {}, {}
     if isinstance(table, pd.DataFrame) and definition.descriptors:
@@ -93,13 +94,6 @@ def _known_cost(row: Row) -> float:
     is_word = isinstance(value, str) and not any(map(str.isdigit, value))
     cost = None if is_word and "inf" not in str(value).lower() else read_cost(row)
     return math.nan if cost is None else cost
-
-
-def _as_frame(table: Table) -> pd.DataFrame:
-    if isinstance(table, pd.DataFrame):
-        return table
-    places, found = records(table)
-    return pd.DataFrame(found, index=places, dtype=object)
 
 
 def _filled(table: pd.DataFrame, rows: Sequence[Row]) -> np.ndarray:

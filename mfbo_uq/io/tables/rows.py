@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from mfbo_uq.errors import InputError, RowError
 from mfbo_uq.io.tables.limits import MAX_RUNS, MAX_SIZE, check_size, too_many_runs
@@ -82,10 +83,10 @@ def records(
     if isinstance(table, pd.Series):
         return [0], [table.to_dict()]
     if isinstance(table, Mapping):
-        if not any(pd.api.types.is_list_like(v) and getattr(v, "ndim", 1) for v in table.values()):
+        columns = [v for v in table.values() if is_list_like(v) and getattr(v, "shape", None) != ()]
+        if not columns:
             return [0], [table]
-        lengths = (len(v) for v in table.values() if isinstance(v, Sized) and getattr(v, "ndim", 1))
-        check_size(rows=max(lengths, default=0), columns=len(table))
+        check_size(rows=max(len(v) if isinstance(v, Sized) else 0 for v in columns))
         try:
             table = pd.DataFrame(dict(table))
         except ValueError as error:
@@ -108,8 +109,7 @@ def records(
         headers, rows = list(table.columns), table.to_numpy(dtype=object).tolist()
         return places, [dict(zip(headers, row, strict=True)) for row in rows]
     most = MAX_RUNS if are_runs else MAX_SIZE["rows"]
-    is_list = isinstance(table, Iterable) and not isinstance(table, str)
-    listed = list(islice(table, most + 1)) if is_list else [None]
+    listed: list[Any] = list(islice(table, most + 1)) if is_list_like(table) else [None]
     check_size(rows=len(listed))
     if len(listed) > most:
         raise too_many_runs()
