@@ -1,21 +1,23 @@
-"""The space that a search moves in: a box, discrete columns and linear constraints."""
+"""The space that a search moves in: a box, discrete columns, constraints and rules."""
 
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.optim.lattice import Array, Lattice, Listed, Mask, Steps
-from mfbo_uq.optim.polytope import Polytope
+from mfbo_uq.optim import moves
+from mfbo_uq.optim.cardinality import Cardinality
+from mfbo_uq.optim.feasible import Feasible
+from mfbo_uq.optim.lattice import Array, Listed, Mask, Steps
+from mfbo_uq.optim.region import Region, Rule
 
 Rows = Sequence[tuple[Sequence[float], float, float]]
 _MAX_REPAIRS = 48  # Each costs a small integer programme.
-_NEW_LEVEL = 0.2  # About this share of the designs from `around` have a level redrawn.
 
 
 def _array(X: Tensor) -> Array:
@@ -37,6 +39,9 @@ class Domain:
         steps: By column, the step between its values, counted from the lower bound.
         grids: By column, the only numbers that it may take.
         offered: By categorical column, the codes that may be suggested.
+        rule: For NumPy rows, a violation that is 0 where all is well and grows with the miss.
+            It must not depend on the source.
+        at_most: `(columns, lower, upper)`, limits on how many of the columns are not zero.
     """
 
     def __init__(
@@ -51,6 +56,8 @@ class Domain:
         steps: Mapping[int, float] | None = None,
         grids: Mapping[int, Sequence[float]] | None = None,
         offered: Mapping[int, Sequence[int]] | None = None,
+        rule: Rule | None = None,
+        at_most: Sequence[tuple[Sequence[int], float, float]] = (),
     ) -> None:
         if (
             bounds.ndim != 2
@@ -60,82 +67,87 @@ class Domain:
             raise InputError("bounds must be 2 x (d + 1) and finite, with the lower row first.")
         width = bounds.shape[1]
         self.bounds, self.source_feature = bounds, source_feature
-        self._box = _array(bounds).copy()
+        box = _array(bounds).copy()
 
         def mask(chosen: Sequence[int]) -> Mask:
             return np.isin(np.arange(width), np.arange(width)[list(chosen)])
 
-        self._source, self._levels = mask([source_feature]), mask(categorical)
-        self._held = mask([])
-        self.categorical, self.integer = self._mask(self._levels), self._mask(mask(integer))
-        self._A = np.array([row[0] for row in constraints], dtype=float).reshape(-1, width)
-        self._limits = np.array([row[1:] for row in constraints], dtype=float).reshape(-1, 2).T
-        tied = self._A.any(axis=0)
-        if (tied & (self._levels | self._source)).any():
-            raise InputError("A linear constraint cannot involve a category or the source.")
+        source, levels = mask([source_feature]), mask(categorical)
+        self.categorical, self.integer = self._mask(levels), self._mask(mask(integer))
+        A = np.array([row[0] for row in constraints], dtype=float).reshape(-1, width)
+        counts = [Cardinality(np.flatnonzero(mask(columns)), *ends) for columns, *ends in at_most]
+        tied = A.any(axis=0)
+        if (
+            (tied | mask([c for count in counts for c in count.columns])) & (levels | source)
+        ).any():
+            raise InputError(
+                "A linear constraint or a count cannot involve a category or the source."
+            )
         lists = {**(grids or {}), **(offered or {})}
-        whole, logged = self._levels | mask(integer), mask(log)
-        self._restrict(
-            [
-                _axis(c, low, high, whole[c], logged[c], (steps or {}).get(c), lists.get(c))
-                for c, (low, high) in enumerate(self._box.T)
-            ]
-        )
+        whole, logged = levels | mask(integer), mask(log)
+        axes = [
+            _axis(c, low, high, whole[c], logged[c], (steps or {}).get(c), lists.get(c))
+            for c, (low, high) in enumerate(box.T)
+        ]
         # A constraint is linear only in a column's own units.
-        self._logged = logged & ~tied
-        self._log, self._has_log = self._mask(self._logged), bool(self._logged.any())
+        self._log, self._has_log = self._mask(logged & ~tied), bool((logged & ~tied).any())
         # Widening by half a step gives a stepped column's end values their fair share.
-        pad = np.array([a.step if isinstance(a, Steps) else 0.0 for a in self._lattice.axes])
-        pad = 0.499 * ~tied * np.stack([-np.where(logged, pad.clip(max=self._box[0]), pad), pad])
+        pad = np.array([axis.step if isinstance(axis, Steps) else 0.0 for axis in axes])
+        pad = 0.499 * ~tied * np.stack([-np.where(logged, pad.clip(max=box[0]), pad), pad])
         self._low, high_end = self._warp(bounds + bounds.new_tensor(pad))
         self._span = (high_end - self._low).where(high_end > self._low, 1.0)
-        self._origin, self._range = _array(self._low), _array(self._span)
+        self._restrict(
+            Region(
+                box=box,
+                axes=axes,
+                source=source,
+                levels=levels,
+                held=mask([]),
+                logged=logged & ~tied,
+                origin=_array(self._low),
+                span=_array(self._span),
+                A=A,
+                limits=np.array([row[1:] for row in constraints], dtype=float).reshape(-1, 2).T,
+                rule=rule,
+                counts=counts,
+            )
+        )
 
     def _mask(self, mask: Mask) -> Tensor:
         return torch.tensor(mask, device=self.bounds.device)
 
-    def _restrict(self, axes: Sequence[Steps | Listed | None]) -> None:
+    def _restrict(self, region: Region) -> None:
         """Set all that depends on which columns are held."""
-        self._lattice = Lattice(axes)
-        self._movable = ~self._levels & ~self._source & (self._box[0] < self._box[1])
-        A = self._A * ~self._held
-        limits = self._limits - self._A @ (self._box[0] * self._held)
-        self._tied, live = A.any(axis=0), A.any(axis=1)
-        slack = 1e-9 * np.abs(self._A) @ np.abs(self._box).max(axis=0)
-        if (~live & ((limits[0] > slack) | (limits[1] < -slack))).any():
-            raise InputError("No design meets the linear constraints.")
-        self.polytope = None
-        if live.any():
-            low, high = self._box[:, self._tied]
-            lower, upper = limits[:, live]
-            lattice = Lattice([axis for axis, tied in zip(axes, self._tied, strict=True) if tied])
-            self.polytope = Polytope(low, high, A[live][:, self._tied], lower, upper, lattice)
-        self.movable, self.tied = self._mask(self._movable), self._mask(self._tied)
-        self.whole = self._mask(self._lattice.mask)
+        self._region, self.polytope = region, region.polytope
+        self._feasible = Feasible(region) if region.has_rules else None
+        self.movable, self.tied = self._mask(region.movable), self._mask(region.tied)
+        self.whole = self._mask(region.lattice.mask)
 
     def holding(self, values: Mapping[int, float]) -> "Domain":
         """This domain with some columns held at the given values, which need not lie on a step.
 
         `bounds` and the unit scaling stay those of the whole domain.
         """
-        held, axes = copy.copy(self), list(self._lattice.axes)
-        held._box, held._held = self._box.copy(), self._held.copy()
+        domain, region = copy.copy(self), self._region
+        box, held, axes = region.box.copy(), region.held.copy(), list(region.axes)
         for column, value in values.items():
             low, high = self.bounds[:, column].tolist()
             if not low <= value <= high:
                 raise InputError(
                     f"An input cannot be fixed at {value:g}: its range is {low:g} to {high:g}."
                 )
-            held._box[:, column], held._held[column], axes[column] = value, True, None
+            box[:, column], held[column], axes[column] = value, True, None
         try:
-            held._restrict(axes)
+            domain._restrict(replace(region, box=box, held=held, axes=axes))
         except InputError:
+            # A level's code would mean nothing to the reader.
+            numbers = ", ".join(f"{v:g}" for c, v in values.items() if not region.levels[c])
             raise InputError(
-                "No design meets the linear constraints with the inputs fixed at "
-                f"{', '.join(f'{value:g}' for value in values.values())}. "
+                f"No design meets the {'rules' if region.has_rules else 'linear constraints'} "
+                f"with the inputs fixed{f' at {numbers}' if numbers else ''}. "
                 "Fix fewer inputs, or choose other values."
             ) from None
-        return held
+        return domain
 
     def _warp(self, X: Tensor) -> Tensor:
         return X.where(~self._log, X.where(self._log, 1.0).log()) if self._has_log else X
@@ -149,65 +161,43 @@ class Domain:
 
     def contains(self, X: Tensor, *, on_steps: bool = True) -> Tensor:
         """Which rows could be suggested. Without `on_steps`, numbers may lie between steps."""
-        rows, eps = _array(X), 4.5 * torch.finfo(X.dtype).eps
-        inside = ((self._box[0] <= rows) & (rows <= self._box[1])) | ~self._movable
-        exact = self._held | (self._lattice.mask & (self._levels | on_steps))
+        region, rows, eps = self._region, _array(X), 4.5 * torch.finfo(X.dtype).eps
+        low, high = region.box
+        inside = ((low <= rows) & (rows <= high)) | ~region.movable
+        exact = region.held | (region.lattice.mask & (region.levels | on_steps))
         if exact.any():
-            slack = 1e-9 * (self._box[1] - self._box[0]) * ~self._logged + eps * np.abs(rows)
-            inside &= (np.abs(self._rounded(rows) - rows) <= slack) | ~exact
-        return self._mask(inside.all(axis=1) & self._meets(rows, eps))
-
-    def _meets(self, X: Array, eps: float = 1e-15) -> Mask:
-        if self.polytope is None:
-            return np.ones(len(X), dtype=bool)
-        return self.polytope.contains(X[:, self._tied], eps=eps)
-
-    def _rounded(self, X: Array) -> Array:
-        rounded = self._lattice.rounded(np.minimum(np.maximum(X, self._box[0]), self._box[1]))
-        rounded[:, self.source_feature] = np.rint(X[:, self.source_feature])
-        return rounded
-
-    def _settled(self, X: Array, free: Mask | None = None) -> Array:
-        """Rounded rows, most of which meet the constraints."""
-        settled = self._rounded(X)
-        if self.polytope is not None:
-            free = None if free is None else free[:, self._tied]
-            settled[:, self._tied] = self.polytope.settle(X[:, self._tied], free)
-        return settled
-
-    def _feasible(self, X: Array, repairs: int = 0) -> Array:
-        """The rows that meet the constraints, after repairing up to `repairs` that do not."""
-        if self.polytope is None:
-            return X
-        for row in np.flatnonzero(~self._meets(X))[: max(repairs, 0)]:
-            X[row, self._tied] = self.polytope.repair(X[row, self._tied])
-        return X[self._meets(X)]
+            slack = 1e-9 * (high - low) * ~region.logged + eps * np.abs(rows)
+            inside &= (np.abs(region.rounded(rows) - rows) <= slack) | ~exact
+        return self._mask(inside.all(axis=1) & region.meets(rows, eps))
 
     def _tensor(self, X: Array) -> Tensor:
         return torch.from_numpy(X).to(self.bounds)
 
+    def _kept(self, X: Array) -> Array:
+        return X[self._region.meets(X)]
+
+    def _brought_in(self, X: Array, repairs: int) -> Array:
+        X = self._region.repaired(self._region.settled(X), repairs)
+        if self._feasible is not None and (failed := ~self._region.meets(X)).any():
+            X[failed] = self._feasible.pulled(X[failed])
+        return self._kept(X)
+
     def snap(self, X: Tensor, *, repairs: int = _MAX_REPAIRS) -> Tensor:
         """Rounded and clipped rows that meet the constraints; those that cannot are dropped.
 
-        Of the rows that a quick projection does not mend, `repairs` get a thorough search.
-        With `repairs=0`, no row is moved for the sake of a constraint.
+        Of the rows that a quick projection does not mend, `repairs` get a thorough search, and
+        those that break a rule are pulled to its edge. With `repairs=0`, no row is moved for the
+        sake of a constraint.
         """
-        rows = self._settled(_array(X)) if repairs else self._rounded(_array(X))
-        return self._tensor(self._feasible(rows, repairs))
+        if repairs:
+            return self._tensor(self._brought_in(_array(X), repairs))
+        return self._tensor(self._kept(self._region.rounded(_array(X))))
 
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
         """Up to `n` feasible designs that fill the space."""
-        engine = SobolEngine(self.bounds.shape[1], scramble=True, seed=int(rng.integers(2**31)))
-        U = engine.draw(n, dtype=torch.float64).numpy()
-        X, lattice = self._origin + U * self._range, self._lattice
-        X[:, self._logged] = np.exp(X[:, self._logged])
-        for column, axis in enumerate(lattice.axes):
-            if isinstance(axis, Listed):  # Each is as likely as another, however they are spaced.
-                X[:, column] = axis.values[(U[:, column] * len(axis.values)).astype(int)]
-        if self.polytope is not None:
-            X[:, self._tied] = self.polytope.sample(n, rng)
-        X = self._settled(X)
-        return self._tensor(self._feasible(X, min(n, _MAX_REPAIRS) - int(self._meets(X).sum())))
+        if self._feasible is not None:
+            return self._tensor(self._feasible.sample(n, rng))
+        return self._tensor(self._kept(self._region.drawn(n, rng, enough=min(n, _MAX_REPAIRS))))
 
     def near(self, X: Tensor, n: int, rng: np.random.Generator) -> Tensor:
         """Up to `n` feasible designs around the rows of `X`, at several distances."""
@@ -224,96 +214,27 @@ class Domain:
         Each moves a random subset of columns, by up to a share of their ranges that is
         log-uniform from `scale / 50` to `scale`. Rows outside the domain are brought in first.
         """
-        centres = self._feasible(self._settled(_array(X)), repairs=2)
+        centres = self._brought_in(_array(X), repairs=2)
         if not len(centres):
             centres = _array(self.sample(8, rng))
             centres[:, self.source_feature] = X[0, self.source_feature].item()
         centres = centres[rng.integers(len(centres), size=n)]
-        moved = self._settled(*self._moved(centres, scale, rng))
-        failed = np.flatnonzero(~self._meets(moved))
-        if len(failed):  # Let every column help; a row that still fails stays at its centre.
-            again = self._settled(moved[failed])
-            moved[failed] = np.where(self._meets(again)[:, None], again, centres[failed])
+        moved = moves.moved(self._region, centres, scale, rng)
+        if (failed := ~self._region.meets(moved)).any():
+            if self._feasible is None:
+                moved[failed] = centres[failed]
+            else:
+                moved[failed] = self._feasible.mended(moved[failed], centres[failed], scale, rng)
         return self._tensor(moved)
 
-    def _moved(self, X: Array, scale: float, rng: np.random.Generator) -> tuple[Array, Mask]:
-        """The rows after a random move, and the columns that took part in it."""
-        (n, width), lattice, rows = X.shape, self._lattice, np.arange(len(X))
-        levels = self._levels & lattice.mask
-        columns = np.flatnonzero(self._movable if self._movable.any() else levels)
-        if not len(columns):
-            return X, np.zeros(X.shape, dtype=bool)
-        # One column leads and goes the whole distance. Few or many others go part of it.
-        lead = columns[rng.integers(len(columns), size=n)]
-        sign = rng.integers(2, size=n).astype(float) * 2 - 1
-        share, distance = np.exp(-rng.random((2, n, 1)) * np.log([[[len(columns)]], [[50]]]))
-        chance = np.where(levels, _NEW_LEVEL / max(levels.sum(), 1), share * self._movable)
-        draw = rng.random((n, width))
-        free = draw < chance
-        free[rows, lead] = True
-        if self.polytope is not None:  # In a mixture no column can move alone.
-            order = np.where(self._tied & self._movable, draw, np.inf)
-            partners = np.count_nonzero(self.polytope.lower == self.polytope.upper) + 1
-            last = np.sort(order, axis=1)[:, min(partners, width) - 1, None]
-            free |= (order <= last) & self._tied & (free & self._tied).any(axis=1, keepdims=True)
-        step = rng.uniform(-1, 1, X.shape)
-        step[rows, lead] = sign
-        step *= (free & self._movable) * (scale * distance) * self._range
-        moved = X + step
-        moved[:, self._logged] = X[:, self._logged] * np.exp(step[:, self._logged])
-        if lattice.mask.any():
-            before, K = lattice.places(X[:, lattice.mask]), lattice.places(moved[:, lattice.mask])
-            leads = lead[:, None] == np.flatnonzero(lattice.mask)
-            K += (leads & (before == K)) * sign[:, None]  # A short move must not round to none.
-            redrawn = (free & levels)[:, lattice.mask]
-            K[redrawn] = np.floor(rng.random(K.shape) * (lattice.last + 1))[redrawn]
-            moved[:, lattice.mask] = lattice.values(K)
-        return moved, free
-
     def neighbours(self, x: Tensor) -> Tensor:
-        """`x`, and the feasible designs one level, or a few steps, away from it in one column.
-
-        Where a constraint forbids a single step, another column makes up for it.
-        """
-        lattice, start = self._lattice, self._rounded(_array(x)[None])
-        places, blocks = lattice.places(start[:, lattice.mask]), [start]
-        for i, column in enumerate(np.flatnonzero(lattice.mask)):
-            steps = places[0, i] + np.array([-4, -2, -1, 1, 2, 4])
-            options = np.arange(lattice.last[i] + 1) if self._levels[column] else steps
-            K, rows = places.repeat(len(options), axis=0), start.repeat(len(options), axis=0)
-            K[:, i] = options
-            rows[:, lattice.mask] = lattice.values(K)
-            blocks.append(rows)
-            if self._tied[column]:
-                refused = rows[2:4][~self._meets(rows[2:4])]
-                others = np.eye(len(x), dtype=bool)[self._tied & (np.arange(len(x)) != column)]
-                free = np.tile(others, (len(refused), 1))
-                blocks.append(self._settled(refused.repeat(len(others), axis=0), free))
-        return self._tensor(self._feasible(np.vstack(blocks)))
+        """`x`, and the feasible designs one level, a few steps or one swap away from it."""
+        return self._tensor(self._kept(moves.neighbours(self._region, _array(x))))
 
     def every_design(self, limit: int) -> Tensor | None:
         """All feasible designs, if the space is discrete and has at most `limit`."""
-        lattice = self._lattice
-        if (self._movable & ~lattice.mask).any():
-            return None
-        # Columns are added one by one, dropping the rows that no choice of the rest can save.
-        X, most = self._box[:1], limit if self.polytope is None else 50 * limit
-        reach = np.sort(self._A[:, None] * (self._box - self._box[0]), axis=1)
-        slack = 1e-9 * np.abs(self._A) @ np.abs(self._box).max(axis=0)
-        for i, column in enumerate(np.flatnonzero(lattice.mask)):
-            count = int(lattice.last[i]) + 1
-            if len(X) * count > most:
-                return None
-            values = lattice.values(np.arange(count)[:, None] + 0 * lattice.last)[:, i]
-            X = X.repeat(count, axis=0)
-            X[:, column] = np.resize(values, len(X))
-            sums, (down, up) = X @ self._A.T, reach[..., column + 1 :].sum(axis=-1).T
-            possible = (sums + up >= self._limits[0] - slack) & (
-                sums + down <= self._limits[1] + slack
-            )
-            X = X[possible.all(axis=1)]
-        X = self._feasible(self._rounded(X))
-        return self._tensor(X) if len(X) <= limit else None
+        X = self._region.every_design(limit)
+        return None if X is None else self._tensor(X)
 
 
 def _axis(

@@ -44,6 +44,11 @@ class Polytope:
     def contains(self, X: Array, *, eps: float = 1e-15) -> Mask:
         return np.asarray((np.abs(self._excess(X @ self.A.T)) <= self.slack(eps)).all(axis=-1))
 
+    def violation(self, X: Array, *, eps: float = 1e-15) -> Array:
+        """0 for the rows that it contains, and otherwise their miss as a share of the ranges."""
+        excess = np.abs(self._excess(X @ self.A.T))
+        return np.asarray((excess * (excess > self.slack(eps))) @ (1 / self._size))
+
     def _excess(self, sums: Array) -> Array:
         return sums - np.minimum(np.maximum(sums, self.lower), self.upper)
 
