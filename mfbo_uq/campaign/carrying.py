@@ -156,7 +156,7 @@ class _Mover:
             if name not in old.formulas:
                 facts[name] = f"{run.censored[name]}{value!r}" if name in run.censored else value
         for name, error in run.errors.items():
-            facts[new.error_columns.get(name) or old.error_columns[name]] = error
+            facts[(old.error_columns | new.error_columns).get(name, f"{name} error")] = error
         for name, label in self.promoted.items():
             if label in facts:
                 facts[name] = facts.pop(label)

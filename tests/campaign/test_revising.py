@@ -1,4 +1,6 @@
 import json
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -6,6 +8,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from mfbo_uq import (
+    Campaign,
     Categorical,
     Descriptors,
     Discrete,
@@ -19,8 +22,9 @@ from mfbo_uq import (
     Real,
     Source,
 )
+from mfbo_uq.campaign.edits import Edits
 from mfbo_uq.study.runs import front, set_aside
-from tests.campaign.helpers import library, make, reloaded
+from tests.campaign.helpers import GRID, library, make, reloaded
 
 BASES = Categorical("base", ["KOH", "NaH", "DBU"])
 
@@ -247,3 +251,68 @@ def test_goals_that_the_method_cannot_pursue_are_refused_at_once(goals):
             campaign.revise(**goals)
         assert campaign.definition == make().definition
     make(method=Method(bounded=False), **goals)
+
+
+@pytest.fixture
+def described():
+    return Campaign.load(Path(__file__).with_name("format_3.json"))
+
+
+def test_a_value_that_stops_applying_is_kept_and_comes_back(described):
+    before, dose = described.ledger, described.definition.parameters[1]
+    narrower = replace(dose, when="ligand == 'L2' and salt < 1")
+    assert described.revise([narrower]) == [
+        f"Changed the condition on dose: {narrower.when} (was {dose.when}).",
+        "The dose of run 2 is no longer used, and is kept as 'dose (as told)'.",
+    ]
+    assert described.ledger[1].design == ("L2", None, None)
+    assert described.ledger[1].labels == {"dose (as told)": 2}
+    described.revise([dose])
+    assert described.ledger == before
+
+
+def test_an_input_that_starts_to_apply_needs_a_fill(described):
+    with pytest.raises(InputError, match=r"Run 2 .* no 'salt'"):
+        described.revise(sources=[Source("model", 1)])
+    described.revise(sources=[Source("model", 1)], fill={"salt": 0})
+    assert [run.design[2] for run in described.ledger] == [0.5, 0]
+
+
+def test_bounds_and_errors_outlive_a_change_of_objective(described):
+    before, known = described.ledger, described.definition.declared
+    said = described.revise(objective="purity", direction="maximize")
+    assert any(line.startswith("Removed the outcome yield (at least 0") for line in said)
+    assert [run.labels for run in described.ledger] == [
+        {"yield": "<3.0"},
+        {"yield": 61.5, "sem": 1.5},
+    ]
+    described.revise(objective="yield", direction="maximize", outcomes=known)
+    assert described.ledger == before
+
+
+def test_a_new_formula_is_computed_for_past_runs_and_a_range_must_hold_them(described):
+    measured, price = described.definition.declared
+    with pytest.raises(InputError, match=r"Run 2 .* 61\.5 is outside the range"):
+        described.revise(outcomes=[replace(measured, high=50), price])
+    said = described.revise(outcomes=[measured, replace(price, formula="dose")])
+    assert said == ["Changed the outcome price: dose (was 2 * dose + 1)."]
+    assert [run.outcomes["price"] for run in described.ledger] == [0, 2]
+
+
+def test_small_edits_keep_conditions_descriptors_and_rules(described):
+    old = described.definition
+    edits = Edits(
+        ranges={"dose": (0, 3)}, retire_levels=[("ligand", "L1")], limits={"price": (None, 8)}
+    )
+    described.revise(**edits.arguments(old))
+    ligand, dose, _ = described.definition.parameters
+    assert (ligand.levels, ligand.descriptors) == (("L2", "L1"), {"size": (2.5, 1.5)})
+    assert (dose.high, dose.when) == (3, "ligand == 'L2'")
+    assert described.definition.constraints[:2] == old.constraints[:2]
+
+
+def test_top_is_set_kept_and_removed():
+    campaign = make(candidates=GRID)
+    assert campaign.revise(top=5) == ["Added the aim: the best 5 candidates."]
+    campaign.revise(budget=9)
+    assert campaign.revise(top=None) == ["Removed the aim (the best 5 candidates)."]
