@@ -35,7 +35,7 @@ class Cardinality(NamedTuple):
     def thin_out(self, X: Array, box: Array, tied: Mask, rng: np.random.Generator) -> Mask:
         """Zero a random choice of each row's columns, in place, and return which."""
         upper = int(min(self.upper, len(self.columns)))
-        fewer = rng.integers(min(max(self.lower, 1), upper), upper + 1, size=(len(X), 1))
+        fewer = rng.integers(min(max(int(self.lower), 1), upper), upper + 1, size=(len(X), 1))
         most = np.where(rng.random((len(X), 1)) < _FULL, upper, fewer)
         unused = self.surplus(rng.random(X.shape) + (X != 0), box, most)
         parts = self.columns[tied[self.columns]]

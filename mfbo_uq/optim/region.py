@@ -45,7 +45,7 @@ class Region:
         self.has_rules = self.rule is not None or bool(self.counts)
         A = self.A * ~self.held
         limits = self.limits - self.A @ (self.box[0] * self.held)
-        self.tied: Mask = A.any(axis=0)
+        self.tied: Mask = np.asarray(A.any(axis=0))
         self._slack, live = 1e-9 * np.abs(self.A) @ np.abs(self.box).max(axis=0), A.any(axis=1)
         if (~live & ((limits[0] > self._slack) | (limits[1] < -self._slack))).any():
             raise InputError("No design meets the linear constraints.")

@@ -200,11 +200,11 @@ class Discrete(_Input):
             finite(value, f"A value of {self.name!r}")
         if len(values) < 2:
             raise InputError(f"{self.name!r} needs 2 to {MAX_LEVELS:,} values, not {len(values)}.")
-        if len(set(map(float, values))) < len(values):
+        kind = int if all(isinstance(value, int) for value in values) else float
+        if len(set(map(kind, values))) < len(values):
             raise InputError(f"{self.name!r} lists a value twice. Remove the repeat.")
         if self.log and min(values) <= 0:
             raise InputError(f"{self.name!r}: a log scale needs values above zero.")
-        kind = int if all(isinstance(value, int) for value in values) else float
         _store(self, values=tuple(sorted(map(kind, values))), log=bool(self.log))
 
     @property
