@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mfbo_uq.models.lmgp.model import LMGP
     from mfbo_uq.models.lmgp.priors import LogHalfHorseshoePrior
     from mfbo_uq.models.lmgp.robust import RobustKernel
+    from mfbo_uq.models.multi_source.model import MultiSourceGP
     from mfbo_uq.optim.batches import optimize_over_sources
     from mfbo_uq.planning.method import Method
     from mfbo_uq.runners.loop import optimize
@@ -55,6 +56,7 @@ __all__ = [
     "LogHalfHorseshoePrior",
     "Match",
     "Method",
+    "MultiSourceGP",
     "Outcome",
     "OutcomeConstraint",
     "Real",
@@ -87,6 +89,7 @@ _HOMES = {
     "models.lmgp.kernels": "LatentMapKernel",
     "models.lmgp.robust": "RobustKernel",
     "models.lmgp.likelihood": "SourceLikelihood",
+    "models.multi_source.model": "MultiSourceGP",
     "models.lmgp.model": "LMGP",
     "models.lmgp.priors": "LogHalfHorseshoePrior",
 }

@@ -1,4 +1,4 @@
-"""What both acquisition functions share: costs, pending runs and limits on other outcomes."""
+"""What the acquisition functions of `LMGP` share: costs, pending runs and limits on other outcomes."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.utils.probability.utils import log_ndtr, log_prob_normal_in
 from torch import Tensor
 
+from mfbo_uq import constants
 from mfbo_uq.errors import InputError
 from mfbo_uq.models.conditional import Conditional
 from mfbo_uq.models.lmgp.model import LMGP
+from mfbo_uq.models.lmgp.predictive import LMGPPredictive
+from mfbo_uq.models.multi_source.model import MultiSourceGP
 from mfbo_uq.threads import threads_for
 
 Costs = Sequence[float] | Mapping[int, float] | Tensor
@@ -25,7 +27,7 @@ def at_source(X: Tensor, column: int, source: int) -> Tensor:
     return X
 
 
-def source_prices(model: LMGP, costs: Costs) -> Tensor:
+def source_prices(model: LMGP | MultiSourceGP, costs: Costs) -> Tensor:
     """The cost of one run of each of the model's sources, checked, as a tensor like its rows."""
     if model.num_sources != len(costs):
         raise InputError(
@@ -40,8 +42,8 @@ def source_prices(model: LMGP, costs: Costs) -> Tensor:
     return prices
 
 
-class Limit(NamedTuple):
-    """Limits on the outcome of another model, judged at the target or at the run's own source."""
+class ModelLimit(NamedTuple):
+    """Limits on the outcome of another `LMGP`, judged at the target or at the run's own source."""
 
     model: LMGP
     lower: float = -math.inf
@@ -50,31 +52,19 @@ class Limit(NamedTuple):
     veto: bool = False
 
     def log_weight(self, X: Tensor) -> Tensor:
-        """The log probability. A veto skips chances under 0.75, unless no others are left.
-
-        Where runs fail the objective stays unknown, so their promise would outbid any odds.
-        """
-        log_p = self.log_probability(X)
-        return log_p + 1e6 * (log_p - math.log(0.75)).clamp_max(0) if self.veto else log_p
-
-    def log_probability(self, X: Tensor) -> Tensor:
-        model = self.model
-        if self.at_target:
-            X = at_source(X, model.source_feature, model.target_source)
-        mean, variance = model.conditional().marginals(model.transform_inputs(X))
-        sd = variance.clamp_min(MIN_VARIANCE).sqrt()
-
-        def z(limit: float) -> Tensor:
-            value = torch.full_like(X[..., :1], limit)
-            if hasattr(model, "outcome_transform"):
-                value, _ = model.outcome_transform(value, X=X)
-            return (value.squeeze(-1) - mean) / sd
-
-        if math.isinf(self.upper):
-            return log_ndtr(-z(self.lower))
-        if math.isinf(self.lower):
-            return log_ndtr(z(self.upper))
-        return log_prob_normal_in(z(self.lower), z(self.upper))
+        """The log probability. A veto skips unsafe designs, unless no others are left."""
+        model, rows = LMGPPredictive(self.model), X.reshape(-1, X.shape[-1])
+        levels = (
+            torch.full_like(model.levels(rows), model.target)
+            if self.at_target
+            else model.levels(rows)
+        )
+        chance = torch.ones_like(rows[:, 0])
+        for level in levels.unique().tolist():
+            marginals = model.marginals(rows[levels == level], level)
+            chance[levels == level] = marginals.chance(self.lower, self.upper)[0]
+        log_p = chance.view(X.shape[:-1]).clamp_min(torch.finfo(X.dtype).tiny).log()
+        return log_p + 1e6 * (log_p - math.log(constants.SAFE)).clamp_max(0) if self.veto else log_p
 
 
 class SourceAcquisition(AcquisitionFunction):
@@ -101,13 +91,13 @@ class SourceAcquisition(AcquisitionFunction):
         costs: Costs,
         *,
         X_pending: Tensor | None = None,
-        constraints: Sequence[tuple[LMGP, float, float] | Limit] = (),
+        constraints: Sequence[tuple[LMGP, float, float] | ModelLimit] = (),
     ) -> None:
         if not isinstance(model, LMGP) or model.batch_shape:
             raise InputError(f"{type(self).__name__} needs one LMGP without batch dimensions.")
         super().__init__(model)
         self.register_buffer("costs", source_prices(model, costs))
-        self.limits = [Limit(*limit) for limit in constraints]
+        self.limits = [ModelLimit(*limit) for limit in constraints]
         with torch.no_grad(), threads_for(len(model.train_targets)):
             self._measured = model.conditional(margin=self.with_margin)
             self._noise = model.likelihood.by_source(margin=self.with_margin)

@@ -1,39 +1,53 @@
 """The default method's value of a run, as a BoTorch acquisition function."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models import ModelList
+from botorch.models.model import Model
+from botorch.utils.sampling import draw_sobol_samples
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from mfbo_uq.acquisition.base import Costs, Limit, source_prices
-from mfbo_uq.acquisition.utility import MAX_OBJECTIVES, Goal
-from mfbo_uq.acquisition.worth import Aim, Bound, Worth
-from mfbo_uq.beliefs.single import Single
+from mfbo_uq import constants
+from mfbo_uq.acquisition.base import Costs, source_prices
+from mfbo_uq.acquisition.outcomes import Limit, Objective
+from mfbo_uq.acquisition.utility import MAX_OBJECTIVES
+from mfbo_uq.acquisition.value import RunValue, Task
 from mfbo_uq.errors import InputError
 from mfbo_uq.models.adapter import LogValued
 from mfbo_uq.models.lmgp.model import LMGP
+from mfbo_uq.models.lmgp.predictive import LMGPPredictive
+from mfbo_uq.models.multi_source.model import MultiSourceGP
+from mfbo_uq.models.predictive import Predictive, with_columns
+from mfbo_uq.threads import threads_for
+
+SourceModel = LMGP | MultiSourceGP
+_SPREAD = 256  # Designs across the space, among which the next target run might be chosen.
 
 
 class ExpectedGain(LogValued, AcquisitionFunction):
     """The logarithm of a run's expected gain at the target, per unit of cost.
 
-    The gain is the improvement of one objective, or the hypervolume that several add. A cheap run
-    is valued by what it would tell of every objective and limit. Larger outcomes are better.
-    `X` is `batch x 1 x (d + 1)`; `optimize_over_sources` builds batches.
+    A target run gains its improvement of one objective, or the hypervolume that it adds to several.
+    A cheap run gains what it adds to the best target run that could follow it. Larger outcomes
+    are better. A `batch x q x (d + 1)` input scores the sum over its runs, each given those
+    before it.
 
     Args:
-        model: One fitted `LMGP` for each of one to four objectives: alone, in a list or in a
-            `ModelList`. They share their columns, but need not share their rows.
-        costs: The cost of one run of each source, in order or keyed by source.
+        model: One fitted `MultiSourceGP` or `LMGP` for each of one to four objectives: alone, in a
+            list or in a `ModelList`. They share their columns, but need not share their rows.
+        costs: The cost of one run of each source, in order or keyed by source. Or a function
+            from `n x (d + 1)` runs to their `n` costs.
         ref_point: For each objective, the value below which a result is of no interest. By
             default it lies a little beyond the worst end of the front.
         X_pending: `m x (d + 1)` runs that are under way.
         constraints: `(model, lower, upper)` for each other outcome that must stay within limits
             at the target; an open side is infinite.
+        task: For a campaign's own use, in place of `ref_point` and `constraints`.
     """
 
     costs: Tensor
@@ -41,62 +55,134 @@ class ExpectedGain(LogValued, AcquisitionFunction):
 
     def __init__(
         self,
-        model: LMGP | Sequence[LMGP] | ModelList,
-        costs: Costs,
+        model: SourceModel | Sequence[SourceModel] | ModelList,
+        costs: Costs | Callable[[Tensor], Tensor],
         *,
         ref_point: Sequence[float] | Tensor | None = None,
         X_pending: Tensor | None = None,
-        constraints: Sequence[tuple[LMGP, float, float] | Limit] = (),
+        constraints: Sequence[tuple[SourceModel, float, float]] = (),
+        task: Task | None = None,
     ) -> None:
-        models = [model] if isinstance(model, LMGP) else list(getattr(model, "models", model))
-        self._check(models, ref_point)
-        super().__init__(model if isinstance(model, LMGP | ModelList) else ModelList(*models))
-        first = models[0]
-        self._column, self._target = first.source_feature, first.target_source
-        self.register_buffer("costs", source_prices(first, costs))
-        ends = [None] * len(models) if ref_point is None else [float(end) for end in ref_point]
-        self._aims = [Aim(Single(m), Goal(threshold=t)) for m, t in zip(models, ends, strict=True)]
-        limits, every = [Limit(*limit) for limit in constraints], tuple(range(first.num_sources))
-        self._bounds = [
-            Bound(Single(c.model), c.lower, c.upper, every if c.veto else ())
-            for c in limits
-            if c.at_target
-        ]
-        self._seen = torch.cat([m.train_inputs[0] for m in models]).unique(dim=0)
+        is_one = isinstance(model, Model) and not isinstance(model, ModelList)
+        models = [model] if is_one else list(getattr(model, "models", model))
+        _check(models, [limit[0] for limit in constraints], ref_point)
+        super().__init__(model if isinstance(model, Model) else ModelList(*models))
+        first: SourceModel = models[0]
+        self._check_inputs = first.check_inputs if task is None else None
+        self._price = costs if callable(costs) else None
+        if not callable(costs):
+            self.register_buffer("costs", source_prices(first, costs))
+        self._is_recording = False
+        with torch.no_grad(), threads_for(len(first.train_targets)):
+            self.base = self.value = RunValue(task or _task(models, ref_point, constraints))
+            if task is None:
+                self.value(_spread(first, self.value.task.seen), first.target_source, record=True)
+        self._column = self.value.models[0].source_feature
         self.set_X_pending(X_pending)
-
-    @staticmethod
-    def _check(models: list[LMGP], ref_point: Sequence[float] | Tensor | None) -> None:
-        if not 1 <= len(models) <= MAX_OBJECTIVES or not all(
-            isinstance(m, LMGP) and not m.batch_shape for m in models
-        ):
-            raise InputError(
-                f"ExpectedGain needs 1 to {MAX_OBJECTIVES} LMGPs without batch dimensions."
-            )
-        if len({(m.source_feature, m.target_source, m.num_sources) for m in models}) > 1:
-            raise InputError("The models must agree on the sources, their column and the target.")
-        if ref_point is not None and len(ref_point) != len(models):
-            raise InputError(f"ref_point has {len(ref_point)} values for {len(models)} objectives.")
 
     @torch.no_grad()
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         self.X_pending = None if X_pending is None else X_pending.detach().clone()
-        aims, bounds, seen = self._aims, self._bounds, self._seen
+        self.value = self.base if X_pending is None else self.base.fresh()
         if self.X_pending is not None and len(self.X_pending):
-            aims = [aim._replace(belief=aim.belief.given(self.X_pending)) for aim in aims]
-            bounds = [b._replace(belief=b.belief.given(self.X_pending)) for b in bounds]
-            seen = torch.cat([seen, self.X_pending])
-        self._worth = Worth(aims, bounds, seen, seen[:, self._column].round() == self._target)
+            self.value = self.base.expecting(self._checked(self.X_pending))
 
-    @t_batch_mode_transform(expected_q=1, assert_output_shape=False)
+    @contextmanager
+    def recording(self, on: bool = True) -> Iterator[None]:
+        """The target runs that are scored in this block become options for the one after a cheap run."""
+        self._is_recording = on
+        try:
+            yield
+        finally:
+            self._is_recording = False
+
+    def promising(self, count: int) -> Tensor:
+        """The designs with data that look best at the target: where a search should look too."""
+        return self.base.anchors()[:count].to(
+            self.costs if self._price is None else self.base.task.seen
+        )
+
+    def _checked(self, X: Tensor) -> Tensor:
+        if self._check_inputs is not None:
+            self._check_inputs(X)
+        return X.to(self.base.task.seen.dtype)
+
+    @t_batch_mode_transform(assert_output_shape=False)
     def forward(self, X: Tensor) -> Tensor:
-        runs = X.reshape(-1, X.shape[-1])
-        next(m for m in self.modules() if isinstance(m, LMGP)).check_inputs(runs)
-        sources = runs[:, self._column].detach().round().long()
-        values = runs.new_full((len(runs),), -math.inf)
-        for source in sources.unique().tolist():
-            mine = runs[sources == source]
-            values[sources == source] = self._worth(
-                mine, [(mine, None if source == self._target else source)]
-            )[0]
-        return (values - self.costs[sources].log()).view(X.shape[:-2])
+        batches = self._checked(X).flatten(0, -3)
+        values = [self._per_cost(self.value, batches[:, 0])]
+        for i in range(1, X.shape[-2]):
+            later = [
+                self._per_cost(self.value.expecting(runs[:i]), runs[i, None]) for runs in batches
+            ]
+            values.append(torch.cat(later))
+        total = values[0] if len(values) == 1 else torch.stack(values).logsumexp(dim=0)
+        return total.view(X.shape[:-2]).to(X.dtype)
+
+    def _per_cost(self, value: RunValue, runs: Tensor) -> Tensor:
+        levels, values = value.models[0].levels(runs), runs.new_full((len(runs),), -math.inf)
+        for level in levels.unique().tolist():
+            parts = runs[levels == level].split(value.chunk)
+            values[levels == level] = torch.cat(
+                [value(part, level, record=self._is_recording) for part in parts]
+            )
+        if self._price is not None:
+            return values - self._price(runs).log()
+        return values - self.costs[runs[:, self._column].detach().round().long()].log()
+
+
+def _check(
+    models: Sequence[object], limited: Sequence[object], ref_point: Sequence[float] | Tensor | None
+) -> None:
+    every = [
+        m
+        for m in (*models, *limited)
+        if isinstance(m, SourceModel) and len(m.batch_shape) == isinstance(m, MultiSourceGP)
+    ]
+    if not 1 <= len(models) <= MAX_OBJECTIVES or len(every) < len(models) + len(limited):
+        raise InputError(
+            f"ExpectedGain needs 1 to {MAX_OBJECTIVES} MultiSourceGPs or LMGPs, without batch dimensions."
+        )
+    if len({(m.source_feature, m.target_source, m.num_sources) for m in every}) > 1:
+        raise InputError("The models must agree on the sources, their column and the target.")
+    if ref_point is not None and len(ref_point) != len(models):
+        raise InputError(f"ref_point has {len(ref_point)} values for {len(models)} objectives.")
+
+
+def search_members(models: Sequence[SourceModel], objectives: int) -> int:
+    """How many of each ensemble's members value a run."""
+    most = constants.SEARCH_MEMBERS if objectives == 1 else constants.FRONT_MEMBERS
+    return min([most, *(m.members for m in models if isinstance(m, MultiSourceGP))])
+
+
+def _task(
+    models: Sequence[SourceModel], ref_point: Sequence[float] | Tensor | None,
+    constraints: Sequence[tuple[SourceModel, float, float]],
+) -> Task:  # fmt: skip
+    members = search_members([*models, *(limit[0] for limit in constraints)], len(models))
+
+    def predictive(model: SourceModel) -> Predictive:
+        return LMGPPredictive(model) if isinstance(model, LMGP) else model.predictive(members)
+
+    ends = [None] * len(models) if ref_point is None else [float(end) for end in ref_point]
+    objectives = [Objective(predictive(m), None, end) for m, end in zip(models, ends, strict=True)]
+    limits = [Limit(predictive(model), lower, upper) for model, lower, upper, *_ in constraints]
+    seen = torch.cat([m.train_inputs[0] for m in models]).unique(dim=0)
+    seen = seen.double() if all(isinstance(m, MultiSourceGP) for m in models) else seen
+    first = objectives[0].model
+    return Task(objectives, limits, seen, seen[first.levels(seen) == first.target])
+
+
+def _spread(model: SourceModel, seen: Tensor) -> Tensor:
+    """Designs that fill the space, with the levels and any candidates of those that were seen."""
+    X = seen[torch.arange(_SPREAD, device=seen.device) % len(seen)]
+    bounds = (
+        model.bounds
+        if isinstance(model, MultiSourceGP)
+        else torch.stack(tuple(seen.aminmax(dim=0)))
+    )
+    apart = [model.source_feature, *model.categorical_features]
+    numeric = [column for column in range(X.shape[1]) if column not in apart]
+    if numeric and not (isinstance(model, MultiSourceGP) and model.training_.space.is_pool):
+        X[:, numeric] = draw_sobol_samples(bounds[:, numeric].to(X), _SPREAD, 1, seed=0)[:, 0]
+    return with_columns(X, {model.source_feature: model.target_source})

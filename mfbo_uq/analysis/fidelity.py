@@ -69,9 +69,9 @@ def along_knob(insight: Insight, column: int, source: str, values: Sequence[floa
         for outcome in definition.outcomes:
             table[outcome] = np.full(len(values), math.nan)
             if all(any(outcome in r.outcomes for r in rs) for rs in (turned, insight.target_runs)):
-                belief = insight.belief(outcome)
-                truth = belief.at(designs)[0].centre()
-                gaps = (belief.of_runs(x, index).centre() - truth for x in X.split(len(designs)))
+                truth, levels = insight.centre(outcome, designs), insight.model(outcome).levels(X)
+                parts = zip(X.split(len(designs)), levels.split(len(designs)), strict=True)
+                gaps = (insight.centre(outcome, x, int(level[0])) - truth for x, level in parts)
                 table[outcome] = np.array([float(gap.abs().mean()) for gap in gaps])
     return pd.DataFrame(table, pd.Index(values, name=knob.name))
 

@@ -1,38 +1,48 @@
 """Which inputs matter."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from mfbo_uq.analysis.insight import Insight
+from mfbo_uq.errors import DataWarning
 
-_DESIGNS = 512
+_DESIGNS, _FEWEST = 512, 64
+_PREDICTIONS = 6000  # With many inputs, each gets fewer designs.
+_MEMBERS = 8
+LEAST_RESULTS = 5  # Of the target. With fewer, the shares would be those of the prior.
+
+
+def is_known(insight: Insight, outcome: str) -> bool:
+    is_exact = outcome in insight.definition.formulas
+    return is_exact or insight.rows_by_source(outcome)[insight.definition.target] >= LEAST_RESULTS
 
 
 def importance(insight: Insight) -> pd.DataFrame:
     """Sobol's total indices of the prediction, by Jansen's estimator, scaled to add up to 1."""
     definition = insight.definition
     columns = [i for i in range(len(definition.names)) if i not in definition.knobs]
-    X = insight.reference_designs(_DESIGNS)
-    X = X.repeat(-(-_DESIGNS // len(X)), 1)
+    count = min(max(_PREDICTIONS // len(columns), _FEWEST), _DESIGNS)
+    X = insight.reference_designs(count)
+    X = X.repeat(-(-count // len(X)), 1)
     if insight.pool is not None:
         X[:, -2] = -1  # A design with one input swapped is no longer that candidate.
     others = X[np.random.default_rng(0).permutation(len(X))]
     shares = {}
     for name in definition.objective_names:
-        with insight.working():
-            plain, changes = _predicted(insight, name, X), []
-            for column in columns:
-                swapped = X.clone()
-                swapped[:, column] = others[:, column]
-                changes.append(float((_predicted(insight, name, swapped) - plain).square().mean()))
-        shares[f"{name}_share"] = np.array(changes) / (sum(changes) or 1)
+        changes = np.full(len(columns), np.nan)
+        if is_known(insight, name):
+            swapped = X.repeat(len(columns) + 1, 1, 1)
+            for rows, column in zip(swapped, columns, strict=False):
+                rows[:, column] = others[:, column]
+            y = insight.centre(name, swapped.flatten(0, 1), members=_MEMBERS).view(len(swapped), -1)
+            changes = (y[:-1] - y[-1]).square().mean(dim=1).cpu().numpy()
+        else:
+            insight.predict_rows(X[:0], definition.target)  # With no result at all, this refuses.
+            message = f"Which inputs matter to {name!r} is unknown until the target has {LEAST_RESULTS} results."
+            warnings.warn(message, DataWarning, stacklevel=3)
+        shares[f"{name}_share"] = changes / (changes.sum() or 1)
     table = pd.DataFrame(shares, pd.Index([definition.names[i] for i in columns], name="parameter"))
     table.insert(0, "share", table.mean(axis=1))
     return table if len(shares) > 1 else table[["share"]]
-
-
-def _predicted(insight: Insight, outcome: str, X: Tensor) -> Tensor:
-    belief = insight.belief(outcome)
-    return torch.cat([belief.at(part)[0].centre() for part in insight.chunks(X)])

@@ -1,7 +1,8 @@
 """What a campaign's models say, in the user's names and units."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -12,11 +13,13 @@ import torch
 from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
-from mfbo_uq.beliefs.belief import Z95, Belief, Forecast
-from mfbo_uq.errors import InputError
+from mfbo_uq.acquisition.outcomes import chance_feasible
+from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.models.lmgp.model import LMGP
+from mfbo_uq.models.multi_source.model import MultiSourceGP
+from mfbo_uq.models.predictive import Z95, Marginals, Predictive, with_columns
 from mfbo_uq.planning.costs import Costs
-from mfbo_uq.planning.method import is_averaged
+from mfbo_uq.planning.memory import measured
 from mfbo_uq.planning.planner import Planner
 from mfbo_uq.study import cells
 from mfbo_uq.study.pool import inputs
@@ -25,7 +28,8 @@ from mfbo_uq.study.specs import Design, Level
 from mfbo_uq.threads import threads_for
 
 _KINDS = ("mean", "std", "lower", "upper")
-_ENTRIES = 50_000  # Designs times target runs that are predicted at a time.
+Places = Sequence[tuple[Design, Mapping[str, Level]]]
+_PART = 4096  # Designs whose intervals are found at a time.
 _FAR_WRONG = 2.0  # A declared cost that is off by this factor is pointed out.
 
 
@@ -37,14 +41,16 @@ class NoResultError(InputError):
         self.state = state
 
 
-def summarised(forecast: Forecast) -> Tensor:
-    """`n x 4`. The sd is that of a Gaussian with the same interval."""
-    lower, upper = forecast.quantile(-Z95), forecast.quantile(Z95)
-    centre = forecast.centre().clamp(lower, upper)
-    return torch.stack([centre, (upper - lower) / (2 * Z95), lower, upper], dim=1)
+def summarised(marginals: Marginals, sign: int) -> Tensor:
+    """`n x 4`, from a model of `sign` times the outcome. The sd is that of a Gaussian's interval."""
+    lower, upper = (sign * marginals.quantile(sign * z) for z in (-Z95, Z95))
+    centre = (sign * marginals.centre()).clamp(lower, upper)
+    return torch.stack([centre, (upper - lower) / (2 * Z95), lower, upper], dim=1) + 0.0
 
 
 class Insight:
+    """It belongs to one list of runs, and works each thing out once."""
+
     def __init__(self, planner: Planner, runs: Sequence[Run]) -> None:
         self.planner, self.runs, self.records = planner, runs, planner.records(runs)
         self.definition, self.encoder = planner.definition, planner.encoder
@@ -52,6 +58,8 @@ class Insight:
         self.completed = [run for run in runs if run.status == "completed"]
         done = np.flatnonzero(self.records.is_target & self.records.has("completed"))
         self.target_runs = [runs[i] for i in done.tolist()]
+        self._models: dict[tuple[Any, ...], Any] = {}
+        self.chances: Any = None  # Of a pool's candidates, once `ranking` has them.
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -67,57 +75,113 @@ class Insight:
     def has(self, outcome: str) -> bool:
         return self.surrogates.has(self.records, outcome)
 
-    def belief(self, outcome: str | None = None) -> Belief:
-        with self.working():
-            return self.surrogates.belief(self.records, self.outcome(outcome))
+    def rows_by_source(self, outcome: str) -> np.ndarray:
+        """How many results each source has. The target's count only with its knobs at theirs."""
+        has = np.isfinite(self.records.outcomes[:, self.definition.outcomes.index(outcome)])
+        count = len(self.definition.sources)
+        return np.bincount(self.surrogates.levels(self.records)[has], minlength=count + 1)[:count]
 
-    def belief_of(self, outcome: str, sources: Collection[int]) -> Belief:
-        """From the runs of just these sources."""
-        hidden = ~np.isin(self.records.source, list(sources))[:, None]
-        records = self.records._replace(outcomes=np.where(hidden, np.nan, self.records.outcomes))
-        shares_fits = is_averaged(self.surrogates.method)  # It fits each source by itself anyway.
-        return (self.surrogates if shares_fits else self.surrogates.apart()).belief(
-            records, outcome
-        )
+    def _is_all(self, outcome: str, sources: frozenset[int] | None) -> bool:
+        return sources is None or sources >= set(np.flatnonzero(self.rows_by_source(outcome)))
+
+    def ensemble(self, outcome: str, sources: frozenset[int] | None = None) -> MultiSourceGP:
+        """The default model, whatever the method, from the runs of just these sources."""
+        only = None if self._is_all(outcome, sources) else sources
+        if (key := ("ensemble", outcome, only)) not in self._models:
+            with self.working():
+                self._models[key] = self.surrogates.ensemble(self.records, outcome, only=only)
+        found: MultiSourceGP = self._models[key]
+        return found
+
+    def model(
+        self, outcome: str | None = None, sources: frozenset[int] | None = None
+    ) -> Predictive:
+        """The method's model of `sign` times the outcome, from the runs of just these sources."""
+        outcome, records, surrogates = self.outcome(outcome), self.records, self.surrogates
+        if surrogates.build and outcome not in self.definition.formulas:
+            return self.ensemble(outcome, sources).predictive()
+        if (key := ("other", outcome, sources)) not in self._models:
+            if not self._is_all(outcome, sources):
+                hidden = ~np.isin(records.source, list(sources or ()))[:, None]
+                records = records._replace(outcomes=np.where(hidden, np.nan, records.outcomes))
+                surrogates = surrogates.apart()
+            with self.working():
+                self._models[key] = surrogates.predictive(records, outcome)
+        found: Predictive = self._models[key]
+        return found
+
+    def surrogate(self, outcome: str | None) -> Any:
+        if (outcome := self.outcome(outcome)) in self.definition.formulas:
+            raise InputError(f"{outcome!r} is a formula, so it has no model.")
+        with self.working():
+            return self.surrogates.model(self.records, outcome)
 
     def lmgp(self) -> LMGP:
         return self.surrogates.lmgps.model(self.records, self.outcome(None))
 
-    def chunks(self, X: Tensor) -> Sequence[Tensor]:
-        return X.split(min(max(_ENTRIES // max(len(self.target_runs), 1), 64), 2048))
-
     def predict(self, designs: Sequence[Design], source: str) -> pd.DataFrame:
         return self.predict_places([(design, {}) for design in designs], source)
 
-    def predict_places(
-        self, places: Sequence[tuple[Design, Mapping[str, Level]]], source: str
-    ) -> pd.DataFrame:
+    def rows(self, places: Places, source: str) -> Tensor:
         """For designs with their labels, which can tell a pool's candidates apart."""
         identities = None
         if (pool := self.pool) is not None:
             found = [pool.locate(source, *place) for place in places]
             identities = [-1 if i is None else pool.identities[i] for i in found]
         designs = [self.definition.on_source(design, source) for design, _ in places]
-        X = self.encoder.encode(designs, [source] * len(designs), identities)
-        return self.predict_rows(X, self.definition.source_names.index(source))
+        return self.encoder.encode(designs, [source] * len(designs), identities)
 
-    def predict_rows(self, X: Tensor, source: int) -> pd.DataFrame:
-        columns: dict[str, np.ndarray] = {}
-        if not any(map(self.has, self.definition.objective_names)):
-            self.belief()  # Raises the error that says what to do.
-        for outcome in self.definition.outcomes:
+    def encode(self, places: Places) -> Tensor:
+        X = self.encoder.at_target(self.rows(places, self.definition.target_source))
+        return X if self.surrogates.build else self.encoder.for_lmgp(X)
+
+    def predict_places(self, places: Places, source: str) -> pd.DataFrame:
+        return self.predict_rows(
+            self.rows(places, source), self.definition.source_names.index(source)
+        )
+
+    def warn_of_unknown(self) -> None:
+        if lacking := [name for name in self.definition.measured if not self.has(name)]:
+            message = f"No run has measured {cells.listing(lacking)} yet, so that is unknown."
+            warnings.warn(message, DataWarning, stacklevel=3)
+
+    def predict_rows(
+        self, X: Tensor, source: int, outcomes: Sequence[str] | None = None
+    ) -> pd.DataFrame:
+        definition, columns = self.definition, dict[str, np.ndarray]()
+        if not any(map(self.has, definition.objective_names)):
+            measured(definition, self.records, definition.objective)  # Says what to do.
+        X = with_columns(X, {-1: source})
+        for outcome in outcomes or definition.outcomes:
             values = X.new_full((len(X), len(_KINDS)), math.nan)
-            if self.has(outcome) and len(X):
+            if outcome in definition.formulas:
+                exact = self.encoder.tensor(definition.formula_values(outcome, X.cpu().numpy()))
+                values = exact[:, None] * exact.new_tensor([1, 0, 1, 1])
+            elif self.has(outcome) and len(X):
                 with self.working():
-                    belief, is_truth = self.belief(outcome), self.encoder.is_target(X)
-                    for rows in (is_truth, ~is_truth):
-                        if rows.any():
-                            parts = (belief.of_runs(x, source) for x in self.chunks(X[rows]))
-                            values[rows] = torch.cat([summarised(part) for part in parts])
+                    model, sign = self.model(outcome), self.surrogates.sign(outcome)
+                    levels = model.levels(X)
+                    for level in levels.unique().tolist():
+                        # A source that gives other outcomes, but not this one, has the target's.
+                        own = level if model.has(level) else model.target
+                        parts = (model.marginals(x, own) for x in X[levels == level].split(_PART))
+                        values[levels == level] = torch.cat([summarised(m, sign) for m in parts])
+                    low, high = definition.outcome(outcome).range
+                    values[:, [0, 2, 3]] = values[:, [0, 2, 3]].clamp(low, high)
             columns |= {
                 f"{outcome}_{k}": v for k, v in zip(_KINDS, values.T.cpu().numpy(), strict=True)
             }
         return pd.DataFrame(columns)
+
+    def centre(
+        self, outcome: str, X: Tensor, level: int | None = None, members: int | None = None
+    ) -> Tensor:
+        """The estimates alone, which take far less time than their intervals."""
+        with self.working():
+            model = self.model(outcome)
+            if members and self.surrogates.build and outcome not in self.definition.formulas:
+                model = self.ensemble(outcome).predictive(members)
+            return self.surrogates.sign(outcome) * model.marginals(X, level).centre()
 
     def outlook(self, runs: Sequence[Run]) -> pd.DataFrame:
         """The target's predictions for these runs' designs, and each one's `chance_feasible`."""
@@ -125,10 +189,8 @@ class Insight:
         if not all(map(self.has, self.definition.objective_names)):
             names = [f"{outcome}_{kind}" for outcome in self.definition.outcomes for kind in _KINDS]
             return pd.DataFrame(math.nan, range(len(runs)), [*names, "chance_feasible"])
-        chance = X.new_ones(len(X))
         with self.working():
-            for bound in self.surrogates.bounds(self.records) if len(X) else ():
-                chance = chance * bound.chance(bound.belief.at(X)[0]).mean(dim=0)
+            chance = chance_feasible(self.surrogates.limits(self.records) if len(X) else [], X)
         predicted = self.predict_rows(X, self.definition.target)
         return predicted.assign(chance_feasible=chance.cpu().numpy())
 
@@ -141,18 +203,20 @@ class Insight:
     def reasons_aside(self) -> list[str | None]:
         """For each of `target_runs`, why it cannot be recommended, as a clause; None if it can."""
         with self.working():
-            wild = {
-                name: self.surrogates.wild(self.records, name)
+            outliers = {
+                name: self.surrogates.outliers(self.records, name)
                 for name in self.definition.objective_names
             }
-        reasons, measured = [], list(filter(self.has, self.definition.outcomes))
+        reasons, known = [], list(filter(self.has, self.definition.outcomes))
         for run, row in zip(self.target_runs, self.predicted.to_dict("records"), strict=True):
-            estimates = {name: row[f"{name}_mean"] for name in measured}
+            estimates = {name: row[f"{name}_mean"] for name in known}
             odd = [
-                f"the other runs contradict its {n}" for n, w in wild.items() if w[run.run_id - 1]
+                f"the other runs contradict its {n}"
+                for n, w in outliers.items()
+                if w[run.run_id - 1]
             ]
-            if not any(name in run.outcomes for name in wild):
-                odd.append(f"it has no {cells.listing(wild)}")
+            if not any(name in run.outcomes for name in outliers):
+                odd.append(f"it has no {cells.listing(outliers)}")
             reasons.append(set_aside(self.definition, run, estimates) or next(iter(odd), None))
         return reasons
 
@@ -217,19 +281,27 @@ class Insight:
             return pd.DataFrame(columns=["run_id", *self.definition.names, *outcomes, *predicted])
 
     def suspects(self) -> pd.DataFrame:
-        with self.working():
-            found = [
-                (i + 1, outcome, self.runs[i].outcomes[outcome], expected)
-                for outcome in filter(self.has, self.definition.outcomes)
-                for i, expected in self.surrogates.suspects(self.records, outcome).items()
-            ]
+        """Also the good results that the search keeps in case they are peaks."""
+        found = []
+        for outcome in filter(self.has, self.definition.measured):
+            runs, sign = (
+                np.flatnonzero(measured(self.definition, self.records, outcome)[0]),
+                self.surrogates.sign(outcome),
+            )
+            with self.working():
+                rows, expected = self.ensemble(outcome).suspects()
+            for i, value in zip(runs[rows].tolist(), expected, strict=True):
+                found.append((i + 1, outcome, self.runs[i].outcomes[outcome], sign * value))
         return pd.DataFrame(sorted(found), columns=["run_id", "outcome", "value", "expected"])
 
     def leave_one_out(self, outcome: str | None = None) -> pd.DataFrame:
         """Each target run's `measured` value, and its forecast, with noise, from all other rows."""
         with self.working():
-            measured, forecast = self.belief(outcome).held_out()
-            values = torch.cat([measured[:, None], summarised(forecast)], dim=1)
+            (y, marginals), sign = (
+                self.model(outcome).held_out(),
+                self.surrogates.sign(self.outcome(outcome)),
+            )
+            values = torch.cat([sign * y[:, None], summarised(marginals, sign)], dim=1)
         return pd.DataFrame(values.cpu().numpy(), columns=["measured", *_KINDS])
 
     @cached_property
@@ -257,5 +329,4 @@ class Insight:
         rng = np.random.default_rng(0)
         if self.pool is None:
             return self.encoder.at_target(self.encoder.domain.sample(n, rng))
-        places = np.flatnonzero(self.pool.offered[self.definition.target])
-        return self.encoder.candidates[rng.permutation(places)[:n]]
+        return self.encoder.candidates[rng.permutation(self.pool.ranked)[:n]]

@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_uq.acquisition.worth import Bound
+from mfbo_uq import constants
+from mfbo_uq.acquisition.outcomes import chance_feasible
+from mfbo_uq.acquisition.value import RunValue
 from mfbo_uq.analysis.insight import Insight
 from mfbo_uq.errors import InputError
 from mfbo_uq.optim.shrink import shrink
-from mfbo_uq.planning.surrogates import goal_of
+from mfbo_uq.planning.searching import build_task
 from mfbo_uq.study.specs import finite
 
 _DRAWS = 960
-_RIVALS = 240  # Designs that are drawn jointly.
-_SPREAD = 2000  # Designs that fill the space, from which most of the rivals are picked.
+_RIVALS = 160  # Designs that are drawn jointly.
+_SPREAD = 1000  # Designs that fill the space, from which most of the rivals are picked.
 Score = Callable[[Tensor], Tensor]
 
 
@@ -30,16 +34,11 @@ def _margins(insight: Insight, by: float | Mapping[str, float]) -> list[float]:
     return margins
 
 
-def _log_feasible(bounds: list[Bound], X: Tensor) -> Tensor:
-    chances = (bound.chance(bound.belief.at(X)[0]).mean(dim=0).log() for bound in bounds)
-    return sum(chances, X.new_zeros(len(X)))
-
-
 def _explored(insight: Insight, score: Score, anchors: Tensor) -> tuple[Tensor, Tensor, int]:
     """Designs, their scores, and how many at the front stand for the whole space."""
 
     def scores(X: Tensor) -> Tensor:
-        return torch.cat([score(insight.encoder.at_target(part)) for part in insight.chunks(X)])
+        return torch.cat([score(insight.encoder.at_target(part)) for part in X.split(_SPREAD)])
 
     choices, rng = insight.planner.choices(), np.random.default_rng(0)
     if choices.listed is not None:
@@ -47,9 +46,11 @@ def _explored(insight: Insight, score: Score, anchors: Tensor) -> tuple[Tensor, 
         X = insight.reference_designs(len(X)) if insight.pool else X.unique(dim=0)
         return X, scores(X), len(X)
     X = choices.domain.sample(_SPREAD, rng)
-    found, values = shrink(lambda X: scores(X)[None], choices.domain, anchors, rng)
-    every = insight.encoder.at_target(torch.cat([X, found]))
-    return every, torch.cat([scores(X), values[0]]), len(X)
+    near = choices.domain.around(anchors, constants.ROUND, 0.6, rng)
+    found, values = shrink(
+        scores, choices.domain, torch.cat([X, near]), constants.SCALES, constants.ROUND, rng
+    )
+    return insight.encoder.at_target(found), values, len(X)
 
 
 def chance_of_better(insight: Insight, by: float | Mapping[str, float]) -> float:
@@ -57,26 +58,28 @@ def chance_of_better(insight: Insight, by: float | Mapping[str, float]) -> float
     definition, margins = insight.definition, _margins(insight, by)
     places = [insight.best_place()] if len(margins) == 1 else insight.front_places()
     best = insight.encoder.runs([insight.target_runs[place] for place in places])
-    goals, rng = [goal_of(o) for o in definition.objectives], np.random.default_rng(0)
+    generator = torch.Generator("cpu").manual_seed(0)
     with insight.working():
-        beliefs = [insight.belief(name) for name in definition.objective_names]
-        bounds = insight.surrogates.bounds(insight.records)
+        objectives, limits = (
+            f(insight.records) for f in (insight.surrogates.objectives, insight.surrogates.limits)
+        )
+        # A few of the members are enough to find the rivals. All of them then make the draws.
+        few = insight.surrogates.objectives(insight.records, constants.SEARCH_MEMBERS // 2)
         bars = [
-            g.score(b.at(best)[0].centre()) + m
-            for g, b, m in zip(goals, beliefs, margins, strict=True)
+            o.score(o.model.marginals(best).centre()) + m for o, m in zip(few, margins, strict=True)
         ]
 
         def log_chance(X: Tensor) -> Tensor:
             """Of each design by itself, as if the best runs' values were certain."""
             falls_short = X.new_ones(len(best), len(X))
-            for goal, belief, bar in zip(goals, beliefs, bars, strict=True):
-                forecast = belief.at(X)[0]
-                ends = [goal.interval(float(level)) for level in bar]
+            for o, bar in zip(few, bars, strict=True):
+                marginals = o.model.marginals(X)
                 falls_short *= 1 - torch.stack(
-                    [Bound(belief, *e).chance(forecast).mean(dim=0) for e in ends]
+                    [o.chance_above(marginals, level.view(1, 1)).mean(dim=0) for level in bar]
                 )
-            beats = (1 - falls_short).amin(dim=0).clamp_min(1e-15)
-            return beats.log() + _log_feasible(bounds, X)
+            return (
+                (1 - falls_short).amin(dim=0).clamp_min(1e-15) * chance_feasible(limits, X)
+            ).log()
 
         X, values, spread = _explored(insight, log_chance, best)
         # The search crowds around one peak, so only some of the rivals come from it.
@@ -84,17 +87,14 @@ def chance_of_better(insight: Insight, by: float | Mapping[str, float]) -> float
         order = values[:spread].argsort(descending=True)
         far, rest = order.tensor_split([_RIVALS - len(near)])
         X = torch.cat([best, X[near], X[far]])
-        drawn = [
-            goal.score(b.sample(X, _DRAWS, rng)[:_DRAWS])
-            for goal, b in zip(goals, beliefs, strict=True)
-        ]
+        drawn = [o.score(o.model.sample(X, _DRAWS, generator)) for o in objectives]
         beats = torch.zeros(_DRAWS, len(best), len(X), dtype=torch.bool, device=X.device)
         for scores, margin in zip(drawn, margins, strict=True):
             beats |= scores[:, None] > scores[:, : len(best), None] + margin
         wins = beats.all(dim=1)
-        for bound in bounds:
-            outcome = bound.belief.sample(X, _DRAWS, rng)[:_DRAWS]
-            wins &= (bound.lower <= outcome) & (outcome <= bound.upper)
+        for limit in limits:
+            outcome = limit.model.sample(X, _DRAWS, generator)
+            wins &= (limit.lower <= outcome) & (outcome <= limit.upper)
         chance = float(wins.any(dim=1).double().mean())
     # A pool's other candidates count as independent tries.
     others = float(values[rest].exp().sum()) if insight.pool else 0.0
@@ -104,13 +104,8 @@ def chance_of_better(insight: Insight, by: float | Mapping[str, float]) -> float
 def expected_improvement(insight: Insight) -> float:
     """The most that one more target run is expected to add to the results."""
     with insight.working():
-        worth = insight.surrogates.worth(insight.records, pending=False)
-
-        def log_gain(X: Tensor) -> Tensor:
-            forecasts = [aim.belief.at(X)[0] for aim in worth.aims]
-            gain = worth.on_results(
-                [f.mean for f in forecasts], [f.variance.sqrt() for f in forecasts]
-            )
-            return gain.mean(dim=0).log() + _log_feasible(list(worth.bounds), X)
-
-        return float(_explored(insight, log_gain, worth.anchors)[1].max().exp())
+        task = build_task(insight.surrogates, insight.records, insight.planner.choices())
+        value = RunValue(replace(task, top=None))
+        return float(
+            _explored(insight, partial(value, level=value.target), value.anchors())[1].max().exp()
+        )

@@ -6,17 +6,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from mfbo_uq.analysis.insight import Insight
-from mfbo_uq.beliefs.belief import Z95, Belief
+from mfbo_uq.analysis.trust import region
+from mfbo_uq.errors import InputError
 from mfbo_uq.io.tables.frames import tally
+from mfbo_uq.models.predictive import Predictive, normal_cdf
 from mfbo_uq.study.definition import Definition
 
 MIN_ROWS = 5
 _ROWS_AN_INPUT, _MOST_ROWS = 3, 30
+_DESIGNS = 128
 _PROMISING = 0.2  # The share of designs that count as promising.
 _MEASURES = [
     "noise_std",
+    "noise_lower",
+    "noise_upper",
     "correlation",
     "correlation_promising",
     "loo_rmse_with",
@@ -27,32 +33,60 @@ _MEASURES = [
 ]
 
 
-def _accuracy(belief: Belief) -> dict[str, float]:
-    y, forecast = belief.held_out()
-    z = (forecast.units.forward(y) - forecast.mean) / forecast.variance.sqrt()
-    each = forecast.units.log_slope(y) - z * z / 2 - forecast.variance.log() / 2
-    inside = (forecast.quantile(-Z95) <= y) & (y <= forecast.quantile(Z95))
+def _accuracy(model: Predictive) -> dict[str, float]:
+    y, marginals = model.held_out()
+    z = (marginals.warp.forward(y) - marginals.mean) / marginals.variance.sqrt()
+    each = marginals.warp.log_slope(y) - z * z / 2 - marginals.variance.log() / 2
+    inside = (normal_cdf(z).mean(dim=0) - 0.5).abs() <= 0.475
     return {
-        "loo_rmse": float((y - forecast.centre()).square().mean().sqrt()),
+        "loo_rmse": float((y - marginals.centre()).square().mean().sqrt()),
         "coverage": float(inside.double().mean()),
         "log_density": float((each.logsumexp(dim=0) - math.log(len(each))).sum()),
     }
 
 
-def _relation(insight: Insight, belief: Belief, outcome: str, source: int) -> dict[str, float]:
+def _correlation(model: Predictive, X: Tensor, source: int) -> float:
+    """Of a source with the target over these designs. Doubt about either lowers it."""
+    two = [model.at(X, level) for level in (model.target, source)]
+
+    def spread(a: int, b: int) -> Tensor:
+        doubt, centred = (
+            model.covariance(two[a], two[b]),
+            [p.mean - p.mean.mean(dim=1, keepdim=True) for p in two],
+        )
+        return (centred[a] * centred[b] + doubt.diagonal(dim1=1, dim2=2) - doubt.mean(dim=2)).mean(
+            dim=1
+        )
+
+    return float(
+        (spread(0, 1) / (spread(0, 0) * spread(1, 1)).sqrt())
+        .nan_to_num(0, 0, 0)
+        .clamp(-1, 1)
+        .mean()
+    )
+
+
+def _relation(insight: Insight, model: Predictive, outcome: str, source: int) -> dict[str, float]:
     if source == insight.definition.target:
         return {"correlation": 1.0, "correlation_promising": 1.0}
-    designs, objectives = insight.reference_designs(200), insight.definition.objectives
+    designs, objectives = insight.reference_designs(_DESIGNS), insight.definition.objectives
     goal = next((o for o in objectives if o.name == outcome), objectives[0])
-    judge = (
-        belief if goal.name == outcome or not insight.has(goal.name) else insight.belief(goal.name)
-    )
-    order = goal.score(judge.at(designs)[0].centre()).argsort(descending=True)
-    promising = order[: max(math.ceil(_PROMISING * len(designs)), 3)]
+    estimates = insight.centre(goal.name if insight.has(goal.name) else outcome, designs)
+    promising = goal.score(estimates).argsort(descending=True)[
+        : max(math.ceil(_PROMISING * len(designs)), 3)
+    ]
     return {
-        "correlation": belief.correlation(designs, source),
-        "correlation_promising": belief.correlation(designs[promising], source),
+        "correlation": _correlation(model, designs, source),
+        "correlation_promising": _correlation(model, designs[promising], source),
     }
+
+
+def _noise(insight: Insight, outcome: str, source: int) -> dict[str, float]:
+    """With a 95% interval. An `LMGP` gives none."""
+    if not insight.surrogates.build:
+        return {"noise_std": float(insight.surrogate(outcome).noise_std[source])}
+    sds = insight.ensemble(outcome).noise_quantiles(source, [0.5, 0.025, 0.975]).tolist()
+    return dict(zip(_MEASURES, sds, strict=False))
 
 
 def source_report(insight: Insight, outcome: str | None = None) -> pd.DataFrame:
@@ -61,20 +95,20 @@ def source_report(insight: Insight, outcome: str | None = None) -> pd.DataFrame:
 
 
 def _source_report(insight: Insight, outcome: str) -> pd.DataFrame:
-    definition, records, target = insight.definition, insight.records, insight.definition.target
-    has = np.isfinite(records.outcomes[:, definition.outcomes.index(outcome)])
-    rows_of = np.bincount(records.source[has], minlength=len(definition.sources))
-    rows_of[target] = (has & records.is_target).sum()
+    definition, target = insight.definition, insight.definition.target
+    if outcome in definition.formulas:
+        raise InputError(f"{outcome!r} is a formula, so no source measures it.")
+    rows_of = insight.rows_by_source(outcome)
     measured = frozenset(np.flatnonzero(rows_of).tolist())
 
     @cache
     def judged(keep: frozenset[int]) -> dict[str, float]:
-        """What a model of just these sources says. Only the numbers are kept, to bound memory."""
-        belief = insight.belief(outcome) if keep == measured else insight.belief_of(outcome, keep)
-        found = _accuracy(belief) if rows_of[target] >= 3 else {}
+        """What a model of just these sources says."""
+        model = insight.model(outcome, keep)
+        found = _accuracy(model) if rows_of[target] >= 3 else {}
         if len(keep) <= 2:
             (other,) = keep - {target} or keep
-            found |= _relation(insight, belief, outcome, other)
+            found |= _relation(insight, model, outcome, other)
         return found
 
     rows: dict[str, dict[str, Any]] = {}
@@ -82,7 +116,7 @@ def _source_report(insight: Insight, outcome: str) -> pd.DataFrame:
         row: dict[str, Any] = {**dict.fromkeys(_MEASURES, math.nan), "expected_cost": price}
         rows[name] = row
         if index in measured:
-            row["noise_std"] = insight.belief(outcome).noise_std(index)
+            row |= _noise(insight, outcome, index)
         if index in measured and target in measured:
             # In a pair: two good sources would each make the other look needless.
             pair, alone = judged(frozenset({target, index})), judged(frozenset({target}))
@@ -94,7 +128,9 @@ def _source_report(insight: Insight, outcome: str) -> pd.DataFrame:
                 row["evidence"] = pair.get("log_density", math.nan) - alone.get(
                     "log_density", math.nan
                 )
-        row["verdict"], row["reason"] = _verdict(insight, name, row, *rows_of[[index, target]])
+        row["verdict"], row["reason"] = _verdict(
+            insight, outcome, name, row, *rows_of[[index, target]]
+        )
         if note := insight.cost_notes.get(name):
             row["reason"] += f" {note}"
     table = pd.DataFrame.from_dict(rows, orient="index")[
@@ -111,7 +147,7 @@ def _rows_to_dismiss(definition: Definition) -> int:
 
 
 def _verdict(
-    insight: Insight, name: str, row: dict[str, Any], rows: int, target_rows: int
+    insight: Insight, outcome: str, name: str, row: dict[str, Any], rows: int, target_rows: int
 ) -> tuple[str, str]:
     target = insight.definition.source(insight.definition.target_source)
     if name == target.name:
@@ -122,6 +158,10 @@ def _verdict(
             f"A verdict needs {MIN_ROWS} completed runs of it and of the target.",
         )
     r, evidence = row["correlation"], row["evidence"]
+    if evidence > 0 and (
+        where := region(insight, outcome, insight.definition.source_names.index(name))
+    ):
+        return "useful in part", f"It follows the target {where}, and not elsewhere."
     # Few rows show a middling correlation by chance, so a weaker one needs more evidence.
     if abs(r) >= 0.85 or (abs(r) >= 0.3 and evidence >= 10 * (0.85 - abs(r))):
         share = row["expected_cost"] / insight.expected_costs[target.name]

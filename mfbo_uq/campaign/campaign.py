@@ -18,10 +18,10 @@ from mfbo_uq.campaign.checks import CUSTOM, check_method, check_top
 from mfbo_uq.campaign.revision import Revision
 from mfbo_uq.errors import DataWarning, InputError, StaleFileError
 from mfbo_uq.io.store import schema, storage
-from mfbo_uq.io.tables.asking import read_batch, read_fixed, read_source
+from mfbo_uq.io.tables.asking import read_batch, read_fixed, read_shared, read_source
 from mfbo_uq.io.tables.candidates import read_pool
+from mfbo_uq.io.tables.designs import read_designs
 from mfbo_uq.io.tables.frames import label_names, table
-from mfbo_uq.io.tables.placing import read_places
 from mfbo_uq.io.tables.rows import Table
 from mfbo_uq.io.tables.telling import Telling
 from mfbo_uq.study.definition import Definition
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
     from mfbo_uq.analysis.insight import Insight
     from mfbo_uq.models.lmgp.model import LMGP
+    from mfbo_uq.models.multi_source.model import MultiSourceGP
     from mfbo_uq.planning.method import Method
     from mfbo_uq.planning.planner import Decision, Planner
 
@@ -65,6 +66,7 @@ class Campaign:
         device: Where the models compute, such as `"cuda"`. It is not saved.
     """
 
+    _insight: "Insight | None" = None
     ending: Any = None  # Why `optimize` last returned. It is not saved.
     on_suggestion: Callable[[], object] | None = None  # Called as each run of a batch is chosen.
 
@@ -147,6 +149,7 @@ class Campaign:
         *,
         source: str | None = None,
         fixed: Mapping[str, Any] | None = None,
+        shared: Sequence[str] = (),
         explain: bool = False,
     ) -> pd.DataFrame:
         """Up to `n` runs to do next, recorded as pending; fewer if the budget or the pool ends.
@@ -155,9 +158,11 @@ class Campaign:
             n: A number of runs, or a number for each source, such as `{"flask": 2, "plate": 6}`.
             source: The source of every run; otherwise each is chosen.
             fixed: Values that every run of this batch must have, by parameter.
+            shared: Parameters that take one value for the whole batch, which is chosen too.
             explain: Add the columns of `predict`, `chance_feasible`, and `why` in plain words.
         """
-        new, labels = self.suggest(n, source=source, fixed=fixed), label_names(self._pool, [])
+        new = self.suggest(n, source=source, fixed=fixed, shared=shared)
+        labels = label_names(self._pool, [])
         asked = table(self._definition, new, labels, results=False, pool=self._pool)
         if explain:
             why = [self._reasons[run.run_id] for run in new]
@@ -170,13 +175,19 @@ class Campaign:
         *,
         source: str | None = None,
         fixed: Mapping[str, Any] | None = None,
+        shared: Sequence[str] = (),
     ) -> list[Run]:
         """`ask` without the table, for the package's upper layers."""
         held = read_fixed(fixed, self._definition)
-        runs = list(self._runs)
-        for name, count in read_batch(n, source, self._definition, self._pool, runs, self.budget):
+        runs, columns = list(self._runs), read_shared(shared, self._definition, held)
+        batch = read_batch(n, source, self._definition, self._pool, runs, self.budget)
+        imposed = bool(held)
+        if columns and (sources := [name for name, count in batch for _ in range(count)]):
+            held |= self.planner.shared_values(runs, self.budget, sources, held, columns)
+        for name, count in batch:
             for _ in range(count):
-                decision = self.last_decision = self.planner.decide(runs, self.budget, name, held)
+                decision = self.planner.decide(runs, self.budget, name, held, imposed=imposed)
+                self.last_decision = decision
                 if decision.run is None:
                     break
                 runs.append(decision.run)
@@ -267,9 +278,42 @@ class Campaign:
         Each outcome has `<outcome>_mean` and `_std`, and `_lower` and `_upper` for a 95% interval.
         """
         name = read_source(source, self._definition) or self._definition.target_source
-        places = read_places(points, self._definition, self._pool, name)
+        places = read_designs(points, self._definition, self._pool, name)
         predicted = self.insight.predict_places(places, name)
+        self.insight.warn_of_unknown()
         return predicted.set_index(points.index) if isinstance(points, pd.DataFrame) else predicted
+
+    def surrogate(self, outcome: str | None = None) -> "MultiSourceGP":
+        """The BoTorch model that `ask` and `predict` use, for the first objective or `outcome`.
+
+        `encode` makes its rows. As BoTorch maximises, an objective to minimise is negated in it.
+        With a method that searches with `LMGP`s, it is that `LMGP`.
+        """
+        return self.insight.surrogate(outcome)
+
+    def encode(self, points: Table, /) -> "torch.Tensor":
+        """A table's designs as rows for `surrogate()`, at the target. The last column is the source."""
+        target = self._definition.target_source
+        return self.insight.encode(read_designs(points, self._definition, self._pool, target))
+
+    def trust(self, points: Table, /, outcome: str | None = None) -> pd.DataFrame:
+        """For each cheap source, the chance that it follows the target at these points."""
+        from mfbo_uq.analysis.trust import trust
+
+        insight, target = self.insight, self._definition.target_source
+        X = insight.rows(read_designs(points, self._definition, self._pool, target), target)
+        found = trust(insight, X, insight.outcome(outcome))
+        return found.set_index(points.index) if isinstance(points, pd.DataFrame) else found
+
+    def ranking(self, n: int = 20) -> pd.DataFrame:
+        """The `n` candidates of a pool that are likeliest to be among the `top` best, or the ten.
+
+        Each has its id or its inputs, the columns of `predict`, `chance_top`, and whether the
+        target has `measured` it.
+        """
+        from mfbo_uq.analysis.ranking import ranking
+
+        return ranking(self.insight, whole(n, 0, "n"))
 
     def best(self) -> "pd.Series[Any]":
         """The completed, feasible target run with the best posterior mean."""
@@ -308,7 +352,7 @@ class Campaign:
 
         Its columns are the parameters in order, levels coded from 0, and then the source's
         index. As BoTorch maximises, an objective to minimise is negated in it. The default
-        method's own predictions come from an average of models, so they differ a little.
+        method searches and predicts with another model: see `surrogate`.
         """
         return self.insight.lmgp()
 
@@ -455,7 +499,10 @@ class Campaign:
     def insight(self) -> "Insight":
         from mfbo_uq.analysis.insight import Insight
 
-        return Insight(self.planner, self._runs)
+        last = self._insight  # The list of runs is only ever replaced, never changed.
+        if last is None or last.planner is not self.planner or last.runs is not self._runs:
+            last = self._insight = Insight(self.planner, self._runs)
+        return last
 
     def __repr__(self) -> str:
         definition = self._definition
@@ -471,4 +518,10 @@ class Campaign:
         return as_html(self._definition, self._runs, repr(self)[1:-1])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_engine": None, "last_decision": None, "on_suggestion": None}
+        return {
+            **vars(self),
+            "_engine": None,
+            "_insight": None,
+            "last_decision": None,
+            "on_suggestion": None,
+        }

@@ -20,10 +20,10 @@ def check_method(method: "str | Method", definition: Definition, runs: Sequence[
         return
     has_own_acquisition = has_own_model = True
     if not isinstance(method, str):
-        from mfbo_uq.planning.method import Method, is_averaged
+        from mfbo_uq.planning.method import ensemble_of, values_gain
 
-        has_own_acquisition = method.acquisition is not Method().acquisition
-        has_own_model = not is_averaged(method)
+        has_own_acquisition = not values_gain(method)
+        has_own_model = ensemble_of(method) is None
     first, *others = definition.objectives
     if has_own_acquisition and (others or first.match is not None):
         raise InputError(

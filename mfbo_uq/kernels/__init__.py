@@ -1,1 +1,1 @@
-"""The terms that the kernels of `LMGP` add up, each with its derivative."""
+"""The terms that the kernels add up, each with its derivative."""

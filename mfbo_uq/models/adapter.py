@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from botorch.acquisition.analytic import _log_ei_helper
 from botorch.models.gpytorch import GPyTorchModel
-from botorch.models.model import FantasizeMixin
+from botorch.models.model import FantasizeMixin, Model
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import _DefaultType
 from gpytorch.likelihoods import _GaussianLikelihoodBase
@@ -73,6 +73,26 @@ class RowNoise(_GaussianLikelihoodBase):
         if noise is None:
             noise = self.variances(base_shape[-1], X, training=listed or self.training)
         return DiagLinearOperator(noise.expand(torch.broadcast_shapes(noise.shape, base_shape)))
+
+
+class RawInputEnsemble(Model):
+    """A model whose posteriors have a dimension of members, and which keeps caches of its own."""
+
+    _is_ensemble = True
+    _supports_cache_root = False  # That shortcut of noisy EI takes the posterior for a Gaussian.
+
+    def forget(self) -> None:
+        """Drop whatever was computed from the rows."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *_: Any) -> Any:
+        self.forget()
+        return super()._apply(fn)
+
+    def _set_transformed_inputs(self) -> None:
+        pass
+
+    def _revert_to_original_inputs(self) -> None:
+        pass
 
 
 class RawInputGP(GPyTorchModel, ExactGP, FantasizeMixin):

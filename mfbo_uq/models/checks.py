@@ -1,9 +1,12 @@
 """Checks on the values in tensors. They stay out of the kernel and the likelihood."""
 
+from collections.abc import Mapping, Sequence
+
 import torch
 from torch import Tensor
 
 from mfbo_uq.errors import InputError
+from mfbo_uq.kernels.columns import column_index
 
 MAX_ROWS = 20_000
 _ROUND_OFF = 1e-4
@@ -20,7 +23,13 @@ def _check_codes(codes: Tensor, count: float, what: str) -> None:
 
 
 def check_sources(codes: Tensor, num_sources: int | None) -> None:
-    _check_codes(codes, num_sources or torch.inf, "The source column (see num_sources)")
+    try:
+        _check_codes(codes, num_sources or torch.inf, "The source column (see num_sources)")
+    except InputError as error:
+        raise InputError(
+            f"{error} Number the sources, or the fidelities, from 0, and name the one whose "
+            "optimum you seek with target_source."
+        ) from None
 
 
 def count_levels(X: Tensor, column: int, bounds: Tensor | None) -> int:
@@ -38,13 +47,16 @@ def check_size(rows: int) -> None:
         )
 
 
-def check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> None:
+def check_results(X: Tensor, Y: Tensor, Yvar: Tensor | None, *, limited: bool = True) -> None:
+    for name, tensor in (("train_X", X), ("train_Y", Y)):
+        if not isinstance(tensor, Tensor):
+            raise InputError(f"{name} must be a torch tensor, not a {type(tensor).__name__}.")
     if X.ndim < 2 or Y.shape != (*X.shape[:-1], 1) or not X.shape[-2]:
         raise InputError(
             "train_X must be batch x n x (d + 1) and train_Y batch x n x 1, with n at least 1; "
             f"they are {tuple(X.shape)} and {tuple(Y.shape)}."
         )
-    check_size(X.shape[-2])
+    check_size(X.shape[-2] * limited)
     for name, tensor in (("train_X", X), ("train_Y", Y), ("train_Yvar", Yvar)):
         if tensor is None:
             continue
@@ -56,3 +68,42 @@ def check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> None:
             raise InputError(f"Row {row} of {name} holds {tensor[bad][0].item()}. Fix or drop it.")
     if Yvar is not None and Yvar.shape != Y.shape:
         raise InputError(f"train_Yvar must have train_Y's shape; it is {tuple(Yvar.shape)}.")
+
+
+def read_columns(
+    X: Tensor, source_feature: int, num_sources: int | None, target_source: int,
+    categorical: Sequence[int] | None, bounds: Tensor | None, log: Sequence[int],
+    *, transformed: bool,
+) -> tuple[int, int, dict[int, int]]:  # fmt: skip
+    """The source's column, the number of sources, and the levels of each categorical column."""
+    width = X.shape[-1]
+    if bounds is not None and (bounds.shape[-2:] != (2, width) or not bounds.isfinite().all()):
+        raise InputError(f"bounds must be 2 x {width}, and finite; they are {tuple(bounds.shape)}.")
+    source = column_index(source_feature, width, "source_feature")
+    check_sources(X[..., source], num_sources)
+    if num_sources is None:
+        highest = max(float(t[..., source].max()) for t in (X, X if bounds is None else bounds))
+        num_sources = max(round(highest), target_source) + 1
+    if not 0 <= target_source < num_sources:
+        raise InputError(f"target_source must be 0 to {num_sources - 1}, not {target_source}.")
+    columns = [column_index(c, width, "A categorical feature") for c in categorical or ()]
+    if log and (transformed or (X[..., log] <= 0).any()):
+        raise InputError("log_features need values above zero and the default input_transform.")
+    return source, num_sources, {column: count_levels(X, column, bounds) for column in columns}
+
+
+def check_query(
+    X: Tensor, train_X: Tensor, source_feature: int, num_sources: int,
+    levels: Mapping[int, int] | None = None,
+) -> None:  # fmt: skip
+    width = train_X.shape[-1]
+    if not isinstance(X, Tensor) or X.ndim < 2 or X.shape[-1] != width:
+        found = tuple(X.shape) if isinstance(X, Tensor) else f"a {type(X).__name__}"
+        raise InputError(f"X must be batch x q x {width}, with the source's column; it is {found}.")
+    if X.device != train_X.device:
+        raise InputError(f"X is on the device {X.device}, but the model is on {train_X.device}.")
+    if not X.isfinite().all():
+        raise InputError(f"X holds {X[~X.isfinite()][0].item()}, which is no finite number.")
+    check_sources(X[..., source_feature], num_sources)
+    for column, count in (levels or {}).items():
+        _check_codes(X[..., column], count, f"Categorical column {column}")

@@ -1,32 +1,39 @@
 """A Gaussian process given noisy rows, from one cached factorisation K = L Lᵀ."""
 
 import copy
-from collections.abc import Callable
-from typing import NamedTuple
+import logging
+import math
+from typing import Any, NamedTuple, Protocol
 
 import torch
-from gpytorch import settings
-from gpytorch.kernels import Kernel
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
-
-from mfbo_uq.models.lmgp.kernels import is_sum_of_terms
 
 # The most entries that a block of a kernel matrix has while it is built: 32 MB in float64.
 BLOCK_ENTRIES = 4_000_000
+logger = logging.getLogger(__name__)
+
+
+class Prior(Protocol):
+    """A process before any rows. It embeds them as a tensor, or as an object with `take`."""
+
+    def embed(self, X: Tensor) -> tuple[Any, Tensor]:
+        """The rows as `between` takes them, and their means."""
+
+    def between(self, a: Any, b: Any, diag: bool) -> Tensor:
+        """The covariance of all pairs of rows or, with `diag`, of like-numbered ones."""
 
 
 class Points(NamedTuple):
     """Query rows with all that their posterior moments need."""
 
-    embedded: Tensor  # batch x q x e: the rows as the kernel takes them
+    embedded: Any
     mean: Tensor  # batch x q
     white: Tensor  # batch x q x n: L⁻¹ k(training rows, X), transposed
 
     def rows(self, index: slice | Tensor) -> "Points":
-        return Points(
-            self.embedded[..., index, :], self.mean[..., index], self.white[..., index, :]
-        )
+        own = self.embedded
+        own = own[..., index, :] if isinstance(own, Tensor) else own.take(index)
+        return Points(own, self.mean[..., index], self.white[..., index, :])
 
 
 class _Block(NamedTuple):
@@ -35,11 +42,48 @@ class _Block(NamedTuple):
     residual: Tensor  # batch x 1 x n, whitened
 
 
+def cholesky(K: Tensor) -> Tensor:
+    """The factor, with jitter in proportion to the diagonal for each matrix that needs it."""
+    factor, failed = torch.linalg.cholesky_ex(K)
+    jitter = torch.zeros_like(failed, dtype=K.dtype)
+    for power in range(-10 if K.dtype == torch.float64 else -6, 1):
+        if not failed.any():
+            break
+        logger.info("A covariance matrix got jitter of 1e%d of its diagonal.", power)
+        jitter = jitter.where(failed == 0, 10.0**power)
+        added = jitter[..., None] * K.diagonal(dim1=-2, dim2=-1).detach().abs().clamp_min(1e-6)
+        factor, failed = torch.linalg.cholesky_ex(K + torch.diag_embed(added))
+    found: Tensor = factor
+    return found
+
+
+def safe_inverse(factor: Tensor, failed: Tensor) -> Tensor:
+    """K⁻¹ from its factor. A failed factor may have a zero pivot, on which LAPACK would raise."""
+    if factor.requires_grad:
+        factor = factor.clone()
+    factor.diagonal(dim1=-2, dim2=-1).masked_fill_((failed != 0).unsqueeze(-1), 1.0)
+    if not _runs_ahead(factor.device):
+        return torch.cholesky_inverse(factor).mT  # Symmetric; this view is the contiguous one.
+    # More arithmetic, but `cholesky_inverse` too would wait for the device.
+    eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    white: Tensor = torch.linalg.solve_triangular(factor, eye, upper=False)
+    return white.mT @ white
+
+
+def _runs_ahead(device: torch.device) -> bool:
+    """Whether Python queues work for this device without waiting for the results."""
+    return device.type != "cpu"
+
+
 def _whiten(factor: Tensor, rows: Tensor) -> Tensor:
     """rows L⁻ᵀ. One factor serves all batches in one solve, where broadcasting would copy it."""
-    flat = rows.reshape(-1, rows.shape[-1]) if factor.ndim == 2 else rows
-    white: Tensor = torch.linalg.solve_triangular(factor, flat.mT, upper=False).mT
-    return white.reshape(rows.shape) if factor.ndim == 2 else white
+    extra = rows.ndim - factor.ndim
+    if extra <= 0 or rows.shape[extra:-2] != factor.shape[:-2]:
+        white: Tensor = torch.linalg.solve_triangular(factor, rows.mT, upper=False).mT
+        return white
+    moved = rows.flatten(0, extra - 1).movedim(0, -3)
+    white = _whiten(factor, moved.flatten(-3, -2)).reshape(moved.shape)
+    return white.movedim(-3, 0).reshape(rows.shape)
 
 
 class Conditional:
@@ -49,13 +93,8 @@ class Conditional:
     fantasies are cheap. Inputs and outcomes are in the model's transformed units.
     """
 
-    def __init__(
-        self, mean: Callable[[Tensor], Tensor], kernel: Kernel, *, margin: bool = True
-    ) -> None:
-        self._mean, self._kernel, self._sum = mean, kernel, None
-        if is_sum_of_terms(kernel):
-            with torch.no_grad():
-                self._sum = kernel.evaluated(kernel.values(margin=margin))
+    def __init__(self, prior: Prior) -> None:
+        self.prior = prior
         self._blocks: tuple[_Block, ...] = ()
 
     @property
@@ -63,35 +102,36 @@ class Conditional:
         """The number of rows conditioned on."""
         return sum(block.factor.shape[-1] for block in self._blocks)
 
-    def given(self, X: Tensor, y: Tensor, noise: Tensor) -> "Conditional":
+    def given(self, X: Tensor | Points, y: Tensor, noise: Tensor) -> "Conditional":
         """This process, also given `batch x n` outcomes with those noise variances."""
-        before = self.at(X)
-        n = X.shape[-2]
-        batch = torch.broadcast_shapes(
-            before.white.shape[:-2], noise.shape[:-1], self._kernel.batch_shape
-        )
-        K = X.new_empty(*batch, n, n)
-        step = max(BLOCK_ENTRIES // n, 1)
-        for start in range(0, n, step):
+        before = self.at(X) if isinstance(X, Tensor) else X
+        n = before.mean.shape[-1]
+        step = max(BLOCK_ENTRIES // (n * math.prod(before.mean.shape[:-1])), 1)
+        first = self.covariance(before.rows(slice(step)) if step < n else before, before)
+        K = first.new_empty(*torch.broadcast_shapes(first.shape[:-2], noise.shape[:-1]), n, n)
+        K[..., :step, :] = first
+        for start in range(step, n, step):
             rows = slice(start, start + step)
             K[..., rows, :] = self.covariance(before.rows(rows), before)
         K.diagonal(dim1=-2, dim2=-1).add_(noise)
-        factor = psd_safe_cholesky(K, max_tries=8)
-        updated = copy.copy(self)
+        factor, updated = cholesky(K), copy.copy(self)
         updated._blocks += (
             _Block(before, factor, _whiten(factor, (y - before.mean).unsqueeze(-2))),
         )
         return updated
 
-    def using(self, mean: Callable[[Tensor], Tensor], kernel: Kernel) -> "Conditional":
-        """The same factors with equal copies of the modules, for a copy of the model."""
+    def using(self, prior: Prior) -> "Conditional":
+        """The same factors, under a prior that agrees on the rows so far."""
         twin = copy.copy(self)
-        twin._mean, twin._kernel = mean, kernel
+        twin.prior = prior
         return twin
 
     def at(self, X: Tensor) -> Points:
-        embedded = X if self._sum is None else self._sum.embed(self._kernel.encode(X))
-        points = Points(embedded, self._mean(X), X[..., :0])
+        return self.updated(*self.prior.embed(X))
+
+    def updated(self, embedded: Any, mean: Tensor) -> Points:
+        """From rows that are embedded already, and their prior means."""
+        points = Points(embedded, mean, mean.new_empty(*mean.shape, 0))
         for block in self._blocks:
             white = _whiten(block.factor, self.covariance(points, block.before))
             mean = points.mean + (white @ block.residual.mT).squeeze(-1)
@@ -102,20 +142,12 @@ class Conditional:
 
     def covariance(self, a: Points, b: Points) -> Tensor:
         """`batch x q x r`, between every row of `a` and every row of `b`."""
-        prior = self._prior(a, b, diag=False)
+        prior = self.prior.between(a.embedded, b.embedded, False)
         return prior - a.white @ b.white.mT if a.white.shape[-1] else prior
 
     def paired(self, a: Points, b: Points) -> Tensor:
         """`batch x q`, between each row of `a` and the same row of `b`."""
-        return self._prior(a, b, diag=True) - (a.white * b.white).sum(dim=-1)
-
-    def _prior(self, a: Points, b: Points, *, diag: bool) -> Tensor:
-        if self._sum is not None:
-            prior: Tensor = self._sum.between(a.embedded, b.embedded, diag)
-            return prior
-        with settings.lazily_evaluate_kernels(False):
-            prior = self._kernel(a.embedded, b.embedded, diag=diag).to_dense()
-        return prior
+        return self.prior.between(a.embedded, b.embedded, True) - (a.white * b.white).sum(dim=-1)
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of any number of rows, in bounded memory."""
@@ -137,12 +169,12 @@ class Conditional:
     def leave_one_out(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The error and variance, noise included, of predicting each of `rows` from all others.
 
-        This needs an unbatched process that was given all its rows at once.
+        This needs a process that was given all its rows at once.
         """
         ((_, factor, residual),) = self._blocks
         errors, variances = [], []
-        for chunk in rows.split(max(BLOCK_ENTRIES // self.size, 1)):
+        for chunk in rows.split(max(BLOCK_ENTRIES // factor[..., 0].numel(), 1)):
             white = _whiten(factor, torch.nn.functional.one_hot(chunk, self.size).to(factor))
             variances.append(1 / white.square().sum(dim=-1))
-            errors.append(variances[-1] * (white @ residual[0]))
-        return torch.cat(errors), torch.cat(variances)
+            errors.append(variances[-1] * (white @ residual.mT)[..., 0])
+        return torch.cat(errors, dim=-1), torch.cat(variances, dim=-1)

@@ -10,8 +10,8 @@ from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from torch import Tensor
 
 from mfbo_uq.acquisition.base import at_source
+from mfbo_uq.acquisition.gain import SourceModel
 from mfbo_uq.errors import InputError
-from mfbo_uq.models.lmgp.model import LMGP
 from mfbo_uq.optim.domain import Domain
 from mfbo_uq.optim.one_shot import OneShotSearch
 from mfbo_uq.optim.search import Search, is_new
@@ -37,10 +37,10 @@ def optimize_over_sources(
     """The best `q x (d + 1)` runs, each chosen with those before it pending, and their values.
 
     Fewer rows come back if fewer are left. The source's column, the categorical columns and the
-    log-scaled ones are read from the acquisition's `LMGP`.
+    log-scaled ones are read from the acquisition's model.
 
     Args:
-        acquisition: Any BoTorch acquisition function on an `LMGP`, or on a list of them.
+        acquisition: Any BoTorch acquisition function on a `MultiSourceGP`, an `LMGP` or a list.
             A one-shot one, such as the knowledge gradient, has its later choices at the target.
         bounds: `2 x (d + 1)`, the source's column included.
         q: The number of runs.
@@ -53,10 +53,10 @@ def optimize_over_sources(
         num_restarts: The best of those that then climb, for each source.
         seed: Seeds the search; without one it follows torch's global generator.
     """
-    model = next((m for m in acquisition.modules() if isinstance(m, LMGP)), None)
+    model = next((m for m in acquisition.modules() if isinstance(m, SourceModel)), None)
     if model is None or q < 1:
         raise InputError(
-            "optimize_over_sources needs an acquisition on an LMGP, and q of at least 1."
+            "optimize_over_sources needs an acquisition on a MultiSourceGP or an LMGP, and q of at least 1."
         )
     bounds = bounds.to(model.train_inputs[0])
     model.check_inputs(

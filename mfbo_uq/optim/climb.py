@@ -21,20 +21,20 @@ def _value_and_slope(score: Score, domain: Domain, U: Tensor, X: Tensor) -> tupl
     return value.detach().nan_to_num(-torch.inf), slope.nan_to_num()
 
 
-def climb(score: Score, domain: Domain, X: Tensor) -> Tensor:
+def climb(score: Score, domain: Domain, X: Tensor, steps: int = _STEPS) -> Tensor:
     """Feasible designs uphill of the rows of `X`; integers move as reals and are then rounded."""
     if not domain.movable.any():
         return X
-    U = _rprop(score, domain, X) if domain.polytope is None else _slsqp(score, domain, X)
+    U = _rprop(score, domain, X, steps) if domain.polytope is None else _slsqp(score, domain, X)
     return domain.snap(domain.from_unit(U).where(domain.movable, X))
 
 
-def _rprop(score: Score, domain: Domain, X: Tensor) -> Tensor:
+def _rprop(score: Score, domain: Domain, X: Tensor, steps: int) -> Tensor:
     """All starts in one batch. Only the slopes' signs count, so flat regions are no obstacle."""
     U = best = domain.to_unit(X)
     best_value = X.new_full((len(X), 1), -torch.inf)
     size, previous = torch.full_like(U, 0.05), torch.zeros_like(U)
-    for _ in range(_STEPS):
+    for _ in range(steps):
         value, slope = _value_and_slope(score, domain, U, X)
         better = value[:, None] > best_value
         best, best_value = U.where(better, best), value[:, None].where(better, best_value)

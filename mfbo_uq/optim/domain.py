@@ -199,15 +199,6 @@ class Domain:
             return self._tensor(self._feasible.sample(n, rng))
         return self._tensor(self._kept(self._region.drawn(n, rng, enough=min(n, _MAX_REPAIRS))))
 
-    def near(self, X: Tensor, n: int, rng: np.random.Generator) -> Tensor:
-        """Up to `n` feasible designs around the rows of `X`, at several distances."""
-        U = self.to_unit(X)[rng.integers(len(X), size=n)]
-        step = rng.standard_normal(U.shape) * 10 ** rng.uniform(-2, -0.5, size=(n, 1))
-        # Redrawing a few columns outright also tries other levels and other corners.
-        redraw = U.new_tensor(rng.random(U.shape)) < 1 / U.shape[1]
-        U = U.new_tensor(rng.random(U.shape)).where(redraw, U + U.new_tensor(step) * self.movable)
-        return self.snap(self.from_unit(U), repairs=4)
-
     def around(self, X: Tensor, n: int, scale: float, rng: np.random.Generator) -> Tensor:
         """`n` feasible designs near the rows of `X`, whose sources they keep; some may repeat.
 

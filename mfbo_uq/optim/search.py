@@ -9,8 +9,8 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from mfbo_uq.acquisition.base import SourceAcquisition, at_source
+from mfbo_uq.acquisition.gain import ExpectedGain, SourceModel
 from mfbo_uq.models.conditional import BLOCK_ENTRIES
-from mfbo_uq.models.lmgp.model import LMGP
 from mfbo_uq.optim.climb import climb, hop
 from mfbo_uq.optim.domain import Domain
 
@@ -43,7 +43,11 @@ class Search:
         # With linear constraints the starts climb one after another.
         self.num_restarts = num_restarts if domain.polytope is None else min(num_restarts, 2)
         rows = max(
-            (m.train_targets.shape[-1] for m in acquisition.modules() if isinstance(m, LMGP)),
+            (
+                m.train_targets.shape[-1]
+                for m in acquisition.modules()
+                if isinstance(m, SourceModel)
+            ),
             default=1000,
         )
         self._chunk = min(max(BLOCK_ENTRIES // (4 * rows), 1), 2048)
@@ -88,11 +92,11 @@ class Search:
 
     def _raw_designs(self) -> Tensor:
         parts = [self.domain.sample(self.raw_samples, self.rng)]
-        if isinstance(self.acquisition, SourceAcquisition):
+        if isinstance(self.acquisition, SourceAcquisition | ExpectedGain):
             anchors = self.acquisition.promising(8)
             parts += [
                 self.domain.snap(anchors, repairs=0),
-                self.domain.near(anchors, self.raw_samples // 2, self.rng),
+                self.domain.around(anchors, self.raw_samples // 2, 0.6, self.rng),
             ]
         return torch.cat(parts)
 

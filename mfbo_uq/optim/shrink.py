@@ -1,6 +1,6 @@
-"""A search without gradients, for several scores of the same designs at once."""
+"""A search without gradients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -8,25 +8,18 @@ from torch import Tensor
 
 from mfbo_uq.optim.domain import Domain
 
-_SPREAD, _ROUND = 200, 200  # Designs that fill the space, and designs in each round.
-_SCALES = (1.0, 0.5, 0.15)
-
 
 def shrink(
-    score: Callable[[Tensor], Tensor], domain: Domain, anchors: Tensor, rng: np.random.Generator
-) -> tuple[Tensor, Tensor]:
-    """All the designs that were tried, and their `scores x designs` values.
+    score: Callable[[Tensor], Tensor], domain: Domain, X: Tensor, scales: Sequence[float],
+    size: int, rng: np.random.Generator,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    """All the designs that were tried, from `X` on, and their scores.
 
-    Each round looks around the best designs so far, and closer than the round before.
+    Each round tries `size` more around the best so far, within the next of the `scales`.
     """
-    first = [domain.sample(_SPREAD, rng), domain.snap(anchors, repairs=0)]
-    X = torch.cat([*first, domain.around(anchors, _ROUND, 0.6, rng)])
     values = score(X)
-    for scale in _SCALES:
-        best = values.topk(min(3, len(X)), dim=1).indices
-        # A score that is far behind another is unlikely to catch up, and gets less attention.
-        tops = values.amax(dim=1)
-        best = torch.cat([best[:, 0], *[best[tops >= tops.max() - 1.5].flatten()] * 2])
-        more = domain.around(X[best], _ROUND, scale, rng)
-        X, values = torch.cat([X, more]), torch.cat([values, score(more)], dim=1)
+    for scale in scales:
+        best = values.topk(min(3, len(X))).indices
+        more = domain.around(X[torch.cat([best[:1], best])], size, scale, rng)
+        X, values = torch.cat([X, more]), torch.cat([values, score(more)])
     return X, values

@@ -6,11 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_uq.beliefs.space import Pair
+from mfbo_uq import constants
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.planning.records import Records
 
-_SAVING = math.log(10)  # Until told otherwise, a knob's far end costs a tenth.
 _ROWS = 100  # Of each source, the latest costs that are learned from.
 _FREEDOM = 3.0  # Of the Student distribution that keeps a freak cost from ruling the rest.
 # The sizes that are tried for the design's effect on the log cost, and for its scatter.
@@ -53,7 +52,12 @@ class Costs:
             known = self._known[source, X[:, -2].long()]
             cost = cost.where(known.isnan(), known.maximum(1e-6 * cost))
         if self.encoder.settings:
-            cost = cost * (-_SAVING * self.encoder.space.rows(X).knobs.sum(dim=1)).exp()
+            cost = (
+                cost
+                * (
+                    -math.log(constants.KNOB_SAVING) * self.encoder.space.rows(X).knobs.sum(dim=1)
+                ).exp()
+            )
         return cost
 
     def _covariances(self, A: Tensor, B: Tensor, sizes: Tensor) -> Tensor:
@@ -64,7 +68,9 @@ class Costs:
         a, b = self.encoder.space.rows(A), self.encoder.space.rows(B)
         same, knobs = A[:, -1:] == B[:, -1], a.knobs @ b.knobs.T
         inputs = a.effects @ b.effects.T * (4 / self.encoder.space.inputs**0.5) * (1 + same) / 2
-        is_twin = Pair(self.encoder.space, a, b).same_candidate()
+        is_twin = (
+            (a.identity == b.identity.T) & (a.identity >= 0) if self.encoder.space.is_pool else 0.0
+        )
         effect, scatter = sizes[..., None, None].square().unbind(-3)
         return same * (2 + 4 * knobs + knobs.square()) + effect * inputs + 2 * scatter * is_twin
 

@@ -1,14 +1,15 @@
 """Names and levels end here: below this, a run is a row of a tensor."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_uq.beliefs.space import Described, Space
 from mfbo_uq.errors import InputError
+from mfbo_uq.kernels.space import Described, Roles, Space
+from mfbo_uq.models.predictive import with_columns
 from mfbo_uq.optim.domain import Domain
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
@@ -38,8 +39,18 @@ def _is_whole(p: Parameter) -> bool:
     return isinstance(p, Integer) or getattr(p, "integer", False)
 
 
+def _applies(definition: Definition, X: Tensor) -> Tensor:
+    """Which inputs apply at the target. A source's own kernel leaves out those that it lacks."""
+    rows = X.detach().cpu().numpy().copy()
+    rows[:, -1] = definition.target
+    return torch.as_tensor(definition.applies_encoded(rows), device=X.device)
+
+
 class Encoder:
-    """A row holds the parameters in the user's units, any pool's candidate, and the source."""
+    """A row holds the parameters in the user's units, any pool's candidate, and the source.
+
+    An input that does not apply holds a stand-in, which the kernel ignores.
+    """
 
     def __init__(
         self, definition: Definition, pool: Pool | None, device: str | torch.device
@@ -56,6 +67,10 @@ class Encoder:
         self.settings = {i: float(knob.target) for i, knob in definition.knobs.items()}
         ends = [*map(_ends, definition.parameters), *[(0, 1)] * (pool is not None)]
         self.bounds = self.tensor([*ends, (0, len(definition.sources) - 1)]).T
+        self._stand_ins = [
+            self.settings.get(i, p.snap(p.low / 2 + p.high / 2) if i in definition.numeric else 0)  # type: ignore[union-attr]
+            for i, p in enumerate(definition.parameters)
+        ]
 
     def tensor(self, values: object) -> Tensor:
         return torch.tensor(np.asarray(values, dtype=float), device=self.device)
@@ -63,11 +78,7 @@ class Encoder:
     @cached_property
     def space(self) -> Space:
         definition, tables = self.definition, self.pool.descriptors if self.pool else {}
-        return Space(
-            self.bounds,
-            numeric=[i for i in definition.numeric if i not in definition.knobs],
-            categorical=self.categorical,
-            log=self.log,
+        roles = Roles(
             knobs=self.settings,
             described={
                 i: Described(
@@ -77,8 +88,17 @@ class Encoder:
                 )
                 for i, p in definition.descriptors.items()
             },
+            level_descriptors={
+                i: self.tensor(list(p.descriptors.values())).T
+                for i, p in self._levels.items()
+                if p.descriptors
+            },
             identity=None if self.pool is None else len(definition.parameters),
+            conditional=[i for i, p in enumerate(definition.parameters) if p.when is not None],
+            applies=partial(_applies, definition) if definition.rules.conditions else None,
         )
+        levels = {i: len(p.levels) for i, p in self._levels.items()}
+        return Space(self.bounds, -1, levels, self.log, roles)
 
     @cached_property
     def domain(self) -> Domain:
@@ -101,6 +121,8 @@ class Encoder:
                 for i, p in self._levels.items()
                 if p.name in definition.retired
             },
+            rule=definition.violation,
+            at_most=definition.cardinalities,
         )
 
     def code(self, column: int, value: object) -> float:
@@ -115,7 +137,9 @@ class Encoder:
         """`n x width` rows; without `sources`, at the target."""
         X = np.full((len(designs), self.bounds.shape[1]), -1.0)
         for i, column in enumerate(zip(*designs, strict=True)):
-            X[:, i] = [self._codes[i][level] for level in column] if i in self._codes else column
+            codes = self._codes.get(i)
+            X[:, i] = column if codes is None else [codes.get(level, np.nan) for level in column]
+            X[np.isnan(X[:, i]), i] = self._stand_ins[i]
         if identities is not None:
             X[:, -2] = identities
         index = {name: i for i, name in enumerate(self.definition.source_names)}
@@ -141,12 +165,19 @@ class Encoder:
             for p, value in zip(self.definition.parameters, x.tolist(), strict=False)
         )
 
+    def blanked(self, X: Tensor) -> Tensor:
+        """Rows that are equal wherever their runs would be."""
+        if not self.definition.has_blanks:
+            return X
+        applies = torch.as_tensor(self.definition.applies_encoded(X.cpu().numpy()), device=X.device)
+        width = applies.shape[1]
+        return torch.cat(
+            [X[:, :width].where(applies, self.tensor(self._stand_ins)), X[:, width:]], dim=1
+        )
+
     def at_target(self, X: Tensor) -> Tensor:
         """The same designs on the target source, with every knob at its target."""
-        X = X.clone()
-        for column, value in {**self.settings, -1: self.definition.target}.items():
-            X[:, column] = value
-        return X
+        return with_columns(X, {**self.settings, -1: self.definition.target})
 
     def is_target(self, X: Tensor) -> Tensor:
         return (self.at_target(X) == X).all(dim=1)

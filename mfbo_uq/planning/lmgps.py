@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_uq.acquisition.base import Limit
+from mfbo_uq.acquisition.base import ModelLimit
 from mfbo_uq.models.lmgp.fit import fit_lmgp
 from mfbo_uq.models.lmgp.model import LMGP
 from mfbo_uq.models.lmgp.robust import RobustKernel
@@ -15,7 +15,7 @@ from mfbo_uq.models.lmgp.warm import export_state, import_state
 from mfbo_uq.models.transforms import mirror
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.planning.memory import SUCCESS, Fits, Start, measured
-from mfbo_uq.planning.method import Method
+from mfbo_uq.planning.method import Method, ensemble_of
 from mfbo_uq.planning.records import Records
 
 _WARM = {"warm_start": True, "num_starts": 1, "max_steps": 0, "finish_steps": 15}
@@ -48,21 +48,23 @@ class Lmgps:
 
         return self.fits.get(outcome, X, Y, (noise, self.sign(outcome)), fit)
 
-    def limits(self, records: Records) -> list[Limit]:
+    def limits(self, records: Records) -> list[ModelLimit]:
         """The outcome constraints that have data and, if any run failed, the need to succeed."""
         definition, limits = self.encoder.definition, []
         for constraint in definition.limits:
             if np.isfinite(records.outcomes[:, definition.outcomes.index(constraint.name)]).any():
                 lower, upper = sorted(self.sign(constraint.name) * end for end in constraint.limits)
-                limits.append(Limit(self.model(records, constraint.name), lower, upper))
+                limits.append(ModelLimit(self.model(records, constraint.name), lower, upper))
         if records.has("failed").any():
             model = self.model(records, SUCCESS)
-            limits += [Limit(model, lower=0.0, at_target=at, veto=True) for at in (True, False)]
+            limits += [
+                ModelLimit(model, lower=0.0, at_target=at, veto=True) for at in (True, False)
+            ]
         return limits
 
     def _build(self, outcome: str, X: Tensor, Y: Tensor, options: dict[str, Any]) -> LMGP:
         definition = self.encoder.definition
-        model = (LMGP if outcome == SUCCESS else self.method.model)(
+        model = (LMGP if outcome == SUCCESS or ensemble_of(self.method) else self.method.model)(
             X,
             Y,
             categorical_features=self.encoder.categorical,

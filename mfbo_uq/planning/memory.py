@@ -74,4 +74,6 @@ class Fits:
 
     def remember(self) -> None:
         """Start later fits from those that were used since `begin`."""
+        for name in [name for name in self._memory if name not in self._used and " at " in name]:
+            del self._memory[name]  # Release 0.2 kept a fit for each source, which nothing reads.
         self._memory.update({name: self._cache[name][1] for name in sorted(self._used)})

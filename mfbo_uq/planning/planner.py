@@ -1,27 +1,30 @@
 """Chooses the next run, and keeps the reasons."""
 
 import math
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import torch
 
-from mfbo_uq.acquisition.gain import ExpectedGain
-from mfbo_uq.errors import InputError
 from mfbo_uq.planning import rules, starting
+from mfbo_uq.planning.choices import Choices, Way, ways_of
 from mfbo_uq.planning.costs import Costs
-from mfbo_uq.planning.method import is_averaged
-from mfbo_uq.planning.offers import Offer, by_acquisition, by_worth
+from mfbo_uq.planning.method import values_gain
+from mfbo_uq.planning.offers import Offer, by_acquisition
 from mfbo_uq.planning.records import Recorder, Records
 from mfbo_uq.planning.rules import Situation
+from mfbo_uq.planning.searching import GainSearch
 from mfbo_uq.planning.surrogates import Surrogates
-from mfbo_uq.planning.ways import Choices, Way, ways_of
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Level
+from mfbo_uq.study.specs import Design, Level
 from mfbo_uq.threads import threads_for
 
 _WORTH_LEFTOVERS = math.log(1e-3)  # Of the last target run's gain per cost.
+_TRIAL_RUNS = 6  # The most runs of a batch by which a shared value is judged.
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Decision:
     reason: str
     offers: Sequence[Offer] = ()
     over_budget: bool = False
+    design: Design | None = None  # The run's, with a value for each input that does not apply.
 
 
 class Planner:
@@ -39,15 +43,19 @@ class Planner:
         self.surrogates, self.encoder = surrogates, surrogates.encoder
         self.definition, self.pool = self.encoder.definition, self.encoder.pool
         self.records = Recorder(self.encoder)
-        self._by_worth = surrogates.method.acquisition is ExpectedGain
-        self._ways = ways_of(self.definition, turning=self._by_worth)
+        self._by_gain = values_gain(surrogates.method)
+        self._ways = ways_of(self.definition, turning=self._by_gain)
         self._choices: tuple[Mapping[int, Level], Choices] | None = None
-        objectives = self.definition.objectives
-        if not self._by_worth and (len(objectives) > 1 or objectives[0].match is not None):
-            raise InputError(
-                "This method's acquisition takes one objective, to minimize or maximize. Several "
-                "objectives and Match need the default acquisition."
-            )
+        self._settled: list[Run] | None = None
+        self._kept: dict[str, Any] = {}
+
+    def _since_last_result(self, records: Records) -> dict[str, Any]:
+        """What a batch's runs share. It is emptied when any run other than a pending one changes."""
+        settled = list(compress(records.runs, ~records.has("pending")))
+        last = self._settled
+        if last is None or len(last) != len(settled) or not all(map(operator.is_, last, settled)):
+            self._settled, self._kept = settled, {"costs": Costs(self.encoder, records)}
+        return self._kept
 
     def choices(self, fixed: Mapping[int, Level] | None = None) -> Choices:
         if self._choices is None or self._choices[0] != (fixed or {}):
@@ -60,18 +68,53 @@ class Planner:
         budget: float | None,
         source: str | None = None,
         fixed: Mapping[int, Level] | None = None,
+        *,
+        imposed: bool = True,
     ) -> Decision:
-        """The run to add after `runs`, on `source` if one is named, with the `fixed` inputs."""
+        """The run to add after `runs`, on `source` if one is named, with the `fixed` inputs.
+
+        If those values are `imposed`, a run competes with the best that can be reached at them.
+        """
         with threads_for(len(runs)), torch.no_grad():
             records, choices = self.records(runs), self.choices(fixed)
             ways = self._open_ways(records, choices, source)
             if not ways:
                 return Decision(None, "Every design on offer has been run.")
-            costs = Costs(self.encoder, records)
+            costs = self._since_last_result(records)["costs"]
             rng = np.random.default_rng([self.surrogates.seed, len(runs), 1])
             situation = self._situation(records, choices, costs, budget, ways)
             decision = self._start(situation, ways, choices, costs, rng)
-            return decision or self._search(situation, ways, choices, costs, rng)
+            return decision or self._search(situation, ways, choices, costs, rng, imposed)
+
+    def shared_values(
+        self, runs: Sequence[Run], budget: float | None, sources: Sequence[str | None],
+        fixed: Mapping[int, Level], columns: Sequence[int],
+    ) -> dict[int, Level]:  # fmt: skip
+        """The values of these columns at which a batch, with a source for each run, gains most.
+
+        The values that are tried are those of a batch that is free to vary them.
+        """
+
+        def batch(held: Mapping[int, Level]) -> list[Decision]:
+            decisions: list[Decision] = []
+            for source in sources[:: math.ceil(len(sources) / _TRIAL_RUNS)]:
+                so_far = [*runs, *(d.run for d in decisions if d.run)]
+                decisions.append(self.decide(so_far, budget, source, held, imposed=False))
+            return decisions
+
+        def total(values: Mapping[int, Level]) -> tuple[int, float]:
+            decisions = batch({**fixed, **values})
+            gains = [d.offers[0].value + math.log(d.offers[0].cost) for d in decisions if d.offers]
+            return sum(d.run is not None for d in decisions), float(
+                np.logaddexp.reduce([-np.inf, *gains])
+            )
+
+        designs = [d.design for d in batch(fixed) if d.design is not None]
+        options = [
+            dict(zip(columns, v, strict=True))
+            for v in dict.fromkeys(tuple(d[c] for c in columns) for d in designs)
+        ]
+        return max(options, key=total) if len(options) > 1 else next(iter(options), {})
 
     def _open_ways(self, records: Records, choices: Choices, source: str | None) -> list[Way]:
         """A source that is asked for by name runs at its truth, unless a knob is held down."""
@@ -107,17 +150,15 @@ class Planner:
         self, situation: Situation, ways: list[Way], choices: Choices, costs: Costs,
         rng: np.random.Generator,
     ) -> Decision | None:  # fmt: skip
-        records, averaged = situation.records, is_averaged(self.surrogates.method)
-        informed = bool((records.has("completed") & ~records.is_target).sum() >= 2)
-        wanted = starting.sizes(
-            situation, self.encoder.space.inputs, averaged=averaged, informed=informed
-        )
+        records, averaged = situation.records, self.surrogates.build is not None
+        told = int((records.has("completed") & ~records.is_target).sum())
+        wanted = starting.sizes(situation, self.encoder.space.inputs, averaged=averaged, told=told)
         needs = [way for way in starting.lacking(situation, wanted) if way in ways]
         has_data = all(
             self.surrogates.has(records, name) for name in self.definition.objective_names
         )
         if not has_data or (
-            self._by_worth and not any(starting.is_modelled(w, records) for w in ways)
+            self._by_gain and not any(starting.is_modelled(w, records) for w in ways)
         ):
             needs += starting.in_turn(situation, ways)
         for way in needs:
@@ -129,12 +170,12 @@ class Planner:
                     way, X[i], None if places is None else int(places[i]), 0, float(prices[i])
                 )
                 reason = f"It is part of the start, which spreads out runs of {self._name(way)}."
-                return Decision(self._run(records, offer, "start"), reason)
+                return self._decision(records, offer, "start", reason)
         return None if has_data else self._refusal(situation, ways)
 
     def _search(
         self, situation: Situation, ways: list[Way], choices: Choices, costs: Costs,
-        rng: np.random.Generator,
+        rng: np.random.Generator, imposed: bool,
     ) -> Decision:  # fmt: skip
         records, surrogates = situation.records, self.surrogates
         ceilings = {
@@ -142,48 +183,55 @@ class Planner:
             for way in ways
             if (most := rules.ceiling(situation, way).cost) > 0
             and (most >= situation.prices[way] or costs.vary)
-            and (starting.is_modelled(way, records) or not self._by_worth)
+            and (starting.is_modelled(way, records) or not self._by_gain)
         }
         if not ceilings:
             return self._refusal(situation, ways)
-        surrogates.fits.begin()
-        if self._by_worth:
-            worth = surrogates.worth(records)
-            # Ways that only wait for the next target run still bear on where it should go.
-            ceilings = {
-                way: ceilings.get(way, 0.0)
-                for way in ways
-                if way in ceilings
-                or (
-                    starting.is_modelled(way, records)
-                    and rules.ceiling(situation, way, rules.MONEY).cost >= situation.prices[way]
-                )
-            }
-            with torch.inference_mode():
-                offers = by_worth(worth, choices, costs, ceilings, records, rng)
+        if self._by_gain:
+            key = choices, imposed
+            if self._kept.get("key") != key:
+                surrogates.fits.begin()
+                search = GainSearch(surrogates, records, choices, costs, imposed)
+                surrogates.fits.remember()
+                self._kept |= {"key": key, "search": search}
+            offers = self._kept["search"].offers(ceilings, records, rng)
         else:
             with torch.random.fork_rng(devices=[]), torch.enable_grad():  # It may draw.
                 torch.default_generator.manual_seed(int(rng.integers(2**31)))
-                offers = by_acquisition(surrogates.lmgps, choices, costs, ceilings, records, rng)
+                surrogates.fits.begin()
+                offers = by_acquisition(surrogates, choices, costs, ceilings, records, rng)
+                surrogates.fits.remember()
         if not offers:
             return self._refusal(situation, ways)
-        surrogates.fits.remember()
         offers.sort(key=lambda offer: -offer.value)
-        chosen, reason = offers[0], self._why(offers)
+        chosen, reason = offers[0], self._why(offers, int(records.has("pending").sum()))
         is_last = situation.confirming and situation.remaining < 2 * situation.target_cost
         has_rival = len(offers) > 1 and offers[1].value > chosen.value + _WORTH_LEFTOVERS
-        if is_last and has_rival and chosen.way.is_truth and situation.bounded and self._by_worth:
+        if is_last and has_rival and chosen.way.is_truth and situation.bounded and self._by_gain:
             chosen, reason = offers[1], "It uses budget that the last target run would leave over."
-        return Decision(self._run(records, chosen, "search"), reason, offers)
+        return self._decision(records, chosen, "search", reason, offers)
 
-    def _why(self, offers: Sequence[Offer]) -> str:
+    def _why(self, offers: Sequence[Offer], pending: int) -> str:
         first, *others = offers
         reason = (
             "It is the most promising design to measure at the target"
             if first.way.is_truth
-            else f"On {self._name(first.way)} it should show if this design deserves a target run"
+            else f"On {self._name(first.way)} it should tell most of where the next target run belongs"
         )
-        if not others or not self._by_worth:
+        if pending:
+            reason += (
+                f", given the {pending} runs under way"
+                if pending > 1
+                else ", given the run under way"
+            )
+        if self._by_gain and first.way.is_truth and len(self.definition.objectives) == 1:
+            gain, name = math.exp(first.value) * first.cost, self.definition.objective
+            reason += (
+                f". Its chance of being among the best {self.definition.top} is {gain:.0%}"
+                if self.definition.top
+                else f". It is expected to improve {name} by {gain:.2g}"
+            )
+        if not others or not self._by_gain:
             return reason + "."
         times = math.exp(min(first.value - others[0].value, 10))
         much = "far more than" if times > 100 else f"{times:.1f} times as much as"
@@ -200,7 +248,9 @@ class Planner:
             return Decision(None, "No design was found that has not been run.")
         return Decision(None, f"{reason.capitalize()}.", over_budget=True)
 
-    def _run(self, records: Records, offer: Offer, origin: str) -> Run:
+    def _decision(
+        self, records: Records, offer: Offer, origin: str, reason: str, offers: Sequence[Offer] = ()
+    ) -> Decision:
         source, design = self.definition.sources[offer.way.source], self.encoder.design(offer.x)
         labels, cost = {}, source.cost
         if self.pool is not None and offer.place is not None:
@@ -212,11 +262,12 @@ class Planner:
             cost = cost if known is None else known
         if self.definition.at_target(design) != design:
             cost = float(f"{offer.cost:.3g}")
-        return Run(
+        run = Run(
             run_id=len(records.runs) + 1,
             source=source.name,
-            design=design,
+            design=self.definition.blanked(design, source.name),
             labels=labels,
             cost=cost,
             origin=origin,
         )
+        return Decision(run, reason, offers, design=self.encoder.design(offer.x))

@@ -12,6 +12,8 @@ from torch import Tensor
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.study.runs import STATUSES, Run, is_target_run, off_offer
 
+_SIDES = {None: 0, "<": -1, ">": 1}
+
 
 class Records(NamedTuple):
     """One entry a run. `outcomes` is NaN unless the run is completed and has the outcome."""
@@ -22,8 +24,12 @@ class Records(NamedTuple):
     status: np.ndarray
     cost: np.ndarray
     is_target: np.ndarray
+    is_turned: np.ndarray  # Whether a knob is off its target.
     is_offered: np.ndarray  # Whether the design lies in the space that is searched.
+    is_chosen: np.ndarray  # Whether a model chose it.
     outcomes: np.ndarray
+    sides: np.ndarray  # Like `outcomes`: -1 for "<", 1 for ">", and else 0.
+    errors: np.ndarray  # Like `outcomes`: a standard error, or NaN.
 
     def has(self, *statuses: str) -> np.ndarray:
         return np.array([status in statuses for status in STATUSES])[self.status]
@@ -31,6 +37,12 @@ class Records(NamedTuple):
     @property
     def live(self) -> np.ndarray:
         return ~self.has("cancelled", "excluded")
+
+    def without_pending(self) -> "Records":
+        """As if the pending runs were cancelled."""
+        return self._replace(
+            status=np.where(self.has("pending"), STATUSES.index("cancelled"), self.status)
+        )
 
     def rows(self, which: np.ndarray) -> Tensor:
         return self.X[torch.as_tensor(which, device=self.X.device)]
@@ -42,11 +54,17 @@ class Recorder:
     def __init__(self, encoder: Encoder) -> None:
         self.encoder = encoder
         self._runs: list[Run] = []
-        self._X, self._facts = encoder.runs([]), np.empty((0, 5 + len(encoder.definition.outcomes)))
+        self._records: Records | None = None
+        self._X, self._facts = (
+            encoder.runs([]),
+            np.empty((0, 7 + 3 * len(encoder.definition.outcomes))),
+        )
 
     def __call__(self, runs: Sequence[Run]) -> Records:
         same = np.fromiter(map(operator.is_, self._runs, runs), dtype=bool)
         fresh = [*np.flatnonzero(~same).tolist(), *range(len(same), len(runs))]
+        if self._records is not None and not fresh and len(runs) == len(self._runs):
+            return self._records
         X, facts = self._X[: len(same)], self._facts[: len(same)]
         if fresh:
             X = torch.cat([X, X.new_empty(len(runs) - len(same), X.shape[1])])
@@ -54,9 +72,11 @@ class Recorder:
             X[fresh] = self.encoder.runs([runs[i] for i in fresh])
             facts[fresh] = [self._read(runs[i]) for i in fresh]
         self._runs, self._X, self._facts = list(runs), X, facts
-        source, status, cost, is_target, is_offered = facts[:, :5].T
+        source, status, cost, *marks = facts[:, :7].T
         whole = source.astype(int), status.astype(int)
-        return Records(self._runs, X, *whole, cost, is_target > 0, is_offered > 0, facts[:, 5:])
+        flags = (mark > 0 for mark in marks)
+        self._records = Records(self._runs, X, *whole, cost, *flags, *np.hsplit(facts[:, 7:], 3))
+        return self._records
 
     def _read(self, run: Run) -> list[float]:
         definition = self.encoder.definition
@@ -66,6 +86,10 @@ class Recorder:
             STATUSES.index(run.status),
             run.cost,
             is_target_run(definition, run),
+            definition.at_target(run.design) != run.design,
             not off_offer(definition, run.design),
+            run.origin == "search",
             *(outcomes.get(name, math.nan) for name in definition.outcomes),
+            *(_SIDES[run.censored.get(name)] for name in definition.outcomes),
+            *(run.errors.get(name, math.nan) for name in definition.outcomes),
         ]

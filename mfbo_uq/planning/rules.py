@@ -7,13 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfbo_uq import constants
+from mfbo_uq.planning.choices import Way
 from mfbo_uq.planning.records import Records
-from mfbo_uq.planning.ways import Way
-
-# Between two target runs there are at most this many cheap runs, which cost this many target runs.
-CHEAP_RUNS, CHEAP_SPEND = 25, 2.0
-# Before the first target run, they also take at most this share of the budget.
-_FIRST_RUNS, _FIRST_SPEND, _FIRST_SHARE = 60, 2.5, 0.3
 
 
 @dataclass(frozen=True)
@@ -30,7 +26,7 @@ class Situation:
 
     @property
     def first_allowance(self) -> float:
-        return min(_FIRST_SPEND * self.target_cost, _FIRST_SHARE * self.budget)
+        return min(constants.FIRST_SPEND * self.target_cost, constants.FIRST_SHARE * self.budget)
 
 
 class Ceiling(NamedTuple):
@@ -59,10 +55,10 @@ def waste(situation: Situation, way: Way) -> Ceiling:
         return Ceiling()
     targets = np.flatnonzero(records.is_target & records.live)
     since, origins = 0, {"search", "start"}
-    most, allowance = _FIRST_RUNS, situation.first_allowance
+    most, allowance = constants.FIRST_RUNS, situation.first_allowance
     if len(targets):
         since, origins = targets[-1] + 1, {"search"}
-        most, allowance = CHEAP_RUNS, CHEAP_SPEND * situation.target_cost
+        most, allowance = constants.CHEAP_RUNS, constants.CHEAP_SPEND * situation.target_cost
     streak = [
         r.cost for r in records.runs[since:] if r.origin in origins and r.status != "cancelled"
     ]

@@ -6,29 +6,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_uq.beliefs.space import Pair
+from mfbo_uq import constants
+from mfbo_uq.kernels.space import Pair
+from mfbo_uq.planning.choices import Choices, Way
 from mfbo_uq.planning.records import Records
 from mfbo_uq.planning.rules import Situation
-from mfbo_uq.planning.ways import Choices, Way
 
 _LEAST = 2  # Results that a source needs before a model can value its runs.
 _SOBOL = 128
 
 
-def sizes(situation: Situation, inputs: int, *, averaged: bool, informed: bool) -> dict[Way, int]:
+def sizes(situation: Situation, inputs: int, *, averaged: bool, told: int) -> dict[Way, int]:
     """Runs of each way before the model takes over.
 
-    The averaged model needs none at the target if a cheap source can choose the first ones, and
-    `informed` says that one has results already. The start takes two fifths of what the cheap
-    sources may spend before the first target run.
+    The default model needs none at the target if a cheap source can choose the first ones. A source
+    needs none if `told` cheap results from outside can do the same for it.
     """
     prices, records = situation.prices, situation.records
     truth = next(way for way in prices if way.is_truth)
     cheap = [w for w in prices if not w.is_truth and (prices[w] < prices[truth] or not averaged)]
-    share, found = 0.4 * situation.first_allowance / max(len(cheap), 1), {}
+    share, found = constants.START_SPEND * situation.first_allowance / max(len(cheap), 1), {}
     for way in cheap:
         found[way] = int(np.clip(share / prices[way] + 1e-9, 3, 2 * inputs + 2))
-    if cheap or informed:
+        found[way] *= not (averaged and told >= constants.FIT_ROWS)
+    if cheap or told >= _LEAST:
         found[truth] = 0 if averaged else 2
     else:
         found[truth] = min(inputs + 2, 5)
@@ -52,16 +53,22 @@ def lacking(situation: Situation, wanted: dict[Way, int]) -> list[Way]:
 
 
 def is_modelled(way: Way, records: Records) -> bool:
-    return way.is_truth or (way.holds(records) & records.has("completed")).sum() >= _LEAST
+    """Whether it has results of its own, or another cheap source has some to predict it from."""
+    return way.is_truth or (~records.is_target & records.has("completed")).sum() >= _LEAST
 
 
 def in_turn(situation: Situation, ways: Sequence[Way]) -> list[Way]:
-    """Whose turn it is while no result is back: cheaper sources get more runs."""
+    """Whose turn it is while no result is back. Cheaper sources get more runs, and go first."""
     records = situation.records
-    return sorted(
-        ways,
-        key=lambda w: ((w.holds(records) & records.live).sum() + 1) * situation.prices[w] ** 0.5,
+    is_early = records.cost[records.live].sum() < min(
+        constants.BLIND_SPEND * situation.target_cost, constants.FIRST_SHARE * situation.budget
     )
+
+    def turn(way: Way) -> tuple[bool, float]:
+        price, done = situation.prices[way], (way.holds(records) & records.live).sum()
+        return is_early and price >= situation.target_cost, (done + 1) * price**0.5
+
+    return sorted(ways, key=turn)
 
 
 def options(
@@ -85,7 +92,7 @@ def options(
             pair = Pair(space, space.rows(X[:8]), space.rows(records.rows(mine)))
             order = torch.arange(len(X), device=X.device)
             order[:8] = (
-                pair.distances(X.new_ones(space.inputs))
+                pair.distances(X.new_ones(1, space.inputs))[0]
                 .amin(dim=1)
                 .argsort(descending=True, stable=True)
             )

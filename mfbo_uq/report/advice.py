@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 
-from mfbo_uq.beliefs.belief import Z95
+from mfbo_uq.models.predictive import Z95
 from mfbo_uq.report.review import ENOUGH, Review
 from mfbo_uq.report.text import brief, counted, joined, percent, show
 from mfbo_uq.study.runs import STATUSES, Run

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from mfbo_uq.analysis import progress, standing
-from mfbo_uq.analysis.importance import importance
+from mfbo_uq.analysis.importance import importance, is_known
 from mfbo_uq.analysis.insight import NoResultError
 from mfbo_uq.analysis.prospects import chance_of_better
 from mfbo_uq.analysis.verdicts import source_report
@@ -102,7 +102,8 @@ class Review:
     def shares(self) -> "dict[str, pd.Series[float]]":
         """By objective, the inputs' importances, largest first; empty with nothing to rank."""
         definition = self.definition
-        if not self.has_enough or len(definition.names) - len(definition.knobs) < 2:
+        known = all(is_known(self.insight, name) for name in definition.objective_names)
+        if not known or len(definition.names) - len(definition.knobs) < 2:
             return {}
         table = importance(self.insight)
         return {
@@ -130,7 +131,7 @@ class Review:
     @cached_property
     def sources(self) -> dict[str, pd.DataFrame]:
         """The source report of the first objective, and of each other outcome that has results."""
-        first, *others = self.definition.outcomes
+        first, *others = self.definition.measured
         outcomes = [first, *filter(self.insight.has, others)]
         return {outcome: source_report(self.insight, outcome) for outcome in outcomes}
 

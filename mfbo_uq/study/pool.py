@@ -127,6 +127,11 @@ class Pool:
         sources = np.arange(len(self.definition.sources))[:, None]
         return ((self._sources == sources) | (self._sources < 0)) & self.allowed
 
+    @cached_property
+    def ranked(self) -> np.ndarray:
+        """The identities of the candidates that the target could run, each once."""
+        return np.unique(self.identities[self.offered[self.definition.target]])
+
     def costs_at(self, source: str) -> np.ndarray:
         """The known cost of each candidate on this source, or NaN."""
         payers = np.where(self._sources < 0, self.definition.target, self._sources)

@@ -8,7 +8,6 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from mfbo_uq import Method, Real, Source
-from mfbo_uq.acquisition.worth import Worth
 from tests.planning.helpers import bowl, make, play, table, told
 
 WIDE = [Real(name, 0, 1) for name in "abcdefgh"]

@@ -6,7 +6,7 @@ import pytest
 
 from mfbo_uq import DataWarning, Descriptors, Fidelity, InputError, LinearConstraint, Real
 from mfbo_uq.io.tables import telling
-from mfbo_uq.io.tables.placing import read_places
+from mfbo_uq.io.tables.designs import read_designs
 from mfbo_uq.study.runs import STATUSES, Run
 from tests.campaign.helpers import GRID, library, make
 
@@ -44,7 +44,7 @@ def test_equal_descriptors_are_still_two_candidates():
     assert [c.design for c in campaign.pool.candidates] == [(0,), (0,), (1,)]
     assert campaign.pool.available(campaign.ledger).tolist() == [[1, 0, 1], [1, 1, 1]]
     assert list(campaign.runs) == ["run_id", "source", "smiles", "y", "status", "cost", "note"]
-    assert read_places({"smiles": ["O"]}, campaign.definition, campaign.pool, "HF") == [
+    assert read_designs({"smiles": ["O"]}, campaign.definition, campaign.pool, "HF") == [
         ((1,), {"smiles": "O"})
     ]
     with pytest.raises(InputError, match="no candidate is named 'o'"):

@@ -12,7 +12,7 @@ from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Categorical, Descriptors, Discrete, Level, Numeric, whole
+from mfbo_uq.study.specs import Categorical, Descriptors, Discrete, Level, Numeric, as_tuple, whole
 
 LONG_BATCH = 1000
 
@@ -97,6 +97,21 @@ def read_fixed(fixed: Any, definition: Definition) -> dict[int, Level]:
         except InputError as error:
             raise InputError(f"Cannot fix {name!r}: {error}.") from None
     return held
+
+
+def read_shared(shared: Any, definition: Definition, held: Mapping[int, Level]) -> list[int]:
+    """The places in a design of the parameters that a batch shares."""
+    columns = []
+    for name in [shared] if isinstance(shared, str) else as_tuple(shared or (), "shared"):
+        try:
+            i = definition.names.index(cells.choice(name, definition.names, "parameter"))
+        except InputError as error:
+            raise InputError(f"Cannot share {name!r}: {error}.") from None
+        if i in held or i in definition.descriptors:
+            cause = "it is fixed too" if i in held else "descriptors come with the candidate"
+            raise InputError(f"Cannot share {name!r}: {cause}.")
+        columns.append(i)
+    return sorted(set(columns))
 
 
 def _allowed(definition: Definition, index: int, value: Any) -> Level:

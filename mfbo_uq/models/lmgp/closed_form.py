@@ -12,9 +12,10 @@ from gpytorch.models import ExactGP
 from gpytorch.priors import LogNormalPrior, NormalPrior
 from torch import Tensor
 
+from mfbo_uq.models.conditional import safe_inverse
 from mfbo_uq.models.lmgp.kernels import is_sum_of_terms
 from mfbo_uq.models.lmgp.likelihood import SourceLikelihood, noise_floor
-from mfbo_uq.models.lmgp.loss import ALPHA, Z, safe_inverse, scored_predictions, solve
+from mfbo_uq.models.lmgp.loss import ALPHA, Z, scored_predictions, solve
 from mfbo_uq.models.lmgp.model import LMGP, EstimatedMean
 from mfbo_uq.models.lmgp.objective import Objective
 from mfbo_uq.models.lmgp.priors import LogHalfHorseshoePrior

@@ -1,10 +1,12 @@
 """The paper's kernel, on which `RobustKernel` builds. The formulas are in `mfbo_uq.kernels`."""
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from itertools import chain
 from typing import Any, ClassVar
 
 import torch
+from gpytorch import settings
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -119,3 +121,32 @@ class LatentMapKernel(Kernel):
 def is_sum_of_terms(kernel: Kernel) -> bool:
     """Whether the kernel's terms say all there is to say, so that it need not be called."""
     return type(kernel).forward is LatentMapKernel.forward and kernel.active_dims is None
+
+
+class ModulePrior:
+    """A GPyTorch mean and kernel, as `Conditional` takes them."""
+
+    def __init__(
+        self, mean: Callable[[Tensor], Tensor], kernel: Kernel, *, margin: bool = True
+    ) -> None:
+        self._mean, self._kernel, self._sum = mean, kernel, None
+        if is_sum_of_terms(kernel):
+            with torch.no_grad():
+                self._sum = kernel.evaluated(kernel.values(margin=margin))
+
+    def embed(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return X if self._sum is None else self._sum.embed(self._kernel.encode(X)), self._mean(X)
+
+    def between(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
+        if self._sum is not None:
+            prior: Tensor = self._sum.between(a, b, diag)
+            return prior
+        with settings.lazily_evaluate_kernels(False):
+            prior = self._kernel(a, b, diag=diag).to_dense()
+        return prior
+
+    def of(self, mean: Callable[[Tensor], Tensor], kernel: Kernel) -> "ModulePrior":
+        """The same prior on equal copies of the modules, for a copy of the model."""
+        twin = copy.copy(self)
+        twin._mean, twin._kernel = mean, kernel
+        return twin

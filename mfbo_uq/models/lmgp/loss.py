@@ -11,6 +11,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from mfbo_uq.errors import InputError
+from mfbo_uq.models.conditional import safe_inverse
 
 ALPHA = 0.05
 Z = 1.96
@@ -85,24 +86,6 @@ def solve(factor: Tensor, r: Tensor) -> Tensor:
     white = torch.linalg.solve_triangular(factor, r.unsqueeze(-1), upper=False)
     solution: Tensor = torch.linalg.solve_triangular(factor.mT, white, upper=True)
     return solution.squeeze(-1)
-
-
-def safe_inverse(factor: Tensor, failed: Tensor) -> Tensor:
-    """K⁻¹ from its factor. A failed factor may have a zero pivot, on which LAPACK would raise."""
-    if factor.requires_grad:
-        factor = factor.clone()
-    _diagonal(factor).masked_fill_((failed != 0).unsqueeze(-1), 1.0)
-    if not _runs_ahead(factor.device):
-        return torch.cholesky_inverse(factor).mT  # Symmetric; this view is the contiguous one.
-    # More arithmetic, but `cholesky_inverse` too would wait for the device.
-    eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    white: Tensor = torch.linalg.solve_triangular(factor, eye, upper=False)
-    return white.mT @ white
-
-
-def _runs_ahead(device: torch.device) -> bool:
-    """Whether Python queues work for this device without waiting for the results."""
-    return device.type != "cpu"
 
 
 def log_prior(model: ExactGP, batch_ndim: int = 0) -> Tensor | float:

@@ -14,11 +14,10 @@ from gpytorch.priors import NormalPrior
 from torch import Tensor
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.kernels.columns import column_index
 from mfbo_uq.kernels.hyper import add_parameter
 from mfbo_uq.models import ax
 from mfbo_uq.models.adapter import DefaultType
-from mfbo_uq.models.checks import check_sources, check_training_data, count_levels
+from mfbo_uq.models.checks import check_results, read_columns
 from mfbo_uq.models.lmgp import paths
 from mfbo_uq.models.lmgp.guesses import set_guesses
 from mfbo_uq.models.lmgp.kernels import LatentMapKernel
@@ -74,26 +73,12 @@ class LMGP(SourceGP):
     ) -> None:
         if preset not in _KERNELS:
             raise InputError(f"Unknown preset {preset!r}. Choose 'robust' or 'paper'.")
-        check_training_data(train_X, train_Y, train_Yvar)
+        check_results(train_X, train_Y, train_Yvar)
         width, batch = train_X.shape[-1], train_X.shape[:-2]
-        source = column_index(source_feature, width, "source_feature")
-        check_sources(train_X[..., source], num_sources)
-        if num_sources is None:
-            known = train_X if bounds is None else bounds
-            num_sources = (
-                round(max(train_X[..., source].max(), known[..., source].max()).item()) + 1
-            )
-            num_sources = max(num_sources, target_source + 1)
-        if not 0 <= target_source < num_sources:
-            raise InputError(f"target_source must be 0 to {num_sources - 1}, not {target_source}.")
-        columns = [
-            column_index(c, width, "A categorical feature") for c in categorical_features or ()
-        ]
-        levels = {column: count_levels(train_X, column, bounds) for column in columns}
-        if log_features and (
-            input_transform is not DEFAULT or (train_X[..., log_features] <= 0).any()
-        ):
-            raise InputError("log_features need values above zero and the default input_transform.")
+        source, num_sources, levels = read_columns(
+            train_X, source_feature, num_sources, target_source, categorical_features, bounds,
+            log_features, transformed=input_transform is not DEFAULT,
+        )  # fmt: skip
 
         if outcome_transform is DEFAULT:
             outcome_transform = SourceStandardize(
@@ -165,13 +150,7 @@ class LMGP(SourceGP):
         Here `source_feature` is a parameter's name, or its position before one-hot encoding.
         """
         ax.register(cls)
-        if "source_feature" in options:
-            names = training_data.feature_names
-            options["source_feature"] = ax.source_column(options["source_feature"], names)
-        elif fidelity_features:
-            if len(fidelity_features) > 1:
-                raise InputError("LMGP takes one fidelity feature: the source's column.")
-            options["source_feature"] = fidelity_features[0]
+        options = ax.options(training_data, fidelity_features, options)
         return {**super().construct_inputs(training_data), **options}
 
     def upgrade(self, saved: dict[str, Tensor], prefix: str) -> None:

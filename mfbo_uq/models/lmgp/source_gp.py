@@ -13,8 +13,9 @@ from torch import Tensor
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.models.adapter import RawInputGP
-from mfbo_uq.models.checks import check_sources
+from mfbo_uq.models.checks import check_query
 from mfbo_uq.models.conditional import Conditional
+from mfbo_uq.models.lmgp.kernels import ModulePrior
 from mfbo_uq.models.lmgp.likelihood import SourceLikelihood
 from mfbo_uq.models.transforms import SourceStandardize
 
@@ -59,7 +60,7 @@ class SourceGP(RawInputGP):
         factor = getattr(self.covar_module, "margin", None)
         if not margin and factor is not None and (factor != 1).any():
             with torch.no_grad():
-                prior = Conditional(self.mean_module, self.covar_module, margin=False)
+                prior = Conditional(ModulePrior(self.mean_module, self.covar_module, margin=False))
                 return self._given_the_rest(prior, margin=False)
         X = self.train_inputs[0]
         live = torch.is_grad_enabled() and (
@@ -68,7 +69,7 @@ class SourceGP(RawInputGP):
         if self._all is not None and not live:
             return self._all
         with torch.set_grad_enabled(live):
-            process = self._first or Conditional(self.mean_module, self.covar_module)
+            process = self._first or Conditional(ModulePrior(self.mean_module, self.covar_module))
             process = self._given_the_rest(process, margin=True)
         if not live:
             self._first, self._all = self._first or process, process
@@ -124,12 +125,8 @@ class SourceGP(RawInputGP):
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def check_inputs(self, X: Tensor) -> None:
-        width = self.train_inputs[0].shape[-1]
-        if X.ndim < 2 or X.shape[-1] != width:
-            raise InputError(
-                f"X must be batch x q x {width}, with the source's column; it is {tuple(X.shape)}."
-            )
-        check_sources(X[..., self.likelihood.source_feature], self.likelihood.num_sources)
+        likelihood = self.likelihood
+        check_query(X, self.train_inputs[0], likelihood.source_feature, likelihood.num_sources)
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
@@ -157,7 +154,8 @@ class SourceGP(RawInputGP):
         twin.train_inputs = (all_X.expand(*batch, -1, -1),)
         twin.train_targets = all_y.expand(*batch, -1)
         twin.bind_rows(self._known_with(X, noise))
-        twin._first = self._first and self._first.using(twin.mean_module, twin.covar_module)
+        if self._first is not None and isinstance(prior := self._first.prior, ModulePrior):
+            twin._first = self._first.using(prior.of(twin.mean_module, twin.covar_module))
         return twin
 
     def _known_with(self, X: Tensor, noise: Tensor | None) -> Tensor | None:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo_uq.models.predictive import with_columns
 from mfbo_uq.optim.search import MAX_ENUMERATED, is_new
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.planning.records import Records
@@ -46,6 +47,10 @@ class Choices:
         if self.pool is None:
             self.domain = encoder.domain.holding(self.fixed) if fixed else encoder.domain
             self.listed = self.domain.every_design(MAX_ENUMERATED)
+            if self.listed is not None and encoder.definition.has_blanks:
+                self.listed = encoder.blanked(
+                    with_columns(self.listed, {-1: encoder.definition.target})
+                ).unique(dim=0)
         else:
             self.listed = encoder.candidates
 
@@ -68,12 +73,13 @@ class Choices:
         )
         return turned <= set(way.knobs) and (way.is_truth or bool(turned) or not is_stuck)
 
-    def rows(self, designs: Tensor, way: Way) -> Tensor:
-        X = designs.clone()
+    def rows(self, designs: Tensor, way: Way, *, fixed: bool = True) -> Tensor:
+        """Without `fixed`, a knob that is held does not count."""
+        X, held = designs.clone(), self.fixed if fixed else {}
         X[:, -1] = way.source
         for column, target in self.encoder.settings.items():
-            if column not in way.knobs or column in self.fixed:
-                X[:, column] = self.fixed.get(column, target)
+            if column not in way.knobs or column in held:
+                X[:, column] = held.get(column, target)
         return X
 
     def turned(self, designs: Tensor, rng: np.random.Generator, least: float = 0) -> Tensor:
@@ -88,14 +94,19 @@ class Choices:
             X[:, column] = self.encoder.tensor(values)
         return X
 
-    def open_to(self, way: Way, records: Records) -> Tensor | None:
+    def open_to(self, way: Way, records: Records, *, pending: bool = True) -> Tensor | None:
         """Which of the `listed` designs the way has not run; None in a box."""
         if self.listed is None:
             return None
+        if not pending:
+            records = records.without_pending()
         if self.pool is None:
             return self.is_new(self.rows(self.listed, way), way, records)
+        used = records.live & (records.source == way.source) & ~records.is_turned
+        taken = np.zeros(len(self.pool.candidates) + 1, dtype=bool)
+        taken[records.X[:, -2].long().cpu().numpy()[used]] = True
         is_open = torch.as_tensor(
-            self.pool.available(records.runs)[way.source], device=self.encoder.device
+            self.pool.offered[way.source] & ~taken[self.pool.identities], device=self.encoder.device
         )
         for column, value in self.fixed.items():
             if column not in self.encoder.settings:
@@ -108,4 +119,4 @@ class Choices:
         if self.pool is not None:
             return new
         taken = records.rows(records.live & (records.source == way.source))
-        return new & is_new(self.encoder.domain, X, taken)
+        return new & is_new(self.encoder.domain, self.encoder.blanked(X), taken)

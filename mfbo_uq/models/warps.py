@@ -1,14 +1,14 @@
 """Rising maps from an outcome's units to those in which it is Gaussian."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from mfbo_uq import constants
+
 _LOG = 1e-9  # The power that stands for a logarithm.
-# A power, and where the bend begins, as a share of the way from the nearer extreme to the median.
-_BENDS = ((0.5, 1.0), (0.5, 0.1), (_LOG, 3.0), (_LOG, 1.0), (_LOG, 0.3), (_LOG, 0.1))
-_ODDS = 0.03  # Of each bend, against no warp at all.
 
 
 class Warps(NamedTuple):
@@ -24,12 +24,15 @@ class Warps(NamedTuple):
     reach: Tensor
     shift: Tensor
     spread: Tensor
+    low: float = -math.inf  # The outcome's range, which `inverse` never leaves.
+    high: float = math.inf
 
     def take(self, index: Tensor | slice) -> "Warps":
-        return Warps(*(part[index] for part in self))
+        return Warps(*(part[index] for part in self[:6]), self.low, self.high)
 
     def join(self, *others: "Warps") -> "Warps":
-        return Warps(*(torch.cat(parts) for parts in zip(self, *others, strict=True)))
+        parts = zip(*(warps[:6] for warps in (self, *others)), strict=True)
+        return Warps(*map(torch.cat, parts), self.low, self.high)
 
     def _bend(self, z: Tensor) -> Tensor:
         return (self.power * z.log1p()).expm1() / self.power
@@ -44,9 +47,8 @@ class Warps(NamedTuple):
         bent = (t * self.spread + self.shift) * self.scale.sign()
         part = bent.clamp_min(0).minimum(self._bend(self.reach))
         inside = ((self.power * part).log1p() / self.power).expm1()
-        return self.anchor + self.scale * (
-            inside + (bent - part) * (1 + inside) ** (1 - self.power)
-        )
+        z = inside + (bent - part) * (1 + inside) ** (1 - self.power)
+        return (self.anchor + self.scale * z).clamp(self.low, self.high)
 
     def log_slope(self, y: Tensor) -> Tensor:
         inside = ((y - self.anchor) / self.scale).clamp_min(0).minimum(self.reach)
@@ -74,13 +76,15 @@ def warps_for(y: Tensor, *, bend: bool = True, spread: float | None = None) -> t
     low, middle, high = y.quantile(y.new_tensor([0, 0.5, 1])).tolist()
     span = spread_of(y, spread)
     table = [(low, span, 1.0)]
-    if bend and len(y) >= 4 and high - low == span:
+    # A bend would earn its evidence by stretching equal results apart, which it cannot do.
+    ties = max(int((y == low).sum()), int((y == high).sum()))
+    if bend and len(y) >= 4 and high - low == span and ties < max(constants.TIES * len(y), 3):
         # The longer tail comes first, so that negating an outcome mirrors all that follows.
         for anchor, side in sorted([(low, 1), (high, -1)], key=lambda end: abs(middle - end[0])):
             reach = side * (abs(middle - anchor) or span / 100)
-            table += [(anchor, share * reach, power) for power, share in _BENDS]
+            table += [(anchor, share * reach, power or _LOG) for power, share in constants.BENDS]
     anchor, scale, power = y.new_tensor(table).T[..., None]
-    odds = y.new_tensor([1.0] + [_ODDS] * (len(table) - 1))
+    odds = y.new_tensor([1.0] + [constants.BEND_ODDS] * (len(table) - 1))
     warps = Warps(
         anchor,
         scale,
@@ -90,3 +94,8 @@ def warps_for(y: Tensor, *, bend: bool = True, spread: float | None = None) -> t
         torch.ones_like(scale),
     )
     return warps.standardised(y), (odds / odds.sum()).log()
+
+
+def rounded(t: Tensor) -> Tensor:
+    """A fit magnifies round-off. Dropping it makes the fit the same in any units."""
+    return (t * 2**30).round() / 2**30

@@ -1,0 +1,51 @@
+"""The outcomes that give a run its value: objectives, and limits."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfbo_uq.models.predictive import Marginals, Predictive
+
+
+class Objective(NamedTuple):
+    """To raise an outcome, or to bring it near `match`."""
+
+    model: Predictive
+    match: float | None = None
+    threshold: float | None = None  # A score, below which a result is of no interest.
+
+    def score(self, y: Tensor) -> Tensor:
+        return y if self.match is None else -(y - self.match).abs()
+
+    def chance_above(self, marginals: Marginals, score: Tensor) -> Tensor:
+        """`members x n`: the chance of scoring more than `members x 1` scores."""
+        if self.match is None:
+            return marginals.above(score)
+        near, far = (marginals.above(self.match + side * score.clamp_max(0)) for side in (1, -1))
+        return (near - far).clamp_min(0)
+
+
+class Limit(NamedTuple):
+    """Limits on an outcome at the target. A run of a `failing` level outside them has no result."""
+
+    model: Predictive
+    lower: float = -math.inf
+    upper: float = math.inf
+    failing: tuple[int, ...] = ()
+
+    def chance(self, marginals: Marginals, level: int | None = None) -> Tensor:
+        """`members x n`. Whether a run fails also depends on the noise, unlike a true value."""
+        if self.failing:
+            noise = self.model.noise(self.model.target if level is None else level)
+            marginals = marginals._replace(variance=marginals.variance + noise)
+        return marginals.chance(self.lower, self.upper)
+
+    def chance_at(self, X: Tensor, level: int | None = None) -> Tensor:
+        """`n`: over all the members, at the target unless a level is named."""
+        return self.chance(self.model.marginals(X, level), level).mean(dim=0)
+
+
+def chance_feasible(limits: list[Limit], X: Tensor) -> Tensor:
+    return math.prod((limit.chance_at(X) for limit in limits), start=torch.ones_like(X[:, 0]))

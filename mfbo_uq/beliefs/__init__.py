@@ -1,1 +1,0 @@
-"""What is believed about one outcome, from the runs of all sources."""

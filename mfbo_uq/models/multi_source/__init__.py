@@ -1,0 +1,1 @@
+"""The default model: recursive co-kriging, with an ensemble for how the target follows."""

@@ -1,0 +1,47 @@
+"""One source's results, as its fit takes them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfbo_uq import constants
+from mfbo_uq.kernels.space import Rows
+
+
+class Results(NamedTuple):
+    """A row's noise variance is `known`, in the outcome's units, plus `learned` times the source's.
+
+    `side` is -1 where the true value is below `y`, 1 where it is above, and else 0.
+    """
+
+    rows: Rows
+    y: Tensor
+    known: Tensor
+    learned: Tensor
+    side: Tensor
+    plain: bool = False  # Neither warp it, nor look for outliers.
+
+    @property
+    def fixes_scale(self) -> bool:
+        """Whether something is Gaussian in the outcome's own units, which rules out a warp."""
+        return bool(((self.known > 0) | (self.side != 0)).any())
+
+    def take(self, index: Tensor) -> "Results":
+        columns = (part[index] for part in (self.y, self.known, self.learned, self.side))
+        return Results(self.rows.take(index), *columns, self.plain)
+
+    def most(self, count: int = constants.FIT_ROWS) -> Tensor:
+        """The rows to keep of many: the extremes, and then some at random."""
+        n = len(self.y)
+        if n <= count:
+            return torch.arange(n, device=self.y.device)
+        order = shuffled(n, self.y)
+        rank = self.y.argsort(stable=True).argsort()[order]
+        is_middle = ((rank >= 10) & (rank < n - 10)).to(torch.int8)
+        return order[is_middle.argsort(stable=True)][:count].sort().values
+
+
+def shuffled(n: int, like: Tensor) -> Tensor:
+    return torch.as_tensor(np.random.default_rng(0).permutation(n), device=like.device)
