@@ -36,9 +36,9 @@ KNOB_POWER = LogNormal(1.35, 0.5)  # The order of convergence. League.
 # The fit of one source.
 NOISE = LogNormal(1e-3, 3.0)  # League.
 POOL_NOISE = LogNormal(2e-5, 3.0)  # In a pool, scatter more likely belongs to a candidate. League.
-NOISE_FLOOR = 1e-8  # It keeps repeated designs factorisable. Judgement.
+NOISE_FLOOR = 1e-10  # It keeps repeated designs factorisable. Judgement.
 PARENT = LogNormal(1.0, 3.0)  # The squared slope on a better-known source. Judgement.
-UNSEEN_DISCREPANCY = 0.2  # Of a source with no results, from the best-known one. Judgement.
+UNSEEN_DISCREPANCY = 0.1  # Of a source with no results, from the best-known one. Judgement.
 SIZE_ROWS = 2.0  # The weight, in results, of the prior on a source's overall size. League.
 # A warp's power, and where it bends, as a share of the way from an extreme to the median. League.
 BENDS = ((0.5, 1.0), (0.5, 0.1), (0.0, 3.0), (0.0, 1.0), (0.0, 0.3), (0.0, 0.1))
@@ -46,8 +46,8 @@ BEND_ODDS = 0.03  # Of each, against no warp at all. League.
 TIES = 0.2  # With this share of results at one extreme, it is a floor and not a tail. Judgement.
 FIT_ROWS = 300  # The most rows that a cheap source's hyperparameters are fitted to. Speed.
 POOL_ROWS = 1000  # Of a pool's known values, this many inform the candidates with none. Speed.
-COLD_STEPS, WARM_STEPS = 30, 5  # Of a fit from the prior, and from the last one. Speed.
-REFIT_GROWTH = 1.3  # A fit also starts afresh each time its rows have grown this much. Speed.
+COLD_STEPS, WARM_STEPS = 24, 6  # Of a fit from the prior, and from the last one. Speed.
+REFIT_GROWTH, RESTART_GROWTH = 1.1, 1.6  # The growth in rows that calls for each. Speed.
 
 # Outliers.
 OUTLIER_CHANCE = 0.01  # Of any one result. Judgement.
@@ -65,7 +65,7 @@ DEARER = 0.5  # The odds of being the source to follow rise with this power of t
 GATES = (0.55, 0.2, 0.15, 0.1)
 GATE_PLACE = 0.2  # The sd of that boundary's distance from the centre. Judgement.
 GATE_SHARPNESS = LogNormal(25.0, 0.5)  # The slope of the logistic curve across it. Judgement.
-WEIGHT = LogNormal(1.0, 1.0)  # A source's weight among those that count. Judgement.
+WEIGHT = LogNormal(1.0, 2.0)  # A source's weight among those that count. Judgement.
 SLOPE = LogNormal(1.0, 0.3)  # The target's slope on a source of other units. League.
 SLOPE_DOUBT = 0.3  # The sd of what is added to that slope, and integrated out. League.
 CURVATURE = LogNormal(0.01, 2.5)  # How far the relation is from a line. League.
@@ -82,10 +82,16 @@ NOISE_FREE = 0.35  # The chance that the target has next to no noise.
 SCALE_ROWS = 0.3  # The weight, in results, of the prior on the target's scale. League.
 
 # The sampler. All are set by speed.
-PARTICLES = 64  # The most. Between 50 and 100 target rows they fall to a quarter of it.
+PARTICLES = 96  # The most. Between 50 and 100 target rows they fall to a quarter of it.
 BLOCK_ROWS = 100  # More target rows are split into blocks, which count as independent.
 STAGES, STAGE_MOVES = 14, 5  # Temperatures on the way from the prior, and moves at each.
-NEW_RESULT_MOVES, OTHER_MOVES = 12, 3  # After a new target result, and after a cheap one.
+EDGE = 0.0
+SD_FACTOR = 1.0
+MEMBERS = 64
+FIRST_PARTICLES = 256
+TEMPERED_ROWS = 50  # With more target rows, the way starts at the kernel's mode.
+TARGET_MOVES, CHEAP_MOVES = 12, 5  # After a new target result, and after new cheap ones.
+CHEAP_ROWS_A_MOVE = 4  # Fewer new cheap results leave the particles as they are.
 EFFECTIVE_SHARE = 0.6  # Of the particles, the effective sample that reweighting leaves.
 SEARCH_MEMBERS, FRONT_MEMBERS = 16, 6  # Those that value a run, for one objective and for several.
 
@@ -95,6 +101,9 @@ FIRST_SHARE_OF_LEAD = 0.1
 TARGET_FACTOR = 1.0
 MOVE_POWER, SHARE_POWER = 0.25, 0.0
 PENDING_NOISE = 1e-5  # Pending runs count as all but exact, so that a batch spreads. League.
+PENDING_MARGIN = 1e-3  # Of the outcome's range: a smaller gain on a pending run is none.
+FANTASY = 1
+RAISE = 1
 SAFE = 0.75  # Skip designs with less than this share of the best chance of success. League.
 PLAUSIBLE = 0.1  # Skip target runs with less chance than this of meeting a limit. League.
 BEYOND_FRONT = 0.2  # In spans of a front, how far past its worst end hypervolume begins. Judgement.
@@ -111,9 +120,7 @@ KNOB_SAVING = 10.0  # Until told otherwise, a knob's far end is this much cheape
 
 # The search in a box. All are set by speed.
 SPREAD = 200  # Designs that fill the space.
-ROUND, SCALES = (
-    160,
-    (1.0, 0.5, 0.15),
-)  # Designs in each round for the target, and the rounds' reach.
-CHEAP_ROUND, CHEAP_SCALES = 80, (0.6, 0.2)  # The same for a cheap source, which starts from those.
+ROUND, SCALES = 140, (0.8, 0.35)  # Designs in each round for the target, and the rounds' reach.
+CHEAP_ROUND, CHEAP_SCALES = 90, (0.5,)  # The same for a cheap source, which starts from those.
+LAST_ROUND, LAST_SCALE = 80, 0.08  # One more, for the way that is ahead.
 CLIMB_INPUTS, CLIMB_STEPS = 12, 8  # With this many numeric inputs, steps along the gradient follow.

@@ -113,9 +113,14 @@ class RunValue:
         chances = map(torch.div, self._chances(marginals), self._usual)
         return math.prod(chances, start=torch.ones_like(marginals[0].mean)).clamp_max(1)
 
-    def _improvement_on(self, results: Sequence[Marginals]) -> Utility:
+    def _improvement_on(self, results: Sequence[Marginals], pending: int = 0) -> Utility:
         each = [o.score(m.medians()) for o, m in zip(self.objectives, results, strict=False)]
         scores = torch.stack(torch.broadcast_tensors(*each), dim=-1)
+        if pending:  # Or a model that is sure of its peak would fill a batch with near-twins.
+            margin = constants.PENDING_MARGIN * (
+                self._scores.amax(dim=0) - self._scores.amin(dim=0)
+            )
+            scores = torch.cat([scores[:, :-pending], scores[:, -pending:] + margin], dim=1)
         scores = scores.where(self._feasibility(results).unsqueeze(-1) >= 0.5, self.reference)
         return Utility([o.match for o in self.objectives], self._warps, scores, self.reference)
 
@@ -140,7 +145,7 @@ class RunValue:
         if not len(X):
             return self.fresh()
         twin, members = copy.copy(self), max(model.members for model in self.models)
-        z = _stratified(len(self.models), members, len(X)).to(X)
+        z = _stratified(len(self.models), members, len(X)).to(X) * constants.FANTASY
         twin.models = [
             m.expecting(X, draws[: m.members]) for m, draws in zip(self.models, z, strict=True)
         ]
@@ -151,12 +156,14 @@ class RunValue:
             limit._replace(model=m)
             for limit, m in zip(self.limits, twin.models[len(self.objectives) :], strict=True)
         ]
-        results = torch.cat([self.task.results, X[is_result]])
+        results = torch.cat([self.task.results, X[is_result & bool(constants.RAISE)]])
         twin.task = replace(self.task, seen=self.alternative_designs(), results=results)
         every = twin._marginals(torch.cat([twin.task.seen, results]))
         count = len(twin.task.seen)
         if self.task.top is None:
-            twin.utility = twin._improvement_on([m.take(slice(count, None)) for m in every])
+            twin.utility = twin._improvement_on(
+                [m.take(slice(count, None)) for m in every], len(results) - len(self.task.results)
+            )
         twin._restart([m.take(slice(count)) for m in every])
         return twin
 
@@ -172,7 +179,11 @@ class RunValue:
         for model, variance in zip(self.models[:count], variances, strict=False):
             # A noisy run settles only a part of the doubt.
             share = variance / (variance + model.noise(self.target))
-            sds.append(variance.sqrt() * share ** (constants.MOVE_POWER * (self.task.top is None)))
+            sds.append(
+                constants.SD_FACTOR
+                * variance.sqrt()
+                * share ** (constants.MOVE_POWER * (self.task.top is None))
+            )
             if constants.SHARE_POWER and self.task.top is None:
                 factor = factor * share ** (constants.SHARE_POWER / count)
         gain = self.utility(means[:count], sds) * factor
@@ -242,11 +253,16 @@ class RunValue:
         moments = [m.moments(p, self.target) for m, p in zip(self.models, truth, strict=True)]
         means, variances = [m.mean for m in moments], [m.variance for m in moments]
         risk = self._risk(X, level, moments)
+        edge = (
+            constants.EDGE * (2 * truth[0].embedded.rows.features).pow(4).mean(dim=-1)
+            if constants.EDGE
+            else 0.0
+        )
         if level == self.target:
             gain = self.gain(means, variances)
             if record:
                 self.record(X, gain * (risk >= -1e-9))
-            return gain.mean(dim=0).clamp_min(_TINY).log() + risk
+            return gain.mean(dim=0).clamp_min(_TINY).log() + risk - edge
         others, alternatives, factor = self._look_ahead()
         runs: list[Run | None] = []
         for k, (model, own) in enumerate(zip(self.models, truth, strict=True)):
@@ -258,7 +274,7 @@ class RunValue:
             far = model.covariance(run, others[k]) if others else None
             runs.append(Run(run.mean, variance, model.paired(own, run), far))
         value = knowledge_gradient(self.gain, means, variances, runs, alternatives)
-        return (value * factor).clamp_min(_TINY).log() + risk
+        return (value * factor).clamp_min(_TINY).log() + risk - edge
 
     def _risk(self, X: Tensor, level: int, moments: Sequence[Marginals]) -> Tensor:
         """Where runs fail the objectives stay unknown, so their large gain would outweigh any odds."""

@@ -1,7 +1,7 @@
 """The cache of fits, and the warm starts that a campaign's file keeps."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -34,6 +34,7 @@ class Start(NamedTuple):
     state: dict[str, list[float]]  # The last fit's result, or nothing.
     same: bool = False  # It was fitted to just this, so it needs no more steps.
     fresh: bool = True  # It is old enough that other starts should be tried too.
+    model: Any = None  # The last fit itself, if it is still at hand.
 
 
 class Fits:
@@ -46,34 +47,38 @@ class Fits:
         self._memory, self._cache = memory, dict[str, tuple[Any, WarmStart]]()
         space = (encoder.bounds.tolist(), encoder.log, encoder.categorical, encoder.settings)
         self._space = repr(space).encode()
-        self._used: set[str] = set()
 
     def get(
         self, name: str, X: Tensor, y: Tensor, settings: object,
-        fit: Callable[[Start], tuple[T, dict[str, list[float]]]],
+        fit: Callable[[Start], tuple[T, dict[str, list[float]]]], keep: bool = False,
     ) -> T:  # fmt: skip
         setting = hashlib.sha256(self._space + repr(settings).encode()).hexdigest()[:6]
         rows = hashlib.sha256(X.cpu().numpy().tobytes() + y.cpu().numpy().tobytes())
         key = setting + rows.hexdigest()[:12]
         if name not in self._cache or self._cache[name][1].data != key:
-            self._cache.pop(name, None)  # Frees the old factorisation first.
+            model, warm = self._cache.pop(name, (None, None))
             start, fresh_at = Start({}), len(y)
             if (last := self._memory.get(name)) is not None:
                 is_recent = last.fresh_at <= len(y) < _FRESH_GROWTH * last.fresh_at
                 is_recent &= last.data.startswith(setting) and last.fresh_at < len(y)
-                start = Start(last.values, last.data == key, not is_recent)
+                start = Start(
+                    last.values,
+                    last.data == key,
+                    not is_recent,
+                    model if warm is last and keep else None,
+                )
                 fresh_at = last.fresh_at if is_recent or start.same else len(y)
+            del model  # Frees the old factorisation first.
             fitted, state = fit(start)
-            self._cache[name] = fitted, WarmStart(data=key, fresh_at=fresh_at, values=state)
-        self._used.add(name)
+            self._cache[name] = (
+                fitted,
+                WarmStart.model_construct(data=key, fresh_at=fresh_at, values=state),
+            )
         found: T = self._cache[name][0]
         return found
 
-    def begin(self) -> None:
-        self._used.clear()
-
-    def remember(self) -> None:
-        """Start later fits from those that were used since `begin`."""
-        for name in [name for name in self._memory if name not in self._used and " at " in name]:
-            del self._memory[name]  # Release 0.2 kept a fit for each source, which nothing reads.
-        self._memory.update({name: self._cache[name][1] for name in sorted(self._used)})
+    def remember(self, models: Sequence[object]) -> None:
+        """Start later fits from these, and from no others."""
+        used = {n: warm for n, (fit, warm) in self._cache.items() if any(fit is m for m in models)}
+        self._memory.clear()
+        self._memory.update(sorted(used.items()))

@@ -157,8 +157,10 @@ class Planner:
         has_data = all(
             self.surrogates.has(records, name) for name in self.definition.objective_names
         )
-        if not has_data or (
-            self._by_gain and not any(starting.is_modelled(w, records) for w in ways)
+        if (
+            not has_data
+            or (self._by_gain and starting.is_flat(records, self.definition))
+            or (self._by_gain and not any(starting.is_modelled(w, records) for w in ways))
         ):
             needs += starting.in_turn(situation, ways)
         for way in needs:
@@ -190,19 +192,16 @@ class Planner:
         if self._by_gain:
             key = choices, imposed
             if self._kept.get("key") != key:
-                surrogates.fits.begin()
                 search = GainSearch(surrogates, records, choices, costs, imposed)
-                surrogates.fits.remember()
                 self._kept |= {"key": key, "search": search}
             offers = self._kept["search"].offers(ceilings, records, rng)
         else:
             with torch.random.fork_rng(devices=[]), torch.enable_grad():  # It may draw.
                 torch.default_generator.manual_seed(int(rng.integers(2**31)))
-                surrogates.fits.begin()
                 offers = by_acquisition(surrogates, choices, costs, ceilings, records, rng)
-                surrogates.fits.remember()
         if not offers:
             return self._refusal(situation, ways)
+        surrogates.fits.remember(surrogates.models(records))
         offers.sort(key=lambda offer: -offer.value)
         chosen, reason = offers[0], self._why(offers, int(records.has("pending").sum()))
         is_last = situation.confirming and situation.remaining < 2 * situation.target_cost

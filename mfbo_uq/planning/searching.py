@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -86,7 +87,7 @@ class GainSearch:
         self.acquisition: ExpectedGain = surrogates.method.acquisition(models, costs, task=task)
         self._top, self._climbs = (
             definition.top,
-            surrogates.build and surrogates.encoder.space.numbers >= constants.CLIMB_INPUTS,
+            choices.listed is None and surrogates.encoder.space.numbers >= constants.CLIMB_INPUTS,
         )
         rng = np.random.default_rng([surrogates.seed, int((~records.has("pending")).sum()), 2])
         if choices.listed is None:
@@ -121,7 +122,9 @@ class GainSearch:
         if not len(designs):
             return designs[:, 0]
         X = self.choices.rows(designs, way, fixed=not way.is_truth)
-        with self.acquisition.recording(record):
+        # Inference mode saves a quarter of the time, but what it keeps cannot serve a gradient.
+        mode = nullcontext() if self._climbs else torch.inference_mode()
+        with self.acquisition.recording(record), mode:
             values: Tensor = self.acquisition(X.unsqueeze(-2)).nan_to_num(-1e300)
         if way.knobs:  # With every knob at its target, the run would be of another way.
             values = values.where(~self.choices.encoder.is_target(X), -math.inf)
@@ -151,12 +154,25 @@ class GainSearch:
         find = self._in_box if self.choices.listed is None else self._in_list
         # The target comes first even if it cannot run, as cheap runs are valued against it.
         truth = find(self._truth, ceilings.get(self._truth, math.inf), records, rng, None)
-        offers = []
-        for way, most in ceilings.items():
-            designs, values, places = (
-                truth if way.is_truth else find(way, most, records, rng, truth)
+        found = {
+            way: truth if way.is_truth else find(way, most, records, rng, truth)
+            for way, most in ceilings.items()
+        }
+        if self.choices.listed is None and not waiting.any():
+            way = max(found, key=lambda way: float(found[way][1].max()))
+            designs, values, _ = found[way]
+            best = designs[values.topk(min(3, len(values))).indices]
+            more = self.choices.domain.around(best, constants.LAST_ROUND, constants.LAST_SCALE, rng)
+            found[way] = (
+                torch.cat([designs, more]),
+                torch.cat([values, self._score(way, more, ceilings[way], False)]),
+                None,
             )
-            offers += self._best(way, designs, values, places, most, records)
+        offers = [
+            offer
+            for way, most in ceilings.items()
+            for offer in self._best(way, *found[way], most, records)
+        ]
         return offers
 
     def _in_box(

@@ -11,6 +11,7 @@ from mfbo_uq.kernels.space import Pair
 from mfbo_uq.planning.choices import Choices, Way
 from mfbo_uq.planning.records import Records
 from mfbo_uq.planning.rules import Situation
+from mfbo_uq.study.definition import Definition
 
 _LEAST = 2  # Results that a source needs before a model can value its runs.
 _SOBOL = 128
@@ -55,6 +56,14 @@ def lacking(situation: Situation, wanted: dict[Way, int]) -> list[Way]:
 def is_modelled(way: Way, records: Records) -> bool:
     """Whether it has results of its own, or another cheap source has some to predict it from."""
     return way.is_truth or (~records.is_target & records.has("completed")).sum() >= _LEAST
+
+
+def is_flat(records: Records, definition: Definition) -> bool:
+    """Whether each source's results are all equal, and so say nothing of where to look."""
+    y = records.outcomes[:, [definition.outcomes.index(name) for name in definition.measured]]
+    own = (y[records.source == source] for source in np.unique(records.source))
+    varies = any((np.fmax.reduce(part) > np.fmin.reduce(part)).any() for part in own)
+    return not varies and np.isfinite(y).any(axis=1).sum() > _LEAST
 
 
 def in_turn(situation: Situation, ways: Sequence[Way]) -> list[Way]:

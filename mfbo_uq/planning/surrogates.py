@@ -29,6 +29,8 @@ class Surrogates:
         self.definition, self.fits = encoder.definition, Fits(encoder, memory)
         self.lmgps, self.build = Lmgps(encoder, method, seed, self.fits), ensemble_of(method)
         self.sign = self.lmgps.sign
+        self._outcomes: np.ndarray | None = None
+        self._ensembles: dict[tuple[str, frozenset[int] | None], MultiSourceGP] = {}
 
     def apart(self) -> "Surrogates":
         """A twin with no memory, for fits to other data."""
@@ -43,9 +45,18 @@ class Surrogates:
         return np.where(is_turned, len(self.definition.sources), records.source)
 
     def ensemble(
-        self, records: Records, outcome: str, *, only: Collection[int] | None = None
+        self, records: Records, outcome: str, *, only: frozenset[int] | None = None
     ) -> MultiSourceGP:
         """From the runs of all sources, or `only` of some."""
+        if records.outcomes is not self._outcomes:
+            self._outcomes, self._ensembles = records.outcomes, {}
+        if (outcome, only) not in self._ensembles:
+            self._ensembles[outcome, only] = self._ensemble(records, outcome, only)
+        return self._ensembles[outcome, only]
+
+    def _ensemble(
+        self, records: Records, outcome: str, only: frozenset[int] | None
+    ) -> MultiSourceGP:
         definition, encoder, sign = self.definition, self.encoder, self.sign(outcome)
         which, y = measured(definition, records, outcome)
         side, variance = np.zeros_like(y), np.full_like(y, np.nan)
@@ -99,10 +110,10 @@ class Surrogates:
                 same_units=bool(bets),
                 knowledge=knowledge,
             )
-            return model.fit(self.seed, warm_start=start.state), model.state
+            return model.fit(self.seed, warm_start=start.model or start.state), model.state
 
         name = f"{outcome}: ensemble" + ("" if only is None else f" of {sorted(only)}")
-        return self.fits.get(name, X, data, (bets, levels), fit)
+        return self.fits.get(name, X, data, (bets, levels), fit, keep=True)
 
     def _unseen(self, records: Records, which: np.ndarray) -> list[int]:
         """The levels to model before they have a result: those that have reported nothing yet."""

@@ -22,7 +22,7 @@ class Likelihood:
     """
 
     def __init__(self, prior: MemberPrior, results: Results) -> None:
-        self.prior, y, n = prior, results.y, len(results.y)
+        self.prior, self.results, y, n = prior, results, results.y, len(results.y)
         self._blocks = math.ceil(n / constants.BLOCK_ROWS)
         index, self._real = torch.arange(n, device=y.device)[None], None
         if self._blocks > 1:  # The last block is filled with rows that are then masked.

@@ -121,7 +121,8 @@ class Mode:
             if is_censored:
                 self._censor()
             first = 1 / (1 + 0.3 * len(self._t) / len(self.centre))  # About the inverse curvature.
-            starts, losses = bfgs(self.loss, starts, steps, first=first)
+            with torch.inference_mode():  # It saves a quarter of the time of small operations.
+                starts, losses = bfgs(self.loss, starts, steps, first=first)
             self.theta = starts.index_select(0, losses.argmin()[None])[0].round(decimals=4)
         if is_censored:
             self._censor()

@@ -1,7 +1,7 @@
 """`MultiSourceGP`: the default model, with BoTorch's interface."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -24,7 +24,7 @@ from mfbo_uq.models.adapter import DefaultType, RawInputEnsemble
 from mfbo_uq.models.checks import check_query, check_results, read_columns
 from mfbo_uq.models.multi_source.data import Results
 from mfbo_uq.models.multi_source.posterior import WarpedPosterior
-from mfbo_uq.models.multi_source.source import State
+from mfbo_uq.models.multi_source.source import FittedSource, State
 from mfbo_uq.models.multi_source.target import Ensemble, Layout
 from mfbo_uq.models.multi_source.training import Knowledge, Training
 from mfbo_uq.models.predictive import MIN_VARIANCE, levels_of
@@ -146,10 +146,12 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
                 times faster than starting from the prior.
         """
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
-        last = warm_start.state if isinstance(warm_start, MultiSourceGP) else warm_start
+        last, kept = warm_start or {}, {}
+        if isinstance(last, MultiSourceGP):
+            last, kept = last.state, last.training_.fitted
         self.forget()
-        self._fitted = seed, last or {}
-        self._fitted = seed, self.training_.state
+        self._training = self._train(seed, last, kept)
+        self._fitted = seed, self._training.state
         return self
 
     @property
@@ -177,11 +179,12 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         if self._fitted is None:
             raise InputError("This MultiSourceGP is not fitted yet. Call its fit() first.")
         if self._training is None:
-            with threads_for(min(len(self.train_X), constants.POOL_ROWS * 20)), torch.no_grad():
-                self._training = self._train(*self._fitted)
+            self._training = self._train(*self._fitted, {})
         return self._training
 
-    def _train(self, seed: int, last: State) -> Training:
+    @torch.no_grad()
+    @threads_for(0)
+    def _train(self, seed: int, last: State, kept: Mapping[int, FittedSource]) -> Training:
         X, y, knowledge = self._inputs(self.train_X), self.train_Y.double()[:, 0], self.knowledge
         bounds = self.bounds.double()
         if hasattr(self, "input_transform"):
@@ -223,7 +226,10 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
             if self.same_units is None
             else self.same_units or not rows
         )
-        return Training(space, results, unseen, self.target_source, knowledge, bets, seed, last)
+        with threads_for(min(len(y), constants.POOL_ROWS) if space.is_pool else len(y)):
+            return Training(
+                space, results, unseen, self.target_source, knowledge, bets, seed, last, kept
+            )
 
     def _levels(self, X: Tensor, space: Space) -> Tensor:
         return levels_of(
@@ -240,7 +246,7 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
     def members(self) -> int:
         """How many members there are: fewer with many target rows."""
         most = max(_ENTRIES // max(len(self.training_.results.y), 1) ** 2, 1)
-        return min(most, len(self.training_.particles))
+        return min(most, constants.MEMBERS, len(self.training_.particles))
 
     def predictive(self, members: int | None = None) -> Ensemble:
         """The ensemble, or its first `members`, after any outcome transform."""
@@ -252,14 +258,7 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
                 training.places, noises, self.knowledge.low, self.knowledge.high, self._inputs,
             )  # fmt: skip
             with threads_for(len(training.results.y)), torch.no_grad():
-                members_ = training.prior(training.particles[:count])
-                found = Ensemble(
-                    training.prior,
-                    members_,
-                    training.warps.take(slice(count)),
-                    training.results,
-                    layout,
-                )
+                found = Ensemble(training.prior, *training.members(count), training.results, layout)
             for observed in self._observed:
                 found = self._given(found, *observed)
             self._ensembles[count] = found

@@ -25,12 +25,13 @@ def effective_size(log_weights: Tensor) -> Tensor:
 
 
 class Sampler:
-    """`groups` says which numbers tend to move together. Draws come from a CPU `generator`."""
+    """`groups` says which numbers tend to move together. Every device sees the same draws."""
 
     def __init__(
-        self, log_likelihood: Callable[[Tensor], Tensor], groups: Tensor, generator: torch.Generator
+        self, log_likelihood: Callable[[Tensor], Tensor], groups: Tensor, seed: int
     ) -> None:
-        self.log_likelihood, self.groups, self.generator = log_likelihood, groups, generator
+        self.log_likelihood, self.groups = log_likelihood, groups
+        self.generator = torch.Generator("cpu").manual_seed(seed % 2**63)
         self._group_count = int(groups.max()) + 1
 
     def _draw(self, draw: Callable[..., Tensor], *shape: int) -> Tensor:
@@ -40,6 +41,7 @@ class Sampler:
     def prior(self, count: int) -> Tensor:
         return self._draw(torch.randn, count, len(self.groups))
 
+    @torch.inference_mode()
     def temper(self, normal: Tensor, held: Tensor | None = None) -> Particles:
         """From draws of the prior to the posterior. The numbers that are `held` do not move."""
         particles = Particles(normal, self.log_likelihood(normal))
@@ -53,6 +55,7 @@ class Sampler:
             particles = self.move(particles, constants.STAGE_MOVES, power, held)
         return particles
 
+    @torch.inference_mode()
     def update(self, old: Particles, count: int, moves: int) -> Particles:
         """From the posterior under another likelihood, whose values `old` holds.
 
@@ -89,9 +92,7 @@ class Sampler:
         share, length, luck = self._draw(torch.rand, 3, count, N, 1)
         draws = self._draw(torch.rand, count, N, self._group_count)
         in_group = (draws < 1 / self._group_count) | (draws == draws.amin(dim=-1, keepdim=True))
-        chosen = in_group[..., self.groups] & (
-            self._draw(torch.rand, count, N, size) < 1.5 * 10**-share
-        )
+        chosen = in_group[..., self.groups] & (self._draw(torch.rand, count, N, size) < 0.5 + share)
         steps = chosen * (2 * 10**-length).clamp_max(1)
         steps = steps if held is None else steps * ~held
         kept, added = (1 - steps * steps).sqrt(), steps * self._draw(torch.randn, count, N, size)

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -36,29 +37,56 @@ def digest(*parts: object) -> float:
     return float(int.from_bytes(hashlib.sha256(b"".join(each)).digest()[:6]))
 
 
-def fit_source(
-    kernel: SourceKernel, results: Results, parents_at: Callable[[Rows], Parents],
-    last: State, key: tuple[float, float], peak_height: float,
-) -> FittedSource:  # fmt: skip
-    """`key` holds digests of which sources are parents, and of all the data that the fit rests on.
+class Key(NamedTuple):
+    """What a fit rested on. It is kept as plain numbers."""
 
-    With the `last` fit's data, nothing moves. High results within `peak_height` are no outliers.
+    family: float = 0.0  # A digest of which sources were its parents.
+    data: float = 0.0  # A digest of its results and theirs.
+    growth: float = 0.0  # The log of the product of their counts.
+    moved_at: float = 0.0  # That growth when θ last moved.
+    fresh_at: float = 0.0  # And when it also started from the prior.
+    outliers: float = 0.0
+
+
+def fit_source(
+    kernel: SourceKernel, results: Results, parents_at: Callable[[Rows], Parents], last: State,
+    key: Key, peak_height: float,
+) -> FittedSource:  # fmt: skip
+    """θ stays that of the `last` fit while the data have only grown a little, and show no surprise.
+
+    High results within `peak_height` are no outliers.
     """
+    old = Key(*last.get("key", ()))
+    has_grown = key.family == old.family and key.growth > old.growth
+    is_recent = has_grown and key.growth < old.fresh_at + math.log(constants.RESTART_GROWTH)
+    if key[:2] == old[:2] or (
+        is_recent and key.growth < old.moved_at + math.log(constants.REFIT_GROWTH)
+    ):
+        fitted = _fit(kernel, results, parents_at, last, 0, peak_height)
+        if fitted.outliers.sum() <= old.outliers:
+            fitted.state["key"] = [*key[:3], *old[3:]]
+            return fitted
+    steps = constants.WARM_STEPS if is_recent else constants.COLD_STEPS
+    fitted = _fit(kernel, results, parents_at, last, steps, peak_height)
+    fresh_at = old.fresh_at if is_recent else key.growth
+    fitted.state["key"] = [*key[:3], key.growth, fresh_at, float(fitted.outliers.sum())]
+    return fitted
+
+
+def _fit(
+    kernel: SourceKernel, results: Results, parents_at: Callable[[Rows], Parents], last: State,
+    steps: int, peak_height: float,
+) -> FittedSource:  # fmt: skip
     n, which = len(results.y), results.most()
     some, state = results.take(which), State()
     parents, peaks = parents_at(some.rows), list[Tensor]()
-    family, data, fresh_at = (last.get("key", []) + [0.0] * 3)[:3]
-    is_fresh = family != key[0] or not fresh_at < n < constants.REFIT_GROWTH * fresh_at
-    is_fresh &= family != key[0] or n != fresh_at
 
     def fit(left_out: Tensor) -> Mode:
         name, kept = f"theta{len(state)}", (~left_out).nonzero()[:, 0]
         mode = Mode(kernel, *((some.take(kept), parents.take(kept)) if state else (some, parents)))
-        saved = last.get(name, last.get("theta0", ()))
+        saved = last.get(name, state.get("theta0", ()))
         starts = [some.y.new_tensor(saved)] * (len(saved) == len(mode.centre))
-        steps = constants.WARM_STEPS * (data != key[1])
-        if not starts or (steps and is_fresh):
-            starts, steps = [*starts, mode.centre], constants.COLD_STEPS
+        starts += [mode.centre] * (not starts or steps == constants.COLD_STEPS)
         state[name] = mode.descend(torch.stack(starts), steps).theta.tolist()
         return mode
 
@@ -83,5 +111,4 @@ def fit_source(
                 left_out |= side & left_out[which][side[which]].all() & side[which].any()
         logger.info("%d of a source's %d results are left out as outliers.", left_out.sum(), n)
         results = results.take((~left_out).nonzero()[:, 0])
-    state["key"] = [*key, float(n) if is_fresh and data != key[1] else fresh_at]
     return FittedSource(mode.fit(), mode, results, left_out, state, any(map(torch.any, peaks)))
