@@ -4,13 +4,16 @@ import math
 import os
 import secrets
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from tqdm import tqdm
 
 from mfbo_uq.campaign.carrying import carry
 from mfbo_uq.campaign.changes import changes
@@ -18,12 +21,12 @@ from mfbo_uq.campaign.checks import CUSTOM, check_method, check_top
 from mfbo_uq.campaign.revision import Revision
 from mfbo_uq.errors import DataWarning, InputError, StaleFileError
 from mfbo_uq.io.store import schema, storage
-from mfbo_uq.io.tables.asking import read_batch, read_fixed, read_shared, read_source
+from mfbo_uq.io.tables.batches import read_batch, read_fixed, read_shared, read_source
 from mfbo_uq.io.tables.candidates import read_pool
 from mfbo_uq.io.tables.designs import read_designs
 from mfbo_uq.io.tables.frames import label_names, table
+from mfbo_uq.io.tables.recorder import Recorder
 from mfbo_uq.io.tables.rows import Table
-from mfbo_uq.io.tables.telling import Telling
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import Direction, read_objectives
 from mfbo_uq.study.pool import Pool
@@ -42,6 +45,11 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 
 
+def _shown(count: int) -> Iterable[int]:
+    """A bar for a batch that takes more than a few seconds, on a terminal only."""
+    return tqdm(range(count), "Choosing", unit="run", leave=False, delay=3, disable=None)
+
+
 class Campaign:
     """A search for the best design at the target source, at the least total cost.
 
@@ -58,7 +66,8 @@ class Campaign:
             `OutcomeConstraint`.
         outcomes: An `Outcome` for each that has a known range, standard errors or a formula.
         candidates: A finite pool. With a `source` column each source has its own, and a `cost`
-            column gives known costs. Other columns are carried through as labels.
+            column gives known costs. A column that is named after a source holds its results.
+            Other columns are carried through as labels.
         id: The pool's column that names a candidate, by which it is asked and told.
         top: With a pool, the aim is to measure as many as possible of this many best candidates.
         method: `"robust"`, `"paper"` or a `Method`.
@@ -100,8 +109,14 @@ class Campaign:
             id=id,
         )
         definition.check_magnitudes()
-        pool = candidates if isinstance(candidates, Pool) else read_pool(candidates, definition)
+        pool, known = (
+            (candidates, []) if isinstance(candidates, Pool) else read_pool(candidates, definition)
+        )
         self._begin(definition, pool, budget, method, seed, device)
+        if known:
+            recorder = Recorder(definition, pool, [], overwrite=False)
+            recorder.record(known)
+            self._runs = self._recorded(recorder)
 
     def _begin(
         self, definition: Definition, pool: Pool | None, budget: float | None,
@@ -185,7 +200,7 @@ class Campaign:
         if columns and (sources := [name for name, count in batch for _ in range(count)]):
             held |= self.planner.shared_values(runs, self.budget, sources, held, columns)
         for name, count in batch:
-            for _ in range(count):
+            for _ in range(count) if count < 2 or self.on_suggestion else _shown(count):
                 decision = self.planner.decide(runs, self.budget, name, held, imposed=imposed)
                 self.last_decision = decision
                 if decision.run is None:
@@ -201,16 +216,20 @@ class Campaign:
         """Record results, all or nothing. Rows without a `run_id` are outside data.
 
         Args:
-            results: A DataFrame, a dict or a list of dicts.
+            results: A DataFrame, a dict or a list of dicts. In place of a `source` column it may
+                have a column for each source, named like `lab` or `lab:yield`.
             overwrite: Correct runs that already have another result.
             replicates: Add a table's outside rows even if identical ones are on record.
         """
-        telling = Telling(self._definition, self._pool, list(self._runs), overwrite)
-        telling.tell(results, replicates=replicates)
-        check_method(self._method, self._definition, telling.runs)
-        for message in telling.warnings:
-            warnings.warn(message, DataWarning, stacklevel=2)
-        self._runs = with_formulas(self._definition, telling.runs)
+        recorder = Recorder(self._definition, self._pool, list(self._runs), overwrite)
+        recorder.tell(results, replicates=replicates)
+        self._runs = self._recorded(recorder)
+
+    def _recorded(self, recorder: Recorder) -> list[Run]:
+        check_method(self._method, recorder.definition, recorder.runs)
+        for message in recorder.warnings:
+            warnings.warn(message, DataWarning, stacklevel=3)
+        return with_formulas(recorder.definition, recorder.runs)
 
     def revise(
         self,
@@ -262,10 +281,17 @@ class Campaign:
         )
         budget = self.budget if isinstance(budget, EllipsisType) else read_budget(budget)
         before = self._definition, self._pool, self._runs
-        after = carry(revision, *before)
+        after, known = carry(revision, *before)
         check_method(self._method, after[0], after[2])
         check_top(*after[:2])
         said = changes(before, after, (self.budget, budget))
+        if known:
+            recorder = Recorder(*after[:2], list(after[2]), overwrite=False)
+            recorder.record(known)
+            runs = self._recorded(recorder)
+            count = sum(a is not b for a, b in zip_longest(recorder.runs, after[2]))
+            said += [f"Recorded {count:,} results from the candidates' table."] * bool(count)
+            after = *after[:2], runs
         if after != before:
             self._definition, self._pool, self._runs = after
             self._memory, self._engine = {}, None
@@ -292,7 +318,7 @@ class Campaign:
         return self.insight.surrogate(outcome)
 
     def encode(self, points: Table, /) -> "torch.Tensor":
-        """A table's designs as rows for `surrogate()`, at the target. The last column is the source."""
+        """A table's designs as rows for `surrogate()`, at the target; the source comes last."""
         target = self._definition.target_source
         return self.insight.encode(read_designs(points, self._definition, self._pool, target))
 
@@ -464,6 +490,10 @@ class Campaign:
     def _facts(self) -> object:
         """What a merge must not lose. The list of runs is only ever replaced, never changed."""
         return self._definition, self._pool, self._runs, self._budget
+
+    def mark_inferred(self, names: Sequence[str]) -> None:
+        """For `init`: these inputs' ranges and levels grow to hold any new candidates."""
+        self._definition = replace(self._definition, inferred=names)
 
     # Read-only views for the package's upper layers. They are not part of the promised interface.
     @property

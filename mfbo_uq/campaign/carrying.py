@@ -11,22 +11,38 @@ import pandas as pd
 
 from mfbo_uq.campaign.revision import Revision, check_feasible, same_level
 from mfbo_uq.errors import InputError
-from mfbo_uq.io.tables.candidates import check_offer, gather, read_pool, warn_left_out
+from mfbo_uq.io.tables.candidates import (
+    as_frame,
+    check_offer,
+    gather,
+    read_pool,
+    warn_left_out,
+    widened,
+)
 from mfbo_uq.io.tables.frames import label_names
+from mfbo_uq.io.tables.results import checked_result
+from mfbo_uq.io.tables.rows import Row
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Candidate, Pool, id_text
 from mfbo_uq.study.runs import Run, with_formulas
-from mfbo_uq.study.specs import Categorical, Descriptors, Design, Level, Parameter
+from mfbo_uq.study.specs import Categorical, Descriptors, Design, Integer, Level, Parameter, Real
 
 
 def carry(
     revision: Revision, old: Definition, pool: Pool | None, runs: Sequence[Run]
-) -> tuple[Definition, Pool | None, list[Run]]:
-    """The revised definition, pool and runs. Nothing that is given is changed."""
+) -> tuple[tuple[Definition, Pool | None, list[Run]], list[Row]]:
+    """The revised definition, pool and runs, and the results that new candidates bring.
+
+    Nothing that is given is changed.
+    """
     new = revision.definition(old, pool, runs)
+    for name in ("candidates", "more_candidates"):
+        if new.inferred and (table := getattr(revision, name)) is not None:
+            frame: Any = as_frame(table)
+            revision, new = replace(revision, **{name: frame}), widened(new, frame)
     fills = revision.fills(old, new)
-    revised = _pool(revision, new, pool, fills)
+    revised, results = _pool(revision, new, pool, fills)
     if revised is None:
         check_feasible(new)
     arrivals = [*new.names, *new.outcomes, *new.error_columns.values(), *filter(None, [new.id])]
@@ -35,7 +51,7 @@ def carry(
         n: n if n in labels else cells.match(n, labels) for n in arrivals if n not in old.columns
     }
     mover = _Mover(old, new, revised, fills, {k: v for k, v in promoted.items() if v is not None})
-    return new, revised, with_formulas(new, [mover.moved(run) for run in runs])
+    return (new, revised, with_formulas(new, [mover.moved(run) for run in runs])), results
 
 
 def as_told(name: str) -> str:
@@ -45,7 +61,7 @@ def as_told(name: str) -> str:
 
 def _pool(
     revision: Revision, new: Definition, old: Pool | None, fills: Mapping[str, Level]
-) -> Pool | None:
+) -> tuple[Pool | None, list[Row]]:
     if old is None and revision.more_candidates is not None and revision.candidates is None:
         raise InputError("This campaign has no pool to add to. Give the table as candidates.")
     earlier = {}
@@ -53,19 +69,27 @@ def _pool(
         kept = [p.name for p in old.definition.descriptors.values() if p in new.parameters]
         earlier = {name: old.descriptors[name] for name in kept}
     if revision.candidates is not None:
-        pool = gather(revision.candidates, new, earlier)
+        pool, results = gather(revision.candidates, new, earlier)
     elif old is not None:
-        pool = _same_candidates(old, new, fills, earlier)
+        pool, results = _same_candidates(old, new, fills, earlier), []
     else:
         return read_pool(None, new)
     if revision.more_candidates is not None:
-        more = gather(revision.more_candidates, new, pool.descriptors)
-        pool = _joined(pool, more)
+        more, known = gather(revision.more_candidates, new, pool.descriptors)
+        pool, results = _joined(pool, more), results + known
         warn_left_out(more)
     check_offer(pool)
     if revision.candidates is not None:
         warn_left_out(pool)
-    return pool
+    return pool, results
+
+
+def _inputs(definition: Definition) -> list[object]:
+    """All that bears on how a design is read, which a plain range does not."""
+    return [
+        (type(p), p.name, p.log, p.when) if isinstance(p, Real | Integer) else p
+        for p in definition.parameters
+    ]
 
 
 def _same_candidates(
@@ -73,7 +97,7 @@ def _same_candidates(
 ) -> Pool:
     before = old.definition
     candidates, costs = _with_payers(old, new)
-    if (before.parameters, before.id) == (new.parameters, new.id) and not (
+    if (_inputs(before), before.id) == (_inputs(new), new.id) and not (
         set(old.labels) & {*new.outcomes, *new.error_columns.values()}
     ):
         pool = Pool(new, candidates, costs, old.descriptors)
@@ -88,7 +112,9 @@ def _same_candidates(
         if isinstance(p, Descriptors):
             if p.name in new.names:
                 described.append(
-                    pd.DataFrame(old.descriptors[p.name][values], columns=list(p.columns))
+                    pd.DataFrame(
+                        old.descriptors[p.name][[v or 0 for v in values]], columns=list(p.columns)
+                    )
                 )
         elif p.name in new.names or i not in before.knobs:
             columns[p.name] = values
@@ -98,7 +124,7 @@ def _same_candidates(
         columns[header] = [value if cell is None else cell for cell in given]
     try:
         table = pd.concat([pd.DataFrame(columns, dtype=object), *described], axis=1)
-        return gather(table, new, earlier)
+        return gather(table, new, earlier, tiers=False)[0]
     except InputError as error:
         raise InputError(
             f"The candidates no longer fit. Give them anew, or fill a new parameter. {error}"
@@ -151,10 +177,8 @@ class _Mover:
         if self._is_same:
             return run
         # Whatever is no longer an input or an outcome stays with the run, as a label.
-        facts: dict[str, Level] = dict(run.labels)
-        for name, value in run.outcomes.items():
-            if name not in old.formulas:
-                facts[name] = f"{run.censored[name]}{value!r}" if name in run.censored else value
+        facts: dict[str, Any] = dict(run.labels)
+        facts |= {name: run.written(name) for name in run.outcomes if name not in old.formulas}
         for name, error in run.errors.items():
             facts[(old.error_columns | new.error_columns).get(name, f"{name} error")] = error
         for name, label in self.promoted.items():
@@ -182,21 +206,18 @@ class _Mover:
     def _is_same(self) -> bool:
         def shape(d: Definition) -> object:
             ignored = {source.name: source.ignores for source in d.sources if source.ignores}
-            return d.parameters, d.outcomes, d.declared, d.id, ignored
+            return _inputs(d), d.outcomes, d.declared, d.id, ignored
 
         return shape(self.old) == shape(self.new)
 
     def _results(self, facts: Mapping[str, Level]) -> dict[str, Any]:
         outcomes, censored, errors = {}, {}, {}
         for name in (name for name in self.new.measured if not cells.is_missing(facts.get(name))):
-            outcomes[name], sign = cells.result(facts[name])
-            self.new.outcome(name).check(outcomes[name], sign)
+            outcomes[name], sign = checked_result(self.new.outcome(name), facts[name])
             if sign:
                 censored[name] = sign
             if not cells.is_missing(error := facts.get(self.new.error_columns.get(name, ""))):
-                errors[name] = cells.number(error)
-                if errors[name] < 0:
-                    raise InputError(f"the standard error of {name!r} is negative")
+                errors[name] = cells.standard_error(error)
         return {"outcomes": outcomes, "censored": censored, "errors": errors}
 
     def _design(self, run: Run, facts: dict[str, Level]) -> Design:
@@ -207,15 +228,12 @@ class _Mover:
         design = tuple(
             self._value(i, p, run, facts, candidate) for i, p in enumerate(new.parameters)
         )
-        if None in design:
-            applies = new.applies(new.rules.columns([design]), run.source)[0]
-            for name in (
-                n for n, v, a in zip(new.names, design, applies, strict=True) if a and v is None
-            ):
-                raise InputError(
-                    f"it has no {name!r}. Give its value in the runs so far with "
-                    f"fill={{{name!r}: ...}} (--fill {name}=...)"
-                )
+        absent = new.absent(design, run.source)
+        for name in (n for i, n in enumerate(new.names) if design[i] is None and i not in absent):
+            raise InputError(
+                f"it has no {name!r}. Give its value in the runs so far with "
+                f"fill={{{name!r}: ...}} (--fill {name}=...)"
+            )
         design = new.blanked(design, run.source)
         placed = new.on_source(design, run.source)
         lacked = old.knobs.keys() - old.knobs_of(run.source).keys()

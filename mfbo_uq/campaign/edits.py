@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+from mfbo_uq.campaign.space_edits import SpaceEdits, known
 from mfbo_uq.errors import InputError
+from mfbo_uq.io.importing.hints import Limits
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import Direction
@@ -24,7 +26,6 @@ from mfbo_uq.study.specs import (
     Source,
 )
 
-Limits = tuple[float | None, float | None]
 T = TypeVar("T")
 
 
@@ -55,22 +56,33 @@ class Edits:
     thresholds: Mapping[str, float | None] = field(default_factory=dict)
     limits: Mapping[str, Limits | None] = field(default_factory=dict)
     sums: Mapping[str, Limits | None] = field(default_factory=dict)
+    space: SpaceEdits = field(default_factory=SpaceEdits)
 
     def arguments(self, old: Definition) -> dict[str, Any]:
         everything = [*old.names, *old.source_names, *old.objective_names]
-        retire = [_known(name, everything, "input, source or objective") for name in self.retire]
+        retire = [known(name, everything, "input, source or objective") for name in self.retire]
         sources = self._sources(old)
         all_sources = list(dict.fromkeys([*old.source_names, *sources]))
         parameters = self._parameters(old, all_sources)
         names = list(dict.fromkeys([*old.names, *parameters]))
+        parameters |= self.space.parameters(
+            {p.name: _offered(old, p) for p in old.parameters} | parameters
+        )
+        sources |= self.space.sources({s.name: s for s in old.sources} | sources, names)
+        goals = self._objectives(old, retire)
+        constraints = self.space.constraints(self._constraints(old, names), names)
+        limited = [c.name for c in constraints if isinstance(c, OutcomeConstraint)]
+        outcomes = [*goals["objective"], *limited, *old.formulas]
+        declared = [outcome for outcome in old.declared if outcome.name in outcomes]
         return {
             "parameters": list(parameters.values()),
             "sources": list(sources.values()),
             "fill": _spelt(self.fill, names),
             "retire": [name for name in retire if name not in old.objective_names],
-            "constraints": self._constraints(old, names),
-            "target_source": self.target and _known(self.target, all_sources, "source"),
-            **self._objectives(old, retire),
+            "constraints": constraints,
+            "outcomes": self.space.outcomes(declared, outcomes),
+            "target_source": self.target and known(self.target, all_sources, "source"),
+            **goals,
         }
 
     def _sources(self, old: Definition) -> dict[str, Source]:
@@ -84,7 +96,7 @@ class Edits:
             *((name, {"queryable": True}) for name in self.reopen),
         ]
         for given, update in updates:
-            name = _known(given, list(before | changed), "source")
+            name = known(given, list(before | changed), "source")
             changed[name] = replace((before | changed)[name], **update)
         return changed
 
@@ -110,18 +122,20 @@ class Edits:
         categories = {name: p for name, p in before.items() if isinstance(p, Categorical)}
         offered: dict[str, list[Level]] = {}
         for name, texts in _spelt(self.levels, old.names).items():
-            known = categories[name].levels if name in categories else ()
-            offered[name] = [_level(text, known) for text in texts]
+            levels = categories[name].levels if name in categories else ()
+            offered[name] = [_level(text, levels) for text in texts]
         for is_added, edits in ((True, self.add_levels), (False, self.retire_levels)):
             for given, text in edits:
-                name = _known(given, list({**categories, **offered}), "category")
+                name = known(given, list({**categories, **offered}), "category")
                 if name not in offered:
                     offered[name] = old.offered(categories[name])
                 if not is_added:
-                    offered[name].remove(_known(text, offered[name], f"level of {name}"))
+                    offered[name].remove(known(text, offered[name], f"level of {name}"))
                     continue
                 level = _level(text, categories[name].levels if name in categories else ())
                 offered[name] += [] if level in offered[name] else [level]
+        described = _spelt(self.space.level_descriptors, list(offered))
+        categories = {name: p for name, p in categories.items() if name not in described}
         return {
             name: Categorical(name, levels, descriptors=_by_level(categories.get(name)))
             for name, levels in offered.items()
@@ -135,7 +149,7 @@ class Edits:
             goal.name: goal.threshold
             for goal in old.objectives
             if directions.get(goal.name) == goal.direction
-        } | {_known(n, list(directions), "objective"): v for n, v in self.thresholds.items()}
+        } | {known(n, list(directions), "objective"): v for n, v in self.thresholds.items()}
         return {
             "objective": list(directions),
             "direction": list(directions.values()),
@@ -147,7 +161,7 @@ class Edits:
         edits: list[tuple[Any, Limits | None]] = list(_spelt(self.limits, old.outcomes).items())
         for terms, ends in self.sums.items():
             parts = terms.replace(",", "+").split("+")
-            edits.append(({_known(part.strip(), names, "input"): 1.0 for part in parts}, ends))
+            edits.append(({known(part.strip(), names, "input"): 1.0 for part in parts}, ends))
         constraints = list(old.constraints)
         for subject, ends in edits:
             others = [c for c in constraints if _subject(c) != subject]
@@ -163,6 +177,13 @@ def _subject(constraint: Constraint) -> object:
     return getattr(constraint, "coefficients", None) or getattr(constraint, "name", None)
 
 
+def _offered(old: Definition, p: Parameter) -> Parameter:
+    """As `revise` takes it: a level that is listed is on offer."""
+    if not isinstance(p, Categorical) or p.name not in old.retired:
+        return p
+    return replace(p, levels=old.offered(p), descriptors=_by_level(p))
+
+
 def _by_level(p: Categorical | None) -> dict[str, dict[Level, float]] | None:
     if p is None or p.descriptors is None:
         return None
@@ -171,23 +192,17 @@ def _by_level(p: Categorical | None) -> dict[str, dict[Level, float]] | None:
     }
 
 
-def _spelt(given: Mapping[str, T], known: Sequence[str]) -> dict[str, T]:
+def _spelt(given: Mapping[str, T], names: Sequence[str]) -> dict[str, T]:
     """With the campaign's spelling of each name that it has already."""
-    return {cells.match(name, known) or name: value for name, value in given.items()}
+    return {cells.match(name, names) or name: value for name, value in given.items()}
 
 
-def _known(name: str, known: Sequence[T], what: str) -> T:
-    if (found := cells.match(name, list(dict.fromkeys(known)))) is None:
-        raise InputError(f"Unknown {what}: {name!r}. There are {cells.listing(known) or 'none'}.")
-    return found
-
-
-def _level(text: str, known: Sequence[Level]) -> Level:
+def _level(text: str, levels: Sequence[Level]) -> Level:
     """The known level that is spelt so, or else a new one: a number, if the others are."""
-    if (same := next((level for level in known if str(level) == text), None)) is not None:
+    if (same := next((level for level in levels if str(level) == text), None)) is not None:
         return same
     number = cells.plain_number(text)
-    if number is None or not known or any(isinstance(level, str | bool) for level in known):
+    if number is None or not levels or any(isinstance(level, str | bool) for level in levels):
         return text
     return int(number) if number.is_integer() else number
 
@@ -218,7 +233,7 @@ def _numeric(
     if knob is not None or wish.keys() & {"fidelity", "fidelity_sources"}:
         if "steps" in wish or (knob is None and "fidelity" not in wish):
             raise InputError(f"A knob such as {name!r} needs --fidelity, and takes no --step.")
-        named = [_known(source, sources, "source") for source in wish.get("fidelity_sources", ())]
+        named = [known(source, sources, "source") for source in wish.get("fidelity_sources", ())]
         target = wish.get("fidelity", knob and knob.target)
         having = named or (knob.sources if knob else None)
         return Fidelity(name, low, high, target=target, log=log, integer=is_whole, sources=having)

@@ -92,6 +92,11 @@ class Revision:
             id=old.id if self.id is None else self.id,
             retired=retired,
             priced_from={**old.priced_from, **{s: len(runs) + 1 for s in repriced if s in used}},
+            inferred=[
+                name
+                for name, p in zip(old.names, old.parameters, strict=True)
+                if name in old.inferred and _extent(p) == _extent(parameters.get(name))
+            ],
         )
         if given or self.sources:
             new.check_magnitudes()
@@ -117,11 +122,10 @@ class Revision:
         if not isinstance(self.fill, Mapping | None):
             raise InputError(f"fill must be a dict from parameter to value, not {self.fill!r}.")
         fills: dict[str, Level] = {p.name: p.target for p in new.knobs.values()}
-        blank = {*old.rules.conditions, *(name for s in old.sources for name in s.ignores)}
         added: dict[str, Any] = {
             p.name: p
             for i, p in enumerate(new.parameters)
-            if (p.name not in old.names or p.name in blank) and i not in new.descriptors
+            if (p.name not in old.names or p.name in old.optional) and i not in new.descriptors
         }
         for name, value in (self.fill or {}).items():
             if name not in added:
@@ -131,6 +135,10 @@ class Revision:
             except InputError as error:
                 raise InputError(f"The fill of {name!r}: {error}.") from None
         return {name: value for name, value in fills.items() if name in added}
+
+
+def _extent(p: Parameter | None) -> list[object]:
+    return [getattr(p, name, None) for name in ("low", "high", "levels", "values")]
 
 
 def _merged(old: Sequence[Named], given: Sequence[Named]) -> dict[str, Named]:

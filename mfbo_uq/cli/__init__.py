@@ -20,7 +20,9 @@ _IN_ORDER_OF_USE = (
     "run",
     "runs",
     "status",
+    "rank",
     "predict",
+    "trust",
     "report",
     "edit",
 )

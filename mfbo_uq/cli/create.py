@@ -1,25 +1,30 @@
 """`init`."""
 
 import tomllib
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from mfbo_uq.cli import options
+from mfbo_uq.cli import options, spaces
 from mfbo_uq.cli.exchange import tell_table
 from mfbo_uq.cli.options import many, number, say, texts
+from mfbo_uq.cli.progress import progress
 from mfbo_uq.errors import InputError, RowError
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from mfbo_uq.campaign import Campaign
+    from mfbo_uq.campaign.space_edits import SpaceEdits
+    from mfbo_uq.io.importing.hints import Hints
+    from mfbo_uq.io.importing.inference import Inferred
     from mfbo_uq.io.sheets.reading import Dialect
 
 Flags = dict[str, Any]
-_SETTINGS = ("budget", "method", "seed")
+_SETTINGS = ("budget", "method", "seed", "top")
 
 
 class _Start(NamedTuple):
@@ -28,6 +33,7 @@ class _Start(NamedTuple):
     arguments: Flags
     data: "tuple[Path, pd.DataFrame] | None"
     pool: "tuple[Path, pd.DataFrame] | None"
+    inferred: Sequence[str] = ()
 
 
 @click.command()
@@ -115,10 +121,12 @@ class _Start(NamedTuple):
 )
 @click.option("--no-sum", is_flag=True, help="Do not keep a sum that the data happen to keep.")
 @many("--ignore", metavar="COLUMN", help="A column that is not an input; it is kept as a label.")
+@click.option("--top", type=click.IntRange(min=1), metavar="N", help="Seek the pool's best N.")
 @options.method
 @click.option("--seed", type=click.IntRange(min=0), help="Makes the suggestions repeatable.")
 @click.option("--overwrite", is_flag=True, help="Replace the campaign file if it exists.")
 @options.dialect
+@spaces.flags
 def init(path: Path, overwrite: bool, dialect: "Dialect", **flags: Any) -> None:
     """Start a campaign file, from a table or from a specification.
 
@@ -129,17 +137,15 @@ def init(path: Path, overwrite: bool, dialect: "Dialect", **flags: Any) -> None:
 
     Where a flag takes a COLUMN, 'x*' and FIRST:LAST stand for several.
     """
-    start = _from_spec(flags, dialect) if flags["spec"] else _from_tables(flags, dialect)
+    with progress("Reading"):
+        start = _from_spec(flags, dialect) if flags["spec"] else _from_tables(flags, dialect)
     for file, _ in filter(None, (start.data, start.pool)):
         if path.exists() and path.samefile(file):
             raise InputError(f"{path} is the table itself. Give the campaign a name of its own.")
     start.arguments.update({name: flags[name] for name in _SETTINGS if flags[name] is not None})
-    campaign = _campaign(start)
-    if campaign.definition.linear and campaign.pool is None:
-        _ = campaign.planner.encoder.domain  # Constraints that nothing meets fail now.
-    if start.data:
-        tell_table(campaign, start.data[0], _as_outside_data(start.data[1]))
-    campaign.save(path, overwrite=overwrite)
+    with progress("Recording"):
+        campaign = _campaign(start)
+        campaign.save(path, overwrite=overwrite)
     say(
         f"Created {path} with {len(campaign.ledger)} runs, which cost {campaign.spent:g}. Next: "
         f"mfbo-uq ask {path}"
@@ -148,12 +154,29 @@ def init(path: Path, overwrite: bool, dialect: "Dialect", **flags: Any) -> None:
 
 def _campaign(start: _Start) -> "Campaign":
     from mfbo_uq.campaign import Campaign
+    from mfbo_uq.io.importing.inference import Table
 
     file, pool = start.pool or (None, None)
     try:
-        return Campaign(**start.arguments, candidates=pool)
+        campaign = Campaign(**start.arguments, candidates=pool)
     except RowError as error:
         raise InputError(f"{file}: {error}") from None
+    definition = campaign.definition
+    if start.inferred:
+        campaign.mark_inferred(start.inferred)
+    if (definition.linear or definition.rules.constraints) and campaign.pool is None:
+        _ = campaign.planner.encoder.domain  # Constraints that nothing meets fail now.
+    if start.data:
+        data = start.data[1]
+        if start.data[0] == file:  # The sources' own columns were recorded with the pool.
+            sheet = Table(
+                str(file), data, definition.measured, definition.columns, definition.source_names
+            )
+            if sheet.tiers and not sheet.has_plain_results:
+                return campaign
+            data = data.drop(columns=list(sheet.tiers))
+        tell_table(campaign, start.data[0], _as_outside_data(data))
+    return campaign
 
 
 def _as_outside_data(table: "pd.DataFrame") -> "pd.DataFrame":
@@ -193,6 +216,7 @@ def _from_spec(flags: Flags, dialect: "Dialect") -> _Start:
         definition = Definition(
             **{name: arguments[name] for name in shared},
             objectives=read_objectives(spec.objective, arguments["direction"], spec.thresholds),
+            declared=arguments["outcomes"],
         )
     except (InputError, tomllib.TOMLDecodeError) as error:
         raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
@@ -256,48 +280,95 @@ def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
     if missing := [name for name, given in needs.items() if not given]:
         raise click.UsageError(f"Give {'; '.join(missing)}.")
     limits = {column_named(n, list(objectives)) or n: ends for n, ends in flags["limits"].items()}
-    sources, outcomes = list(flags["sources"]), list(dict.fromkeys([*objectives, *limits]))
-    sizes = {name: [end for end in limits.get(name, ()) if end] for name in outcomes}
+    space, sources = flags["space"], list(flags["sources"])
+    declared = space.outcomes([], [*objectives, *limits])
+    formulas = [outcome.name for outcome in declared if outcome.formula]
+    outcomes = [name for name in dict.fromkeys([*objectives, *limits]) if name not in formulas]
+    if not outcomes:
+        raise InputError("Every outcome is a formula, so there is nothing to measure.")
+    ends = {outcome.name: (outcome.low, outcome.high) for outcome in declared} | limits
+    sizes = {name: [end for end in ends.get(name, ()) if end] for name in outcomes}
     names = ["source", *outcomes, *filter(None, [flags["id"]])]
     levels = [*sources, *(level for given in flags["levels"].values() for level in given)]
-    expected = Expected(names, levels, outcomes, sizes | flags["ranges"])
+    expected = Expected(names, levels, outcomes, sizes | flags["ranges"]).with_sources(sources)
     data_file, pool_file = flags["data"], flags["candidates"]
     if not pool_file and not flags["id"]:  # Rows with no result may turn out to be a pool.
         expected = replace(expected, runs="results")
     frames = read_tables(data_file, pool_file, expected, dialect)
-    tables = {file: Table(str(file), frame, outcomes) for file, frame in frames.items()}
+    optional = [*space.when, *filter(None, space.source_ignores.values())]
+    hints = Hints(
+        **{n: flags[n] for n in Hints.__dataclass_fields__ if n in flags}, optional=optional
+    )
+    hints.categorical = [*hints.categorical, *space.level_descriptors]
+    tiers = _without_inputs(sources, hints, frames)
+    aside = [*formulas, *(outcome.error for outcome in declared if outcome.error)]
+    tables = {f: Table(str(f), frame, outcomes, aside, tiers) for f, frame in frames.items()}
     if data_file and not pool_file and (flags["id"] or tables[data_file].is_also_pool):
         pool_file = data_file
         say(f"The rows of {data_file} that have no result are taken as the candidates.")
-    if not data_file and 0 < tables[pool_file].open.sum() < len(frames[pool_file]):
+    if not data_file and tables[pool_file].open.any() and tables[pool_file].has_plain_results:
         say(f"{pool_file} holds some results. To record them, give it as --data too.")
-    hints = Hints(**{name: flags[name] for name in Hints.__dataclass_fields__})
     inferred = infer(tables.get(data_file), tables.get(pool_file), hints, sources)
-    lines = [*inferred.lines, *(f"{n}: measured, {describe_limits(*limits[n])}" for n in limits)]
+    if not pool_file:
+        _offer_described(inferred, space)
+    kinds = {name: "a formula" if name in formulas else "measured" for name in limits}
+    lines = [*inferred.lines, *(f"{n}: {kinds[n]}, {describe_limits(*limits[n])}" for n in limits)]
     say("\n  ".join(["Inferred from the table, with the flags that change it:", *lines]))
     noise = {_known(name, sources, "source"): sd for name, sd in flags["noise"].items()}
     retired = [_known(name, sources, "source") for name in flags["retired"]]
     thresholds = {
         _known(n, list(objectives), "objective"): v for n, v in flags["thresholds"].items()
     }
+    parameters = {p.name: p for p in inferred.parameters}
+    priced = {
+        name: Source(name, cost, noise=noise.get(name), queryable=name not in retired)
+        for name, cost in flags["sources"].items()
+    }
+    constraints = [
+        *(constraint for constraint, _ in inferred.sums),
+        *(OutcomeConstraint(n, lower=low, upper=high) for n, (low, high) in limits.items()),
+    ]
     arguments = {
-        "parameters": inferred.parameters,
-        "sources": [
-            Source(n, c, noise=noise.get(n), queryable=n not in retired)
-            for n, c in flags["sources"].items()
-        ],
+        "parameters": list((parameters | space.parameters(parameters)).values()),
+        "sources": list((priced | space.sources(priced, list(parameters))).values()),
         "target_source": _known(flags["target"] or sources[0], sources, "source"),
         "objective": list(objectives),
         "direction": list(objectives.values()),
         "thresholds": thresholds,
-        "constraints": [
-            *(constraint for constraint, _ in inferred.sums),
-            *(OutcomeConstraint(n, lower=low, upper=high) for n, (low, high) in limits.items()),
-        ],
+        "constraints": space.constraints(constraints, list(parameters)),
+        "outcomes": declared,
         "id": inferred.id,
     }
     data = data_file and (data_file, frames[data_file])
     if not pool_file:
         return _Start(arguments, data, None)
     pool = frames[pool_file].drop(columns=inferred.other_results, errors="ignore")
-    return _Start(arguments, data, (pool_file, pool))
+    return _Start(arguments, data, (pool_file, pool), inferred.open_ended)
+
+
+def _without_inputs(
+    sources: list[str], hints: "Hints", frames: "dict[Path, pd.DataFrame]"
+) -> list[str]:
+    """The sources whose columns hold results: not one that a flag makes an input or a label."""
+    from mfbo_uq.io.tables.rows import column_named
+
+    ignored = [name for name in hints.ignore if column_named(name, sources)]
+    for frame in frames.values():  # Under its own name it would be read as results.
+        frame.rename(
+            columns={c: f"{c} (ignored)" for c in frame if column_named(c, ignored)}, inplace=True
+        )
+    hints.ignore = [f"{name} (ignored)" if name in ignored else name for name in hints.ignore]
+    return [source for source in sources if not hints.names(source)]
+
+
+def _offer_described(inferred: "Inferred", space: "SpaceEdits") -> None:
+    """A level that has descriptors is on offer though it is untried, unless --levels is given."""
+    from mfbo_uq.study.cells import match
+    from mfbo_uq.study.specs import Categorical
+
+    for text, table in space.level_descriptors.items():
+        name = match(text, inferred.open_ended)
+        if name and table and isinstance(p := inferred.columns[name], Categorical):
+            tried = {match(level, list(table)) for level in p.levels}
+            untried = [level for level in table if level not in tried]
+            inferred.columns[name] = replace(p, levels=[*p.levels, *untried])

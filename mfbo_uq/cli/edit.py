@@ -1,22 +1,18 @@
 """`edit`."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from mfbo_uq.cli import options
+from mfbo_uq.cli import options, spaces
 from mfbo_uq.cli.exchange import read_for
-from mfbo_uq.cli.options import many, number, say, texts
+from mfbo_uq.cli.options import many, number, or_none, say, texts
+from mfbo_uq.cli.progress import progress
 from mfbo_uq.errors import InputError, RowError
 
 if TYPE_CHECKING:
     from mfbo_uq.io.sheets.reading import Dialect
-
-
-def _or_none(parse: Callable[[str], Any]) -> Callable[[str], Any]:
-    return lambda text: None if text.strip().lower() == "none" else parse(text)
 
 
 def _level_pairs(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> list[Any]:
@@ -36,7 +32,7 @@ def _level_flag(*names: str, help: str) -> Any:
 @click.command()
 @options.campaign
 @many("--source", "sources", metavar="NAME=COST", parse=float, help="A new source, or a new price.")
-@many("--noise", metavar="SOURCE=SD", parse=_or_none(number), help="A known noise, or none.")
+@many("--noise", metavar="SOURCE=SD", parse=or_none(number), help="A known noise, or none.")
 @click.option("--target", metavar="SOURCE", help="Another source of truth.")
 @many(
     *("--retire", "--retired", "retire"),
@@ -50,7 +46,7 @@ def _level_flag(*names: str, help: str) -> Any:
     parse=options.span,
     help="Another range, or a new input.",
 )
-@many("--step", "steps", metavar="INPUT=STEP", parse=_or_none(number), help="A step, or none.")
+@many("--step", "steps", metavar="INPUT=STEP", parse=or_none(number), help="A step, or none.")
 @many("--log", metavar="INPUT", help="Treat it on a log scale.")
 @many("--no-log", metavar="INPUT", help="Treat it on a plain scale.")
 @many("--real", metavar="INPUT", help="Allow any number in its range.")
@@ -90,19 +86,19 @@ def _level_flag(*names: str, help: str) -> Any:
 @many(
     *("--threshold", "thresholds"),
     metavar="OBJECTIVE=VALUE",
-    parse=_or_none(number),
+    parse=or_none(number),
     help="The worst value of any interest, or none.",
 )
 @many(
     *("--limit", "limits"),
     metavar="COLUMN=LOW:HIGH",
-    parse=_or_none(options.limits),
+    parse=or_none(options.limits),
     help="Limits on a measured column, as in heat=:80, or none.",
 )
 @many(
     *("--sum", "sums"),
     metavar="A+B+C=TOTAL",
-    parse=_or_none(options.total),
+    parse=or_none(options.total),
     help="Inputs that add up to a total, or to LOW:HIGH, or none.",
 )
 @click.option("--candidates", type=options.FILE, help="A table to replace the pool.")
@@ -115,30 +111,36 @@ def _level_flag(*names: str, help: str) -> Any:
     is_text=True,
     help="Columns of --candidates that together describe one, as in fingerprint='bit*'.",
 )
-@click.option("--budget", type=_or_none(number), metavar="COST", help="The total allowed, or none.")
+@click.option("--budget", type=or_none(number), metavar="COST", help="The total allowed, or none.")
+@click.option("--top", type=or_none(int), metavar="N", help="Seek the pool's best N, or none.")
+@many("--drop-rule", metavar="FORMULA", help="A rule of --require to remove.")
 @options.dialect
+@spaces.flags
 def edit(path: Path, dialect: "Dialect", **flags: Any) -> None:
     """Change a campaign's inputs, sources, objectives, limits or pool. No run is lost.
 
     \b
     mfbo-uq edit c.json --source DFT=0.5 --add-level solvent=THF --step T=5
     mfbo-uq edit c.json --range stir=300:900 --fill stir=600
+
+    The value none takes back --when, --at-most and the like.
     """
     from mfbo_uq.campaign import Campaign
     from mfbo_uq.campaign.edits import Edits
     from mfbo_uq.io.importing.hints import columns_meant
 
     context, others = click.get_current_context(), {"id": flags.pop("id")}
-    budget = flags.pop("budget")
-    if context.get_parameter_source("budget") is not click.core.ParameterSource.DEFAULT:
-        others["budget"] = budget
-    elif not others["id"] and not any(flags.values()):
+    for name in ("budget", "top"):
+        value = flags.pop(name)
+        if context.get_parameter_source(name) is not click.core.ParameterSource.DEFAULT:
+            others[name] = value
+    if others == {"id": None} and not any(flags.values()):
         raise click.UsageError("Say what to change. --help lists the flags.")
     if flags["descriptors"] and not flags["candidates"]:
         raise click.UsageError("--descriptors names columns of --candidates. Give that table too.")
     files = {"candidates": flags.pop("candidates"), "more_candidates": flags.pop("add_candidates")}
     files = {name: file for name, file in files.items() if file}
-    with Campaign.edit(path) as campaign:
+    with progress("Revising"), Campaign.edit(path) as campaign:
         tables: dict[str, Any] = {
             name: read_for(campaign, file, dialect) for name, file in files.items()
         }

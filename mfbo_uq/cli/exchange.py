@@ -75,6 +75,7 @@ def _count(text: str) -> int:
     is_text=True,
     help="Hold an input at this value for the whole batch.",
 )
+@many("--shared", metavar="INPUT", help="An input that takes one chosen value for the whole batch.")
 @click.option("--explain", is_flag=True, help="Add each run's predictions, and why it was chosen.")
 @click.option("--budget", type=float, help="First change the campaign's total budget to this.")
 @click.option(
@@ -151,8 +152,10 @@ def _with_room_for_results(asked: "pd.DataFrame", campaign: "Campaign") -> "pd.D
     explaining = explain_columns(campaign.definition) if "why" in asked else []
     first = [name for name in asked.columns if name not in explaining]
     last = [name for name in asked.columns if name in explaining]
-    outcomes = campaign.definition.outcomes
-    return asked[first].reindex(columns=[*first, *outcomes]).join(rounded(asked[last], outcomes))
+    definition = campaign.definition
+    room = [*definition.measured, *definition.error_columns.values()]
+    shown = rounded(asked[last], definition.outcomes)
+    return asked[first].reindex(columns=[*first, *room]).join(shown)
 
 
 @click.command()
@@ -167,10 +170,11 @@ def tell(path: Path, results: Path, no_check: bool, dialect: "Dialect", **flags:
 
     A blank result leaves its run pending, and rows with no run_id are outside data. Optional
     columns: status (failed, cancelled or excluded), cost (what the run really cost) and note.
+    In place of source, a table may have a column of results for each source.
     """
     from mfbo_uq.campaign import Campaign
 
-    with Campaign.edit(path) as campaign:
+    with progress("Recording"), Campaign.edit(path) as campaign:
         before = campaign.ledger
         table = read_for(campaign, results, dialect, are_runs=True)
         tell_table(campaign, results, table, **flags)

@@ -76,6 +76,10 @@ def many(
     return click.option(*names, multiple=True, metavar=metavar, help=help, callback=callback)
 
 
+def or_none(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    return lambda text: None if text.strip().lower() == "none" else parse(text)
+
+
 def number(text: str) -> float:
     if not math.isfinite(value := float(text)):
         raise ValueError(text)

@@ -1,5 +1,6 @@
-"""`predict`."""
+"""`predict`, `trust` and `rank`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from mfbo_uq.errors import InputError, RowError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from mfbo_uq.campaign import Campaign
     from mfbo_uq.io.sheets.reading import Dialect
     from mfbo_uq.study.definition import Definition
 
@@ -34,25 +36,92 @@ def predict(
 ) -> None:
     """Print a table of designs with each outcome's mean, standard deviation and 95% interval."""
     from mfbo_uq.campaign import Campaign
-    from mfbo_uq.cli.replacing import check_predicted
     from mfbo_uq.io.tables.frames import rounded
 
     campaign = Campaign.load(path, device=device)
+
+    def predicted(table: "pd.DataFrame") -> "pd.DataFrame":
+        return rounded(campaign.predict(table, source=source), campaign.definition.outcomes)
+
+    _print_with(predicted, campaign, designs, dialect, output)
+
+
+@click.command()
+@options.campaign
+@click.argument("designs", type=options.FILE)
+@click.option("--outcome", help="The outcome to judge by, in place of the first objective.")
+@options.output
+@options.device
+@options.dialect
+def trust(
+    path: Path,
+    designs: Path,
+    outcome: str | None,
+    output: Path | None,
+    device: str,
+    dialect: "Dialect",
+) -> None:
+    """Print a table of designs with the chance that each cheap source follows the target there."""
+    from mfbo_uq.campaign import Campaign
+
+    campaign = Campaign.load(path, device=device)
+    if len(campaign.definition.sources) == 1:
+        raise InputError("This campaign has only its target source, so there is none to judge.")
+
+    def chances(table: "pd.DataFrame") -> "pd.DataFrame":
+        # Under its bare name, a source's column would be read as its results.
+        return campaign.trust(table, outcome).round(3).add_suffix("_trust")
+
+    _print_with(chances, campaign, designs, dialect, output)
+
+
+@click.command()
+@options.campaign
+@click.option(
+    "-n", "count", type=click.IntRange(min=1), default=20, help="How many; 20 by default."
+)
+@options.output
+@options.device
+def rank(path: Path, count: int, output: Path | None, device: str) -> None:
+    """Print the candidates that are likeliest to be among the pool's best, likeliest first."""
+    from mfbo_uq.campaign import Campaign
+    from mfbo_uq.cli.replacing import check_computed
+    from mfbo_uq.io.tables.frames import rounded
+
+    with progress("Ranking"):
+        campaign = Campaign.load(path, device=device)
+        ranking = campaign.ranking(count)
+    labels = campaign.pool.labels if campaign.pool and campaign.definition.id is None else []
+    check_computed(output, campaign, ["chance_top", *ranking.columns, *labels], ranking[:0])
+    emit(rounded(ranking, campaign.definition.outcomes), output)
+
+
+def _print_with(
+    compute: "Callable[[pd.DataFrame], pd.DataFrame]",
+    campaign: "Campaign",
+    designs: Path,
+    dialect: "Dialect",
+    output: Path | None,
+) -> None:
+    from mfbo_uq.cli.replacing import check_computed
+
     table = read_for(campaign, designs, dialect)
     if table.empty:
         raise InputError(f"{designs}: there are no rows under the header.")
     try:
         with progress("Predicting"):
-            predicted = campaign.predict(table, source=source)
+            computed = compute(table)
     except RowError as error:
         raise InputError(f"{designs}: {error}") from None
-    shown = _as_given(table, campaign.definition).drop(columns=predicted.columns, errors="ignore")
-    check_predicted(output, campaign, shown)
-    emit(shown.join(rounded(predicted, campaign.definition.outcomes)), output)
+    shown = _as_given(table, campaign.definition).drop(columns=computed.columns, errors="ignore")
+    check_computed(output, campaign, list(computed.columns), shown)
+    emit(shown.join(computed), output)
 
 
 def _as_given(table: "pd.DataFrame", definition: "Definition") -> "pd.DataFrame":
     """The user's columns, with numbers as numbers, and no descriptors if an id stands for them."""
+    import pandas as pd
+
     from mfbo_uq.io.tables.rows import column_named
     from mfbo_uq.study.cells import as_number
 
@@ -66,4 +135,6 @@ def _as_given(table: "pd.DataFrame", definition: "Definition") -> "pd.DataFrame"
         return cell if number is None else int(number) if number.is_integer() else number
 
     names = [name for name in table.columns if column_named(name, definition.columns) in numeric]
-    return table.assign(**{name: table[name].map(plain) for name in names})
+    return table.assign(
+        **{name: pd.Series(map(plain, table[name]), table.index, object) for name in names}
+    )

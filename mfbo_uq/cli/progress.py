@@ -1,10 +1,12 @@
-"""A sign of life on the terminal while a command computes."""
+"""A sign of life while a command computes: a bar on a terminal, and a rare line in a log."""
 
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_QUIET_SECONDS, _TICK_SECONDS = 3.0, 1.0
+_QUIET_SECONDS, _TICK_SECONDS, _LINE_SECONDS = 3.0, 1.0, 30.0
 
 
 @contextmanager
@@ -13,21 +15,30 @@ def progress(what: str, runs: int | None = None) -> Iterator[Callable[[], object
     from tqdm import tqdm
 
     shape = {"total": runs, "unit": "run"} if runs else {"bar_format": "{desc}: {elapsed}"}
-    done = threading.Event()
+    began, done, steps = time.monotonic(), threading.Event(), 0
     # With disable=None, only a terminal gets the bar.
     with tqdm(
         desc=what, leave=False, delay=_QUIET_SECONDS, miniters=0, smoothing=0, disable=None, **shape
     ) as bar:
 
+        def advance() -> None:
+            nonlocal steps
+            steps += 1
+            bar.update()
+
         def tick() -> None:
             """One fit can take minutes, and reports no steps."""
+            due = _LINE_SECONDS
             while not done.wait(_TICK_SECONDS):
                 bar.update(0)
+                if bar.disable and (seconds := time.monotonic() - began) >= due:
+                    count, due = f"{steps} of {runs} runs, " if runs else "", due + _LINE_SECONDS
+                    print(f"{what}: {count}{tqdm.format_interval(seconds)}", file=sys.stderr)
 
         clock = threading.Thread(target=tick, daemon=True)
         clock.start()
         try:
-            yield bar.update
+            yield advance
         finally:
             done.set()
             clock.join()

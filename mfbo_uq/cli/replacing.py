@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from mfbo_uq.io.sheets.reading import read_sheet
 from mfbo_uq.io.sheets.workbooks import is_workbook
 from mfbo_uq.io.sheets.writing import check_format, is_stream
 from mfbo_uq.io.tables.headers import explain_columns
-from mfbo_uq.io.tables.rows import column_named
+from mfbo_uq.io.tables.rows import column_named, source_column
 from mfbo_uq.study.cells import as_number, listing
 from mfbo_uq.study.runs import Run
 
@@ -26,10 +26,15 @@ def check_told(path: Path | None, campaign: Campaign) -> None:
     _check(path, campaign, lambda table: _is_told(table, campaign))
 
 
-def check_predicted(path: Path | None, campaign: Campaign, designs: pd.DataFrame) -> None:
-    """Refuse any file but earlier predictions, in which nothing was typed that `designs` lacks."""
+def check_computed(
+    path: Path | None, campaign: Campaign, computed: Sequence[str], designs: pd.DataFrame
+) -> None:
+    """Refuse any file but earlier output, in which nothing was typed that `designs` lacks.
+
+    Earlier output is known by the first of the `computed` columns.
+    """
     definition = campaign.definition
-    replaceable = [*explain_columns(definition), *definition.names, definition.id]
+    replaceable = [*computed, *explain_columns(definition), *definition.names, definition.id]
 
     def values(column: "pd.Series[Any]") -> set[object]:
         return {str(v) if (n := as_number(v)) is None else n for v in column.dropna()}
@@ -71,6 +76,11 @@ def _is_told(table: pd.DataFrame, campaign: Campaign) -> bool:
     ids = [name for name in table.columns if column_named(name, ["run_id"])]
     if table.empty:
         return bool(ids)
+    definition = campaign.definition
+    if not ids and any(
+        source_column(str(name), definition.source_names, definition.reported) for name in table
+    ):
+        return False  # A row with no result would leave no trace.
     trial, before = copy.copy(campaign), campaign.ledger
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -94,6 +104,8 @@ def _is_told(table: pd.DataFrame, campaign: Campaign) -> bool:
 def _covers(recorded: Run, told: Run) -> bool:
     return (
         told.outcomes.items() <= recorded.outcomes.items()
+        and told.censored == recorded.censored
+        and told.errors.items() <= recorded.errors.items()
         and told.labels.items() <= recorded.labels.items()
         and told.note in ("", recorded.note)
         and told.cost == recorded.cost

@@ -178,7 +178,9 @@ def _commands(campaign: "Campaign", lines: Sequence[str]) -> "dict[str, Command]
             )
         if source in commands:
             raise InputError(f"There are two commands for the source {source!r}.")
-        commands[source] = Command(line[len(source) + 1 :], [*names, *labels], texts)
+        commands[source] = Command(
+            line[len(source) + 1 :], [*names, *labels], texts, definition.optional
+        )
     for name in (s.name for s in definition.sources if s.queryable and s.name not in commands):
         raise InputError(f"The source {name!r} has no command. Add --command '{name}=PROGRAM'.")
     return commands

@@ -11,6 +11,7 @@ from mfbo_uq.runners import shells
 from mfbo_uq.study import cells
 
 _OPERATORS = {"|", "||", "&&", "&", "<", ">", ">>", "2>", "2>&1"}
+_SETTING = re.compile(r"[\w.-]+=(.+)")
 _WORD = r"[^\W\d]\w*"
 
 
@@ -21,11 +22,18 @@ class Command:
         line: The program and its arguments, quoted as for a shell.
         names: What may stand in braces, besides `input` and `run_id`.
         texts: The values that are known now, for the names whose values are text.
+        optional: The inputs that may not apply. An argument such as `--rate={rate}` is then left
+            out, and any other placeholder is empty, so that later arguments keep their places.
     """
 
     def __init__(
-        self, line: str, names: Collection[str], texts: Mapping[str, Iterable[object]]
+        self,
+        line: str,
+        names: Collection[str],
+        texts: Mapping[str, Iterable[object]],
+        optional: Collection[str] = (),
     ) -> None:
+        self._optional = optional
         self._names = ["input", "run_id", *names]
         name = "|".join([*map(re.escape, self._names), _WORD])
         self._slot = re.compile(rf"\{{\{{({name})\}}\}}|\{{({name})\}}")
@@ -50,7 +58,9 @@ class Command:
                 return f"{{{slot[1]}}}"
             return str(values.get(slot[2], "")) if slot[2] in self._names else slot[0]
 
-        return [self.program, *(self._slot.sub(fill, argument) for argument in self._arguments)]
+        absent = [f"{{{name}}}" for name in self._optional if name not in values]
+        kept = (a for a in self._arguments if not ((m := _SETTING.fullmatch(a)) and m[1] in absent))
+        return [self.program, *(self._slot.sub(fill, argument) for argument in kept)]
 
     def _slots(self, argument: str) -> list[str]:
         """The names in braces, but for a script's own `${VARIABLE}`."""

@@ -85,7 +85,9 @@ def last_line(output: bytes) -> str:
     return lines[-1].decode(errors="replace").strip() if lines else ""
 
 
-def read_result(line: str) -> float | dict[str, Any] | None:
+def read_result(line: str) -> float | str | dict[str, Any] | None:
+    if re.fullmatch(r"([<>]=?|[≤≥])\s*[+-]?[\d.,]+([eE][+-]?\d+)?", line):  # A bound.
+        return line
     with suppress(ValueError):  # Fortran writes 1.5D+03.
         return float(re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", line))
     with suppress(ValueError, RecursionError):

@@ -59,13 +59,13 @@ def record(campaign: Campaign, task: Task, outcome: Outcome, *, by_time: bool) -
 
 def _row(definition: Definition, value: Any) -> dict[str, Any]:
     if not isinstance(value, dict):
-        if len(names := definition.objective_names) > 1:
+        if len(names := definition.sought) > 1:
             raise InputError(f"With several objectives, give each by name: {cells.listing(names)}.")
         value = {names[0]: value}
     if _says_failed(definition, value):
         kept = {name: cell for name, cell in value.items() if name not in definition.outcomes}
         return {"note": "Its status was failed.", **kept, "status": "failed"}
-    for name in definition.outcomes:
+    for name in definition.measured:
         if value.get(name) is not None and cells.is_missing(value[name]):
             raise InputError(f"Its {name} is not a number.")
     return {**value, "status": "completed"}

@@ -16,7 +16,8 @@ T = TypeVar("T")
 MAX_MAGNITUDE = 1e100  # Squares and sums of squares must stay finite.
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _SIGNS = {"<": "<", "<=": "<", "≤": "<", ">": ">", ">=": ">", "≥": ">"}
-_BOUND = re.compile(r"([<>]=?|[≤≥])(.+)")
+_BOUND = re.compile(r"([<>]=?|[≤≥])\s*(.+)")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 _NO_NUMBER = {"na", "nan", "n/a", "#n/a", "n.a.", "n.d.", "<na>", "null", "none", "pending", "tbd"}
 _DASHES = "-\N{EN DASH}\N{EM DASH}\N{MINUS SIGN}"
@@ -26,6 +27,7 @@ class Cell(str):
     """Text from a file, with its value as a number under that file's conventions, if any."""
 
     number: float | None = None
+    bound: float | None = None  # The number of a cell such as <0.05, which is itself none.
     doubt: str | None = None  # Why it cannot be read as a number, though it looks like one.
 
 
@@ -82,11 +84,30 @@ def number(value: Any) -> float:
     return result
 
 
+def split_sign(value: Any) -> tuple[str, Any]:
+    """The sign of a bound such as <0.05, which is "<" or ">", and the rest; or else no sign."""
+    found = _BOUND.fullmatch(value.strip()) if isinstance(value, str) else None
+    return (_SIGNS[found[1]], found[2]) if found else ("", value)
+
+
 def result(value: Any) -> tuple[float, str]:
-    """A result's number and its sign: "<" or ">" for a bound such as <0.05, or else ""."""
-    if isinstance(value, str) and (found := _BOUND.fullmatch(value.strip())):
-        return number(found[2]), _SIGNS[found[1]]
-    return number(value), ""
+    """A result's number, and its sign if it is only a bound."""
+    sign, rest = split_sign(value)
+    if not sign or getattr(value, "doubt", None):
+        return number(value), ""
+    if (bound := getattr(value, "bound", None)) is None:
+        if _THOUSANDS.fullmatch(rest):
+            raise InputError(f"the comma in {shown(value)} could mark decimals or thousands")
+        bound = plain_number(rest.replace(",", "."))
+    if bound is None:
+        raise InputError(f"{shown(value)} is no bound. Write the limit's number, as in <0.05")
+    return number(bound), sign
+
+
+def standard_error(value: Any) -> float:
+    if (error := number(value)) < 0:
+        raise InputError(f"a standard error cannot be negative, but is {error:g}")
+    return error
 
 
 def shown(value: Any) -> str:

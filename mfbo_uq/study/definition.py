@@ -66,6 +66,8 @@ class Definition:
         retired: By parameter, the levels that stay in its `levels` for the sake of past runs,
             but are no longer offered.
         priced_from: By source, the first `run_id` at its present price, if that was revised.
+        inferred: The inputs whose range or levels are only those seen in the pool, and so grow
+            with it.
     """
 
     parameters: Sequence[Parameter]
@@ -78,6 +80,7 @@ class Definition:
     id: str | None = None
     retired: Mapping[str, Sequence[Level]] = field(default_factory=dict)
     priced_from: Mapping[str, int] = field(default_factory=dict)
+    inferred: Sequence[str] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         kinds = {"parameters": Parameter, "sources": Source, "constraints": Constraint}
@@ -205,12 +208,26 @@ class Definition:
         return [name for name in self.outcomes if name not in self.formulas]
 
     @cached_property
+    def sought(self) -> list[str]:
+        """What a result without a name could be: the measured objectives, or else any outcome."""
+        return [name for name in self.objective_names if name in self.measured] or self.measured
+
+    @cached_property
+    def reported(self) -> list[str]:
+        """The columns in which a source says how a run ended."""
+        return [*self.measured, *self.error_columns.values(), "status", "cost", "note"]
+
+    @cached_property
     def error_columns(self) -> dict[str, str]:
         """By outcome, the column of its standard errors, if it has one."""
         return {o.name: o.error for o in self.declared if o.error is not None}
 
     def outcome(self, name: str) -> Outcome:
-        return next((o for o in self.declared if o.name == name), None) or Outcome(name)
+        return self._outcomes[name]
+
+    @cached_property
+    def _outcomes(self) -> dict[str, Outcome]:
+        return {name: Outcome(name) for name in self.outcomes} | {o.name: o for o in self.declared}
 
     @cached_property
     def columns(self) -> list[str]:
@@ -246,9 +263,28 @@ class Definition:
         return Rules(self.parameters, self.constraints, self.formulas)
 
     @cached_property
+    def optional(self) -> set[str]:
+        """The inputs that do not always apply."""
+        return {*self.rules.conditions, *(name for s in self.sources for name in s.ignores)}
+
+    @property
     def has_blanks(self) -> bool:
-        """Whether some input does not always apply."""
-        return bool(self.rules.conditions) or any(source.ignores for source in self.sources)
+        return bool(self.optional)
+
+    def absent(self, design: Design, source: str | None = None) -> frozenset[int]:
+        """The places of the inputs that do not apply. Most designs are like an earlier one."""
+        if not self.optional:
+            return frozenset()
+        places, known = self._cases
+        if (key := (source, *(design[i] for i in places))) not in known:
+            applies = self.applies(self.rules.columns([design]), source)[0]
+            known[key] = frozenset(np.flatnonzero(~applies).tolist())
+        return known[key]
+
+    @cached_property
+    def _cases(self) -> tuple[list[int], dict[Design, frozenset[int]]]:
+        names = {name for formula in self.rules.conditions.values() for name in formula.names}
+        return [i for i, name in enumerate(self.names) if name in names], {}
 
     def applies(self, columns: Columns, source: str | None = None) -> np.ndarray:
         """`n x parameters`: which inputs apply, by `when` and by what the source ignores."""
@@ -256,7 +292,8 @@ class Definition:
 
     def blanked(self, design: Design, source: str | None = None) -> Design:
         """The design with None for each input that does not apply."""
-        return self.all_blanked([design], source)[0]
+        absent = self.absent(design, source)
+        return tuple(None if i in absent else v for i, v in enumerate(design)) if absent else design
 
     def all_blanked(self, designs: Sequence[Design], source: str | None = None) -> list[Design]:
         if not self.has_blanks or not designs:

@@ -45,6 +45,11 @@ class Run:
     labels: Mapping[str, Level] = field(default_factory=dict)
     note: str = ""
 
+    def written(self, outcome: str) -> float | str | None:
+        """The result as a table holds it: a number, or a bound such as "<0.05"."""
+        value, sign = self.outcomes.get(outcome), self.censored.get(outcome)
+        return f"{sign}{value!r}".removesuffix(".0") if sign else value
+
 
 def with_formulas(definition: Definition, runs: Sequence[Run]) -> list[Run]:
     """The runs with each formula among their `outcomes`, once they have a result.

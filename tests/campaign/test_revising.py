@@ -283,7 +283,7 @@ def test_bounds_and_errors_outlive_a_change_of_objective(described):
     said = described.revise(objective="purity", direction="maximize")
     assert any(line.startswith("Removed the outcome yield (at least 0") for line in said)
     assert [run.labels for run in described.ledger] == [
-        {"yield": "<3.0"},
+        {"yield": "<3"},
         {"yield": 61.5, "sem": 1.5},
     ]
     described.revise(objective="yield", direction="maximize", outcomes=known)

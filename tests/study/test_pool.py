@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from mfbo_uq import DataWarning, Descriptors, Fidelity, InputError, LinearConstraint, Real
-from mfbo_uq.io.tables import telling
+from mfbo_uq.io.tables import recorder
 from mfbo_uq.io.tables.designs import read_designs
 from mfbo_uq.study.runs import STATUSES, Run
 from tests.campaign.helpers import GRID, library, make
@@ -124,9 +124,9 @@ def test_candidates_between_steps_are_not_offered():
 
 
 def test_known_cheap_values_do_not_count_against_the_limit_on_runs(monkeypatch):
-    monkeypatch.setattr(telling, "MAX_RUNS", 10)
+    monkeypatch.setattr(recorder, "MAX_RUNS", 10)
     campaign, pool, _ = library(30)
     campaign.tell(pool.assign(source="LF", y=1.0))
-    assert telling.room(campaign.definition, campaign.pool, campaign.ledger) == 10
+    assert recorder.room(campaign.definition, campaign.pool, campaign.ledger) == 10
     with pytest.raises(InputError, match="11 runs are more than"):
         campaign.tell(pool[:11].assign(source="HF", y=1.0))

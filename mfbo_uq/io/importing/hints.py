@@ -36,6 +36,11 @@ class Hints:
     id: str | None = None
     sums: Mapping[str, Limits] = field(default_factory=dict)
     no_sum: bool = False
+    optional: Sequence[str] = ()  # Inputs that do not always apply, and so have blanks.
+
+    def names(self, column: str) -> bool:
+        """Whether a flag names this very column."""
+        return any(fold(n) == fold(column) for flag in _OF_ONE_COLUMN for n in getattr(self, flag))
 
     def by_column(self, columns: Sequence[str]) -> dict[str, dict[str, Any]]:
         found: dict[str, dict[str, Any]] = {column: {} for column in columns}

@@ -15,10 +15,11 @@ import pandas as pd
 from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.io.importing.blends import find_blends
 from mfbo_uq.io.importing.hints import Hints, columns_meant
-from mfbo_uq.io.importing.labels import bookkeeping
+from mfbo_uq.io.importing.labels import bookkeeping, words
 from mfbo_uq.io.importing.parameters import Entry, describe, is_numeric, parameter
 from mfbo_uq.io.importing.suspects import suspect_inputs
-from mfbo_uq.io.tables.rows import column_named
+from mfbo_uq.io.tables.rows import column_named, source_column
+from mfbo_uq.io.tables.tiers import holds_results
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import MAX_PARAMETERS, RESERVED
 from mfbo_uq.study.specs import (
@@ -48,11 +49,16 @@ _FLAGS = {
 
 @dataclass
 class Table:
-    """A file's table, whose `outcomes` and reserved columns are no inputs."""
+    """A file's table, whose `outcomes`, reserved columns and those `aside` are no inputs.
+
+    Nor are the `tiers`: by header, the source and what of it the column holds, if that is said.
+    """
 
     file: str
     frame: pd.DataFrame
     outcomes: Sequence[str]
+    aside: Sequence[str] = ()
+    sources: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         names = self.frame.columns
@@ -62,9 +68,17 @@ class Table:
             raise InputError(
                 f"{self.file}: two columns are named {names[names.duplicated()][0]!r}."
             )
-        self.roles = {name: column_named(name, [*RESERVED, *self.outcomes]) for name in names}
+        known = [*RESERVED, *self.outcomes, *self.aside]
+        self.roles = {name: column_named(name, known) for name in names}
         for outcome in set(self.outcomes) & set(names):  # T and t may both be columns.
             self.roles |= {n: None for n, role in self.roles.items() if role == outcome != n}
+        self.tiers = {
+            name: found
+            for name in names
+            if not self.roles[name] and (found := source_column(name, self.sources, known))
+            if found[1] or holds_results(self.frame[name].tolist())
+        }
+        self.roles |= {name: held or self.outcomes[0] for name, (_, held) in self.tiers.items()}
         self.inputs = [name for name, role in self.roles.items() if role is None]
 
     def _missing(self, *roles: str) -> np.ndarray:
@@ -82,6 +96,13 @@ class Table:
         untried = (self.open & self._missing("status", "run_id")).sum()
         has_results = set(self.outcomes) & set(self.roles.values())
         return bool(has_results and untried >= _POOL_FROM and 2 * untried > len(self.frame))
+
+    @property
+    def has_plain_results(self) -> bool:
+        """Whether results stand under an outcome's name, and not only under a source's."""
+        columns = [n for n, role in self.roles.items() if role in self.outcomes]
+        plain = self.frame[[name for name in columns if name not in self.tiers]]
+        return not plain.map(cells.is_missing).to_numpy(dtype=bool).all()
 
     def entries(self, column: str) -> list[Entry]:
         source = next((name for name, role in self.roles.items() if role == "source"), None)
@@ -118,6 +139,7 @@ class Inferred:
     sums: list[tuple[LinearConstraint, str]] = field(default_factory=list)  # And a remark.
     id: str | None = None
     other_results: list[str] = field(default_factory=list)  # No fact of a candidate.
+    open_ended: list[str] = field(default_factory=list)  # No flag gave the range or the levels.
     examples: dict[str, str] = field(default_factory=dict)  # Of how a unit was read.
 
     @property
@@ -144,11 +166,14 @@ def infer(data: Table | None, pool: Table | None, hints: Hints, sources: Sequenc
     first = tables[0].inputs
     columns = [*first, *(c for t in tables[1:] for c in t.inputs if column_named(c, first) is None)]
     by_column = hints.by_column(columns)
+    _warn_of_near_tiers(tables[0], [column for column in columns if not by_column[column]])
     if pool is None and (hints.id or hints.descriptors):
         raise InputError("--id and --descriptors describe a pool. Give --candidates too.")
     groups = _descriptors(pool, hints, by_column) if pool else []
     found = Inferred(id=_id(pool, tables, hints, bool(groups)) if pool else None)
     members = {column: group for group in groups for column in group.columns}
+    named = [*columns, *(group.name for group in groups)]
+    optional = {name for text in hints.optional for name in columns_meant(text, named)}
     for column in columns:
         if group := members.get(column):
             found.columns.setdefault(group.name, group)
@@ -160,23 +185,42 @@ def infer(data: Table | None, pool: Table | None, hints: Hints, sources: Sequenc
         if listed := hint.get("fidelity_sources"):
             hint["fidelity_sources"] = [cells.choice(name, sources, "source") for name in listed]
         own = [(table, name) for table in tables if (name := column_named(column, table.inputs))]
-        needed = [] if "fidelity" in hint else [pool] if found.id else tables
+        needed = [] if "fidelity" in hint or column in optional else [pool] if found.id else tables
+        may_be_label = len(columns) > 1 and column not in optional
         if hint.get("ignore") or not all(any(t is table for table, _ in own) for t in needed):
             reason = "ignored" if hint.get("ignore") else "not in both tables"
             found.columns[column] = f"a label, not an input ({reason})"
-        elif isinstance(result := _column(column, own, hint, may_be_label=len(columns) > 1), str):
+        elif isinstance(
+            result := _column(column, own, hint, may_be_label, column in optional), str
+        ):
             flag = "--range" if own[-1][0].is_numeric(own[-1][1]) else "--categorical"
             found.columns[column] = f"a label, not an input ({result}) [{flag} makes it one]"
             found.other_results += [column] * (result == _ANOTHER_RESULT)
         else:
             found.columns[column], found.examples[column] = result, _as_read(own)
+            if not any(key in hint for key in ("ranges", "levels")) and not hint.get("discrete"):
+                found.open_ended.append(column)
+    for table in tables:
+        for name, (source, held) in table.tiers.items():
+            found.columns[name] = f"{held or 'the results'} of the source {source}"
     if not found.parameters:
         reasons = "; ".join(found.lines[:20]) or "there are none"
         raise InputError(f"No column can serve as an input: {reasons}.")
-    shares = _add_sums(found, None if pool else data, hints)
+    shares = _add_sums(found, None if pool else data, hints, optional)
     unsure = {p.name for p in found.parameters if not by_column.get(p.name)}
-    _warn_of_suspects(pool or tables[0], found, unsure - shares, is_pool=pool is not None)
+    _warn_of_suspects(
+        pool or tables[0], found, unsure - shares - optional, is_pool=pool is not None
+    )
     return found
+
+
+def _warn_of_near_tiers(table: Table, columns: Sequence[str]) -> None:
+    pairs = [(source, outcome) for source in table.sources for outcome in table.outcomes]
+    meant = {words(f"{a} {b}"): f"{s}:{y}" for s, y in pairs for a, b in ((s, y), (y, s))}
+    for column in columns:
+        if header := meant.get(words(re.sub(r"[()\[\]@]", " ", column))):
+            message = f"Column {column!r} was not read as results. For that, name it {header!r}."
+            warnings.warn(message, DataWarning, stacklevel=2)
 
 
 def _warn_of_suspects(table: Table, found: Inferred, unsure: set[str], *, is_pool: bool) -> None:
@@ -210,11 +254,22 @@ def _numbers(column: "pd.Series[Any]") -> "pd.Series[float]":
 
 
 def _column(
-    column: str, own: Sequence[tuple[Table, str]], hint: Mapping[str, Any], *, may_be_label: bool
+    column: str,
+    own: Sequence[tuple[Table, str]],
+    hint: Mapping[str, Any],
+    may_be_label: bool,
+    is_optional: bool,
 ) -> Parameter | str:
     if may_be_label and not hint and (reason := own[-1][0].why_no_input(own[-1][1])):
         return reason
     entries = [entry for table, name in own for entry in table.entries(name)]
+    if is_optional:  # As the name of a level, "none" is too likely to be taken for a blank.
+        is_text = hint.get("categorical") or not is_numeric([entry.value for entry in entries])
+        entries = [
+            entry
+            for entry in entries
+            if not cells.is_missing(entry.value) or (is_text and fold(entry.value) == "none")
+        ]
     return parameter(column, entries, hint, may_be_label)
 
 
@@ -265,7 +320,7 @@ def _id(pool: Table, tables: Sequence[Table], hints: Hints, has_descriptors: boo
     return None
 
 
-def _add_sums(found: Inferred, data: Table | None, hints: Hints) -> set[str]:
+def _add_sums(found: Inferred, data: Table | None, hints: Hints, optional: set[str]) -> set[str]:
     """Add the stated sums and those that the data keep, and return the columns that are in any.
 
     A pool offers only its own rows anyway.
@@ -275,7 +330,7 @@ def _add_sums(found: Inferred, data: Table | None, hints: Hints) -> set[str]:
         weights = dict.fromkeys(columns_meant(text, names), 1)
         found.sums.append((LinearConstraint(weights, lower=lower, upper=upper), ""))
     stated = {name for constraint, _ in found.sums for name in constraint.coefficients}
-    names = [name for name in names if name not in stated]
+    names = [name for name in names if name not in stated | optional]
     if data is None or len(names) < 2:
         return stated
     numbers = data.frame[names].apply(_numbers).dropna().to_numpy()

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from mfbo_uq.study.cells import Cell, plain_number
+from mfbo_uq.study.cells import Cell, plain_number, split_sign
 
 _SPACERS = (
     " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
@@ -59,12 +59,12 @@ def _values(text: str) -> dict[str, float]:
 
 
 def reading(value: Any) -> Reading:
-    """All that a cell could mean as a number, taken on its own."""
+    """All that a cell could mean as a number, taken on its own. A bound is read as its limit."""
     if not isinstance(value, str):
         return Reading({} if isinstance(value, bool) else dict.fromkeys(_OTHER, value))
     if isinstance(value, Quantity) and value.number is not None:
         return Reading(dict.fromkeys(_OTHER, value.number), value.unit)
-    text = value.strip().translate(_LOOK_ALIKES)
+    _, text = split_sign(value.strip().translate(_LOOK_ALIKES))
     if len(text) > _LONGEST or not re.match(r"[$€£¥]?[+-]?[.,]?\d", text):
         return Reading({})
     if values := _values(text) or _values(_POWER.sub("e", text)):
@@ -133,6 +133,9 @@ def attach_numbers(columns: Sequence[Column], delimiter: str, decimal: str | Non
                 )
         _doubt_accounting(column)
         _settle_units(column, is_workbook=not delimiter)
+        for cell, _ in column.numbers:
+            if isinstance(cell, Quantity) and split_sign(cell.translate(_LOOK_ALIKES))[0]:
+                cell.bound, cell.number = cell.number, None
 
 
 def _mark_for(cell: str, read: Reading, column: Column, in_file: set[str], delimiter: str) -> str:

@@ -141,7 +141,8 @@ def _rows_under(
     header: Sequence[str], grid: Grid, first: int, expected: Expected
 ) -> dict[int, Row]:
     """The rows that are not empty or the header again, none shorter than it."""
-    results = [i for i, name in enumerate(header) if fold(name) in map(fold, expected.results)]
+    folded = set(map(fold, expected.results))
+    results = [i for i, name in enumerate(header) if fold(name) in folded]
     rows: dict[int, Row] = {}
     cells, room = 0, _most_runs(expected, "rows", "results")
     for number, row in enumerate(grid.rows, first):

@@ -104,6 +104,7 @@ class Document(Settings):
     format: int
     retired: dict[str, list[Level]] = {}
     priced_from: dict[str, int] = {}
+    inferred: list[str] = []
     runs: list[_Runs]
     candidates: _Candidates
     warm_starts: Memory = {}
@@ -117,6 +118,7 @@ class Document(Settings):
             declared=given["outcomes"],
             retired={name: tuple(levels) for name, levels in self.retired.items()},
             priced_from=self.priced_from,
+            inferred=self.inferred,
         )
         pool = self._pool(definition)
         return definition, pool, self._ledger(definition, pool)
@@ -215,10 +217,11 @@ def document(
             "id": definition.id,
             "retired": definition.retired,
             "priced_from": definition.priced_from,
+            "inferred": list(definition.inferred) or None,
         }
     )
     needs_3 = (
-        bool(additions.keys() & {"outcomes", "top"})
+        bool(additions.keys() & {"outcomes", "top", "inferred"})
         or any(entries.SINCE_FORMAT_3 & e.keys() for e in (*parameters, *sources, *constraints))
         or any(run.censored or run.errors for run in runs)
     )

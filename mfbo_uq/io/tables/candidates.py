@@ -3,6 +3,8 @@
 import math
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,31 +12,43 @@ import pandas as pd
 from mfbo_uq.errors import DataWarning, InputError, RowError
 from mfbo_uq.io.tables.designs import read_id, read_inputs, whole_design
 from mfbo_uq.io.tables.results import read_cost
-from mfbo_uq.io.tables.rows import Row, Table, read_rows, records
+from mfbo_uq.io.tables.rows import Row, Table, column_named, read_rows, records
+from mfbo_uq.io.tables.tiers import Tiers, by_result, pool_tiers
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Candidate, Pool, id_text, row_key
-from mfbo_uq.study.specs import Descriptors
+from mfbo_uq.study.specs import Categorical, Descriptors, Design, Discrete, Integer, Parameter, Real
 
 
-def read_pool(table: Table | None, definition: Definition) -> Pool | None:
-    """The pool, checked. Of the reserved and outcome columns, only `source` and `cost` count."""
+def read_pool(table: Table | None, definition: Definition) -> tuple[Pool | None, list[Row]]:
+    """The pool, checked, and a row for each result in a column that is named after a source.
+
+    Of the reserved and outcome columns, only `source` and `cost` count.
+    """
     if table is None:
         if definition.id is not None or definition.descriptors:
             raise InputError("Descriptors and id describe a pool. Give its table as candidates.")
-        return None
-    pool = gather(table, definition, {})
+        return None, []
+    pool, results = gather(table, definition, {})
     check_offer(pool)
     warn_left_out(pool)
-    return pool
+    return pool, results
 
 
-def gather(table: Table, definition: Definition, earlier: Mapping[str, np.ndarray]) -> Pool:
+def as_frame(table: Table) -> pd.DataFrame:
+    if isinstance(table, pd.DataFrame):
+        return table
+    places, listed = records(table)
+    return pd.DataFrame(listed, index=places, dtype=object)
+
+
+def gather(
+    table: Table, definition: Definition, earlier: Mapping[str, np.ndarray], *, tiers: bool = True
+) -> tuple[Pool, list[Row]]:
     """`earlier` holds matrices of descriptors whose rows must keep their numbers."""
-    if definition.descriptors and not isinstance(table, pd.DataFrame):
-        places, listed = records(table)
-        table = pd.DataFrame(listed, index=places, dtype=object)
-    rows = read_rows(table, definition, keep_empty=True, descriptors=False)
+    table = as_frame(table) if definition.descriptors else table
+    rows = read_rows(table, definition, keep_empty=True, descriptors=False, tiers=tiers)
+    columns = pool_tiers(rows, definition)
     matrices, numbers = {}, {}
     if isinstance(table, pd.DataFrame) and definition.descriptors:
         filled = _filled(table, rows)
@@ -44,30 +58,86 @@ def gather(table: Table, definition: Definition, earlier: Mapping[str, np.ndarra
             matrices[p.name], numbers[i] = _distinct(_matrix(table, p, rows), earlier.get(p.name))
     else:
         rows = [row for row in rows if not row.is_empty]
-    unique: dict[Hashable, tuple[Candidate, float]] = {}
-    named: dict[str, tuple[Row, Candidate]] = {}
+    unique: dict[tuple[str | None, Hashable], tuple[Row, float]] = {}
+    named: dict[Hashable, Row] = {}
+    keys: list[Hashable] = []
     for place, row in enumerate(rows):
         source = row.source(definition) if row.has("source") else None
         inputs = read_inputs(row, definition, ()) | {i: n[place] for i, n in numbers.items()}
-        candidate = Candidate(source, whole_design(row, definition, inputs), row.labels)
-        key: Hashable = candidate.design, tuple(row.labels.items())
+        row.design = whole_design(row, definition, inputs, source)
+        key: Hashable = row.design, tuple(row.labels.items())
         if definition.id is not None:
             row.labels[definition.id] = row.read(definition.id, read_id)
             key = id_text(row.labels[definition.id])
-            first, twin = named.setdefault(key, (row, candidate))
-            if twin.design != candidate.design:
-                problem = f"{key!r} also names another design, in {first.place.lower()}"
-                raise row.error(definition.id, f"{problem}. Give each candidate its own id")
-        unique.setdefault((source, key), (candidate, _known_cost(row)))
-    candidates = [candidate for candidate, _ in unique.values()]
-    return Pool(definition, candidates, [cost for _, cost in unique.values()], matrices)
+        if (first := named.setdefault(key, row)).design != row.design:
+            first.design = _same_design(first, row, str(definition.id))
+        keys.append(key)
+        unique.setdefault((source, key), (row, _known_cost(row)))
+    candidates = [
+        Candidate(source, named[key].design or (), row.labels)
+        for (source, key), (row, _) in unique.items()
+    ]
+    pool = Pool(definition, candidates, [cost for _, cost in unique.values()], matrices)
+    return pool, _results(rows, [named[key] for key in keys], columns, definition)
+
+
+def _same_design(first: Row, row: Row, id: str) -> Design:
+    """One source's row of a candidate may lack inputs that another's has."""
+    pairs = list(zip(first.design or (), row.design or (), strict=True))
+    if any(a != b and None not in (a, b) for a, b in pairs):
+        problem = f"{id_text(row.labels[id])!r} also names another design, in {first.place.lower()}"
+        raise row.error(id, f"{problem}. Give each candidate its own id")
+    return tuple(b if a is None else a for a, b in pairs)
+
+
+def _results(
+    rows: Sequence[Row], firsts: Sequence[Row], columns: Tiers, definition: Definition
+) -> list[Row]:
+    """A value that stands in several rows of one candidate is one result."""
+    if not columns:
+        return []
+    for row, first in zip(rows, firsts, strict=True):
+        row.values, row.design = {}, first.design
+        if row is not first:
+            row.tiers = {k: v for k, v in row.tiers.items() if str(v) != str(first.tiers.get(k))}
+    return by_result(rows, columns, definition)
+
+
+def widened(definition: Definition, table: pd.DataFrame) -> Definition:
+    """With room for the table's values in the ranges and levels that were only inferred."""
+    parameters = dict(zip(definition.names, definition.parameters, strict=True))
+    for i, header in enumerate(table.columns):
+        if (name := column_named(header, definition.names)) in definition.inferred:
+            parameters[name] = _holding(parameters[name], table.iloc[:, i].dropna().unique())
+    return replace(definition, parameters=list(parameters.values()))
+
+
+def _holding(p: Parameter, values: Any) -> Parameter:
+    if isinstance(p, Categorical) and p.descriptors is None:
+        for value in (value for value in values if not cells.is_missing(value)):
+            if cells.match(value, p.levels) is None:
+                p = replace(p, levels=[*p.levels, cells.plain(value)])
+    if not isinstance(p, Real | Integer | Discrete):
+        return p
+    least = math.ulp(0) if p.log else -cells.MAX_MAGNITUDE  # Any other is refused, with its row.
+    read = (number for number in map(cells.as_number, values) if number is not None)
+    numbers = [number for number in read if least <= number <= cells.MAX_MAGNITUDE]
+    if isinstance(p, Discrete):
+        return replace(p, values=sorted({*p.values, *(v if v % 1 else int(v) for v in numbers)}))
+    if isinstance(p, Integer) and p.step == 1 and any(number % 1 for number in numbers):
+        p = Real(p.name, p.low, p.high, log=p.log, when=p.when)
+    low, high = min([p.low, *numbers]), max([p.high, *numbers])
+    if p.step:  # Steps count from the low end.
+        low = float(f"{p.low - p.step * math.floor((p.low - low) / p.step + 1e-9):.15g}")
+        high = math.ceil(high) if isinstance(p, Integer) else high
+    return replace(p, low=low, high=high)
 
 
 def check_offer(pool: Pool) -> None:
     if not pool.offered[pool.definition.target].any():
         raise InputError(
             f"No candidate is open to the target source {pool.definition.target_source!r} within "
-            f"the parameters' ranges and the linear constraints.{_example(pool)}"
+            f"the parameters' ranges and the constraints.{_example(pool)}"
         )
 
 
@@ -76,7 +146,7 @@ def warn_left_out(pool: Pool) -> None:
     beyond = sum(bool(pool.definition.outside_ranges(design)) for design in designs)
     counts = {
         "lie outside the parameters' ranges": beyond,
-        "break a linear constraint or lie between steps": len(designs) - beyond,
+        "break a constraint or lie between steps": len(designs) - beyond,
     }
     if found := " and ".join(f"{n:,} candidates {what}" for what, n in counts.items() if n):
         message = f"Of {len(pool.candidates):,}, {found}. They will not be suggested."

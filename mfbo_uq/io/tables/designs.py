@@ -11,7 +11,7 @@ from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool, id_text
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Descriptors, Design, Fidelity, Level, Real
+from mfbo_uq.study.specs import Categorical, Descriptors, Design, Fidelity, Level, Parameter, Real
 
 
 @dataclass(slots=True)
@@ -38,32 +38,69 @@ def read_id(value: Any) -> Level:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def read_inputs(row: Row, definition: Definition, knobs: Collection[int]) -> dict[int, Level]:
+def read_inputs(
+    row: Row, definition: Definition, knobs: Collection[int], unread: Collection[str] = ()
+) -> dict[int, Level]:
     """The inputs that are filled in, but for descriptors. Knobs not listed are at their targets."""
     inputs: dict[int, Level] = {}
     for i, p in enumerate(definition.parameters):
-        is_absent = cells.is_missing if isinstance(p, Fidelity) else cells.is_blank
         if isinstance(p, Fidelity) and i not in knobs:
             inputs[i] = p.target
-        elif not isinstance(p, Descriptors) and not is_absent(row.values.get(p.name)):
+        elif isinstance(p, Descriptors) or p.name in unread:
+            continue
+        elif not _is_absent(p, row.values.get(p.name), definition):
             inputs[i] = row.read(p.name, partial(cells.parameter_value, p))
     return inputs
 
 
-def read_point(row: Row, definition: Definition, source: str) -> Point:
+def _is_absent(p: Parameter, value: Any, definition: Definition) -> bool:
+    """Where an input may be left out, n/a leaves it out too, unless that is one of its levels."""
+    if cells.is_blank(value):
+        return True
+    if not (isinstance(p, Fidelity) or p.name in definition.optional):
+        return False
+    levels = p.levels if isinstance(p, Categorical) else ()
+    return cells.is_missing(value) and cells.match(value, levels) is None
+
+
+def read_point(row: Row, definition: Definition, source: str, *, whole: bool = False) -> Point:
+    """Only a `whole` point has the inputs that its source ignores."""
     labels, name = dict(row.labels), definition.id
     if name is not None and row.has(name):
         labels[name] = row.read(name, read_id)
-    return Point(row, source, read_inputs(row, definition, definition.knobs_of(source)), labels)
+    if row.design is not None:
+        return Point(row, source, {}, labels)
+    unread = () if whole else definition.source(source).ignores
+    inputs = read_inputs(row, definition, definition.knobs_of(source), unread)
+    return Point(row, source, inputs, labels)
 
 
-def whole_design(row: Row, definition: Definition, inputs: Mapping[int, Level]) -> Design:
-    """Only a knob may be left out, and is then at its target."""
-    for i, p in enumerate(definition.parameters):
-        if i not in inputs and not isinstance(p, Fidelity | Descriptors):
-            row.read(p.name, partial(cells.parameter_value, p))  # Says what is missing.
-    count, knobs = len(definition.parameters), definition.knobs
-    return tuple(inputs[i] if i in inputs else knobs[i].target for i in range(count))
+def whole_design(
+    row: Row, definition: Definition, inputs: Mapping[int, Level | None], source: str | None
+) -> Design:
+    """Blank where a `when` is false. A knob that is left out is at its target."""
+    design = tuple(map(inputs.get, range(len(definition.parameters))))
+    if None in design:
+        knobs, absent = definition.knobs, definition.absent(design, source)
+        design = tuple(
+            knobs[i].target if v is None and i in knobs else v for i, v in enumerate(design)
+        )
+        for i in (i for i, value in enumerate(design) if value is None and i not in absent):
+            raise _lacking(row, definition.parameters[i])
+    return definition.blanked(design)
+
+
+def _lacking(row: Row, p: Parameter) -> InputError:
+    if p.name not in row.values:
+        return row.missing(p.name)
+    if p.when is not None:
+        return row.error(p.name, f"it is blank, but applies when {p.when}. Fill it in")
+    wanted = f"one of {cells.listing(p.levels)}" if isinstance(p, Categorical) else "a number"
+    return row.error(
+        p.name,
+        f"it is blank. Fill in {wanted}. If it does not apply here, the campaign needs when= or "
+        "ignores= (--when, --source-ignores)",
+    )
 
 
 @dataclass
@@ -72,13 +109,21 @@ class Locator:
     pool: Pool | None
 
     def new(self, point: Point) -> Location:
-        """For a row that names no run."""
-        if (index := self._named(point)) is not None and self.pool is not None:
+        """For a row that names no run. The design may hold inputs that the source ignores."""
+        source, design = point.source, point.row.design
+        if design is not None and self.pool is not None:
+            index = self.pool.locate(source, design, point.labels)
+        elif (index := self._named(point)) is not None and self.pool is not None:
             design = self._as_run(point, self.pool.candidates[index].design, exact=True)
         else:
-            inputs = point.inputs | self._descriptors(point.row)
-            design = whole_design(point.row, self.definition, inputs)
-        return self._in_pool(point.source, design, point.labels, index)
+            inputs = point.inputs | self._descriptors(point)
+            design = whole_design(point.row, self.definition, inputs, source)
+        return self._in_pool(source, design, point.labels, index)
+
+    def as_seen(self, found: Location) -> Location:
+        """Without the inputs that the source ignores."""
+        design = self.definition.blanked(found.design, found.source)
+        return found if design is found.design else found._replace(design=design)
 
     def changed(self, point: Point, old: Run, *, settled: bool) -> Location:
         """For a row about a run on record, which is `settled` if its design should not change."""
@@ -95,6 +140,9 @@ class Locator:
                 index, moved = self._named(point), True
                 if index is not None:
                     base = self._with_knobs(pool.candidates[index].design, base)
+        if source != old.source and pool is not None and index is not None:
+            listed = pool.candidates[index].design  # It has what the old source ignored.
+            base = tuple(b if a is None else a for a, b in zip(base, listed, strict=True))
         design = self._as_run(point, base, exact=settled or pool is not None)
         labels = dict(old.labels)
         labels |= {
@@ -109,7 +157,7 @@ class Locator:
             labels = {
                 k: v for k, v in labels.items() if k not in pool.labels or v != old.labels.get(k)
             }
-        return self._in_pool(source, design, labels, index)
+        return self.as_seen(self._in_pool(source, design, labels, index))
 
     def _with_knobs(self, design: Design, of: Design) -> Design:
         return tuple(of[i] if i in self.definition.knobs else v for i, v in enumerate(design))
@@ -130,10 +178,13 @@ class Locator:
             )
         return None
 
-    def _descriptors(self, row: Row) -> dict[int, Level]:
+    def _descriptors(self, point: Point) -> dict[int, Level]:
         """The pool's rows of the descriptors that the row spells out."""
         given: dict[int, Level] = {}
+        row = point.row
         for i, p in self.definition.descriptors.items():
+            if p.name in self.definition.optional and not any(map(row.has, p.columns)):
+                continue
             values = [row.read(column, _descriptor) for column in p.columns]
             if (found := self.pool.descriptor_row(p.name, values) if self.pool else None) is None:
                 raise row.error(p.name, "no candidate has these descriptors. Add it to the pool")
@@ -147,12 +198,13 @@ class Locator:
         """
         definition = self.definition
         lacking = definition.knobs.keys() - definition.knobs_of(point.source).keys()
-        told = [point.inputs.get(i, value) for i, value in enumerate(base)]
+        given = dict(enumerate(base)) | point.inputs
+        told = list(whole_design(point.row, definition, given, point.source))
         only_rounded = True
         for i, p in enumerate(definition.parameters):
             if told[i] == base[i]:
                 continue
-            if i in lacking or not isinstance(p, Real | Fidelity):
+            if i in lacking or None in (told[i], base[i]) or not isinstance(p, Real | Fidelity):
                 only_rounded = False
                 continue
             a, b = float(told[i]), float(base[i])
@@ -211,8 +263,9 @@ class PendingRuns:
             return None
         told = self._definition.knobs.keys() & point.inputs.keys()
         for other in self._runs.get(self._key(run), ()):
-            pairs = ((float(run.design[i]), float(other.design[i])) for i in told)
-            if other.source == run.source and all(cells.is_rounding(a, b) for a, b in pairs):
+            pairs = ((run.design[i], other.design[i]) for i in told)
+            same = (None in pair or cells.is_rounding(*pair) for pair in pairs)
+            if other.source == run.source and all(same):
                 return other
         return None
 
@@ -234,5 +287,5 @@ def read_designs(
     by_name = definition.id is not None or definition.descriptors
     locator = Locator(definition, pool if by_name else None)
     rows = read_rows(points, definition, pool.labels if pool else (), keep_empty=True)
-    found = (locator.new(read_point(row, definition, source)) for row in rows)
+    found = (locator.new(read_point(row, definition, source, whole=True)) for row in rows)
     return [(location.design, location.labels) for location in found]

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import STATUSES, Run
+from mfbo_uq.study.specs import Categorical, Parameter
 
 
 def table(
@@ -30,26 +32,39 @@ def table(
     }
     if definition.id is not None:
         columns[definition.id] = [run.labels.get(definition.id) for run in runs]
-    for i, name in enumerate(definition.names):
+    for i, p in enumerate(definition.parameters):
         values: list[Any] = [run.design[i] for run in runs]
         if i not in definition.descriptors:
-            columns[name] = values
+            columns[p.name] = _with_blanks(p, values) if None in values else values
         elif pool is not None and definition.id is None:
-            described = pool.descriptors[name][values].T
+            described = pool.descriptors[p.name][[value or 0 for value in values]].T
+            if None in values:
+                described = np.where([value is None for value in values], np.nan, described)
             columns |= dict(zip(definition.descriptors[i].columns, described, strict=True))
     columns |= {name: [run.labels.get(name) for run in runs] for name in labels}
     if results:
         for name in definition.outcomes:
-            columns[name] = pd.Series([run.outcomes.get(name) for run in runs], dtype=float)
+            kind = object if any(name in run.censored for run in runs) else float
+            columns[name] = pd.Series([run.written(name) for run in runs], dtype=kind)
+            if header := definition.error_columns.get(name):
+                columns[header] = pd.Series([run.errors.get(name) for run in runs], dtype=float)
         columns["status"] = [run.status for run in runs]
         columns["cost"] = pd.Series([run.cost for run in runs], dtype=float)
         columns["note"] = [run.note for run in runs]
     return pd.DataFrame(columns)
 
 
+def _with_blanks(p: Parameter, values: list[Any]) -> "pd.Series[Any]":
+    """Left to itself, pandas would turn the level or the count 3 into 3.0."""
+    if isinstance(p, Categorical):
+        return pd.Series(values, dtype=object)
+    is_whole = {type(value) for value in values} == {int, type(None)}
+    return pd.Series(values, dtype="Int64" if is_whole else float)
+
+
 def rounded(predicted: pd.DataFrame, outcomes: Sequence[str]) -> pd.DataFrame:
     """Predictions to the second digit of their standard deviation, and chances to 0.1%."""
-    shown = predicted.round({"chance_feasible": 3})
+    shown = predicted.round({"chance_feasible": 3, "chance_top": 3})
     for name in (name for name in outcomes if f"{name}_std" in predicted):
         for column in (f"{name}_{kind}" for kind in ("mean", "std", "lower", "upper")):
             pairs = zip(predicted[column].astype(float), predicted[f"{name}_std"], strict=True)

@@ -42,7 +42,11 @@ def unlike_runs(
     numbered = [row for row in rows if row.has("run_id")]
     if not numbered or numbered[0].id_header is None:
         return []
-    inputs = [i for i in range(len(definition.names)) if i not in definition.knobs]
+    inputs = [
+        i
+        for i, name in enumerate(definition.names)
+        if i not in definition.knobs and name not in definition.optional
+    ]
     named: list[Run | None] = []
     for row in numbered:
         by_id = definition.id is not None and row.has(definition.id)
@@ -82,7 +86,7 @@ def renamed_input(
         return None
     lacked = [i for i, name in enumerate(definition.names) if name not in row.values]
     lists_inputs = len(lacked) < len(definition.names)
-    for i in lacked:
+    for i in (i for i in lacked if run.design[i] is not None):
         p = definition.parameters[i]
         # A knob is often left out on purpose, so the other inputs are no evidence for it.
         expected = lists_inputs and i not in definition.knobs

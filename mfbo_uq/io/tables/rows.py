@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
@@ -14,7 +14,7 @@ from mfbo_uq.errors import InputError, RowError
 from mfbo_uq.io.tables.limits import MAX_RUNS, MAX_SIZE, check_size, too_many_runs
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.specs import Level, fold
+from mfbo_uq.study.specs import Design, Level, fold
 
 Table = pd.DataFrame | pd.Series | Mapping[str, Any] | Iterable[Mapping[str, Any]]
 T = TypeVar("T")
@@ -35,31 +35,57 @@ def looks_numeric(value: Any) -> bool:
     return is_number or bool(getattr(value, "doubt", None) or spreadsheet_error(value))
 
 
+def source_column(
+    header: str, sources: Sequence[str], reported: Sequence[str]
+) -> tuple[str, str] | None:
+    """The source of a header such as `lab:yield`, and what it holds: nothing for a bare `lab`."""
+    text = fold(header).replace(" :", ":").replace(": ", ":")
+    for source in (source for source in sources if text.startswith(fold(source))):
+        if not (rest := text.removeprefix(fold(source))):
+            return source, ""
+        if rest[0] == ":":
+            exact = [name for name in reported if header.endswith(name) and fold(name) == rest[1:]]
+            if name := next(iter(exact), None) or column_named(rest[1:], reported):
+                return source, name
+    return None
+
+
 @dataclass(slots=True)
 class Row:
-    """`values` holds the columns that the campaign knows, and `labels` any others."""
+    """`values` holds the columns that the campaign knows, and `labels` any others.
+
+    Attributes:
+        tiers: The cells of the columns that are named after a source.
+        headers: For a row made from such cells, the header that each value stood under.
+        design: For a row of the pool's own table, the candidate's.
+    """
 
     place: str
     values: dict[str, Any]
     labels: dict[str, Level]
     id_header: str | None = None  # The header that was taken for `run_id`, if it is another.
+    tiers: dict[str, Any] = field(default_factory=dict)
+    headers: Mapping[str, str] | None = None
+    design: Design | None = None
 
     @property
     def is_empty(self) -> bool:
-        return not self.labels and not any(map(self.has, self.values))
+        filled = self.labels or any(map(self.has, self.values))
+        return not filled and all(map(cells.is_blank, self.tiers.values()))
 
     def has(self, column: str) -> bool:
         return not cells.is_blank(self.values.get(column))
 
     def error(self, column: str, problem: object) -> RowError:
-        return RowError(self.place, column, str(problem))
+        return RowError(self.place, (self.headers or {}).get(column, column), str(problem))
+
+    def missing(self, column: str) -> RowError:
+        found = cells.listing([*self.values, *self.labels, *self.tiers])
+        return self.error(column, f"the column is missing. Add it; the columns found are {found}")
 
     def read(self, column: str, convert: Callable[[Any], T]) -> T:
         if column not in self.values:
-            found = cells.listing([*self.values, *self.labels])
-            raise self.error(
-                column, f"the column is missing. Add it; the columns found are {found}"
-            )
+            raise self.missing(column)
         try:
             return convert(self.values[column])
         except InputError as error:
@@ -139,17 +165,18 @@ def read_rows(
     *,
     keep_empty: bool = False,
     descriptors: bool = True,
+    tiers: bool = False,
     are_runs: bool = False,
 ) -> list[Row]:
     """The rows that are not empty. `labels` are the spellings of other columns seen before.
 
     The descriptors' columns are only read if they are wanted, and no id stands for them. Rows that
-    `are_runs` count towards the limit on those.
+    `are_runs` count towards the limit on those. Without `tiers`, a source's column is a label.
     """
     wide = {column for p in definition.descriptors.values() for column in p.columns}
     unread = set() if descriptors and definition.id is None else wide
     known, spellings = {*definition.columns, *wide}, [*definition.columns, *labels]
-    rows, names = [], {}
+    rows, names, of_sources = [], {}, set()
     for place, record in zip(*records(table, unread, are_runs=are_runs), strict=True):
         row = Row(f"Row {place}", {}, {})
         for header, value in record.items():
@@ -158,8 +185,10 @@ def read_rows(
                 name = text if text in wide else column_named(header, spellings) or text
                 is_second_id = name == "run_id" != fold(text) and "run_id" in record
                 names[header] = text if is_second_id else name
+                if tiers and source_column(name, definition.source_names, definition.reported):
+                    of_sources.add(name)
             name = names[header]
-            if name in row.values:
+            if name in row.values or name in row.tiers:
                 raise row.error(name, "two columns have this name. Remove or rename one")
             if name in unread:
                 continue
@@ -167,6 +196,8 @@ def read_rows(
                 row.values[name] = value
                 if name == "run_id" != fold(header):
                     row.id_header = str(header).strip()
+            elif name in of_sources:
+                row.tiers[name] = value
             elif not cells.is_blank(value):
                 row.labels[name] = cells.plain(value)
         if keep_empty or not row.is_empty:

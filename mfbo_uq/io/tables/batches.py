@@ -7,7 +7,7 @@ from typing import Any
 
 from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.io.tables.limits import MAX_RUNS
-from mfbo_uq.io.tables.telling import room
+from mfbo_uq.io.tables.recorder import room
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool

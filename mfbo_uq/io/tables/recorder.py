@@ -14,6 +14,7 @@ from mfbo_uq.io.tables.frames import label_names
 from mfbo_uq.io.tables.limits import MAX_RUNS, too_many_runs
 from mfbo_uq.io.tables.results import Result, deciding, read_result
 from mfbo_uq.io.tables.rows import Row, Table, read_rows
+from mfbo_uq.io.tables.tiers import told_rows
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
@@ -35,7 +36,7 @@ def _counted(definition: Definition, pool: Pool | None, runs: Sequence[Run]) -> 
 
 
 @dataclass
-class Telling:
+class Recorder:
     """Works on a copy of the runs, so an error in any row changes nothing."""
 
     definition: Definition
@@ -60,10 +61,14 @@ class Telling:
         self._doubts.setdefault(problem, []).append(row.place)
 
     def tell(self, results: Table, *, replicates: bool) -> None:
-        rows = read_rows(results, self.definition, self._labels, are_runs=self.pool is None)
+        definition, pool = self.definition, self.pool
+        rows = read_rows(results, definition, self._labels, tiers=True, are_runs=pool is None)
         self._is_table = not (isinstance(results, Mapping) and len(rows) == 1)
         headers.drop_explanations(rows, self.definition)
         self._settle_ids(rows)
+        self.record(told_rows(rows, definition, pool), replicates=replicates)
+
+    def record(self, rows: Sequence[Row], *, replicates: bool = False) -> None:
         updated: dict[int, Run] = {}
         for row in (row for row in rows if row.has("run_id")):
             old = self.runs[row.read("run_id", self._index)]
@@ -108,14 +113,14 @@ class Telling:
         row, status, outcomes = result.point.row, result.status, result.outcomes
         # What is on record need not be told again, but a row must say something.
         on_record = old is not None and old.status in ("completed", "excluded") and old.outcomes
-        if on_record and (status or any(name in row.values for name in definition.outcomes)):
+        if on_record and (status or any(name in row.values for name in definition.measured)):
             return
         present = [name for name in needed if name in row.values]
         unmeasured = status == "completed" and not any(name in outcomes for name in needed)
         if unmeasured or (status is None and not present):
             row.read((present or needed)[0], cells.number)
         if status == "completed" and result.point.source == definition.target_source:
-            for name in (name for name in definition.outcomes if name not in row.values):
+            for name in (name for name in definition.measured if name not in row.values):
                 if len(definition.objectives) == 1:
                     row.read(name, cells.number)
                 if strange := [label for label in row.labels if label not in self._labels]:
@@ -139,19 +144,21 @@ class Telling:
         settled = old.status != "pending" and not self.overwrite
         found = self._locator.changed(result.point, old, settled=settled)
         self._check_outcomes(result, old)
-        outcomes = dict(old.outcomes) | {
-            k: v
-            for k, v in told.items()
-            if k not in old.outcomes or self.overwrite or not cells.same_number(v, old.outcomes[k])
+        self._check_inputs(result, found)
+        outcomes = self._merged(old.outcomes, told)
+        censored = {k: v for k, v in old.censored.items() if k not in told} | result.censored
+        changed = {
+            k
+            for k, v in old.outcomes.items()
+            if not cells.same_number(outcomes[k], v) or censored.get(k) != old.censored.get(k)
         }
-        repeated = all(
-            cells.same_number(v, old.outcomes[k]) for k, v in told.items() if k in old.outcomes
-        )
-        stays_out = old.status == "excluded" and old.outcomes and repeated and not result.has_status
+        kept = {k: v for k, v in old.errors.items() if k not in changed}
+        errors = self._merged(kept, result.errors)
+        stays_out = old.status == "excluded" and old.outcomes and not (changed or result.has_status)
         if status is None or stays_out or (status == "pending" and not self.overwrite):
             status = old.status
         if status == "pending" != old.status:
-            outcomes = told
+            outcomes, censored = told, result.censored
         new = replace(
             old,
             source=found.source,
@@ -159,6 +166,8 @@ class Telling:
             labels=found.labels,
             status=status,
             outcomes=outcomes,
+            censored=censored,
+            errors={k: v for k, v in errors.items() if k in outcomes},
             cost=self._cost(old, found, status, result.cost),
             note=result.note or old.note,
         )
@@ -171,6 +180,20 @@ class Telling:
         if status == "pending" and not result.has_status and result.may_have_failed:
             self._warn(row, "no result, so the run stays pending. If it failed, say so in status")
         return new
+
+    def _merged(self, old: Mapping[str, float], told: Mapping[str, float]) -> dict[str, float]:
+        """A number that a spreadsheet has merely shortened keeps its digits."""
+        return dict(old) | {
+            k: v
+            for k, v in told.items()
+            if k not in old or self.overwrite or not cells.same_number(v, old[k])
+        }
+
+    def _check_inputs(self, result: Result, found: Location) -> None:
+        for i in result.point.inputs if self.definition.optional else ():
+            if found.design[i] is None and i not in self.definition.knobs:
+                problem = f"{self.definition.names[i]} does not apply, so its value was left out"
+                self._warn(result.point.row, problem)
 
     def _check_headers(self, row: Row, run: Run) -> None:
         own = self.pool.labels if self.pool else ()
@@ -207,7 +230,8 @@ class Telling:
     def _refuse_mangled(self, old: Run, new: Run, row: Row) -> None:
         """A spreadsheet in another locale can turn 12.345678 into 12345678."""
         for i, p in self.definition.numeric.items():
-            value = new.design[i]
+            if (value := new.design[i]) is None:
+                continue
             far = abs(float(value) - (p.low + p.high) / 2) > 2 * (p.high - p.low)
             if isinstance(p, Real) and far and value != old.design[i]:
                 problem = (
@@ -224,7 +248,9 @@ class Telling:
         if (name := self.definition.id) is not None and name in old.labels:
             facts.append((name, old.labels[name], new.labels.get(name)))
         facts += zip(self.definition.names, old.design, new.design, strict=True)
-        facts += [(name, value, new.outcomes[name]) for name, value in old.outcomes.items()]
+        facts += [(name, old.written(name), new.written(name)) for name in old.outcomes]
+        columns = self.definition.error_columns
+        facts += [(columns[k], v, new.errors.get(k)) for k, v in old.errors.items()]
         if self._is_stated(old):
             facts.append(("cost", old.cost, new.cost))
         for column, before, after in facts:
@@ -240,8 +266,10 @@ class Telling:
         sources = set() if row.has("source") else pending.sources(row)
         source = sources.pop() if len(sources) == 1 else row.source(self.definition)
         result = read_result(row, self.definition, source)
-        found, status = self._locator.new(result.point), result.status or "pending"
+        found = self._locator.as_seen(self._locator.new(result.point))
+        status = result.status or "pending"
         self._check_outcomes(result)
+        self._check_inputs(result, found)
         run = Run(
             run_id=0,
             source=source,
@@ -250,6 +278,8 @@ class Telling:
             origin="outside",
             status=status,
             outcomes=result.outcomes,
+            censored=result.censored,
+            errors={k: v for k, v in result.errors.items() if k in result.outcomes},
             cost=self._usual_cost(found, status) if result.cost is None else result.cost,
             note=result.note or "",
         )
@@ -257,7 +287,7 @@ class Telling:
 
     def _signature(self, run: Run) -> Hashable:
         """What makes two outside rows one, to the digits that every spreadsheet keeps."""
-        values = (*run.design, *(value for _, value in sorted(run.outcomes.items())))
+        values = (*run.design, *map(run.written, self.definition.measured))
         return (
             run.source,
             "completed" if run.status == "excluded" else run.status,
@@ -285,7 +315,7 @@ class Telling:
                     continue
             if (twin := pending.twin(result.point, run)) is not None:
                 pending.remove(twin)
-                if by_name:
+                if by_name or row.headers:  # A column for each source leaves no room for run ids.
                     self.runs[twin.run_id - 1] = self._updated(twin, result)
                     continue
                 # A sheet with no ids that is imported again, with a blank now filled in.
@@ -299,10 +329,11 @@ class Telling:
                 )
             if is_open:
                 hint = ". If it failed, say so in status" * result.may_have_failed
-                self._warn(row, f"no {self.definition.objective}, so recorded as pending{hint}")
+                self._warn(row, f"no {self.definition.sought[0]}, so recorded as pending{hint}")
             if self.pool is not None and found.candidate is not None:
                 listed = self.pool.candidates[found.candidate].design
-                if self.definition.at_target(run.design) != listed:
+                seen = self.definition.blanked(listed, run.source)
+                if self.definition.at_target(run.design) != seen:
                     self._warn(row, "the inputs differ from the candidate's, and were kept as told")
             self._check_headers(row, run)
             added.append((row, run))

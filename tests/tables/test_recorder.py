@@ -9,7 +9,7 @@ import pytest
 from mfbo_uq import Categorical, DataWarning, Discrete, Fidelity, InputError, Real
 from mfbo_uq.errors import RowError
 from mfbo_uq.io.tables.headers import explain_columns
-from mfbo_uq.io.tables.telling import Telling
+from mfbo_uq.io.tables.recorder import Recorder
 from tests.campaign.helpers import GRID, library, make, rows
 
 KNOB = Fidelity("mesh", 1, 8, target=8, sources=["HF"])
@@ -124,11 +124,11 @@ def test_an_unlisted_number_is_kept_with_a_warning():
 )
 def test_a_suggestion_keeps_its_expected_cost_unless_something_else_is_told(row, cost):
     campaign = pending([Real("x", 0, 1), KNOB], mesh=2, cost=2.5)
-    telling = Telling(
+    recorder = Recorder(
         campaign.definition, None, [replace(campaign.ledger[0], origin="search")], False
     )
-    telling.tell({"run_id": 1, **row}, replicates=False)
-    assert telling.runs[0].cost == cost
+    recorder.tell({"run_id": 1, **row}, replicates=False)
+    assert recorder.runs[0].cost == cost
 
 
 @pytest.mark.parametrize("cost", [-2, np.inf, "free"])

@@ -1,7 +1,7 @@
 import pytest
 
 from mfbo_uq import Categorical, DataWarning, InputError, Integer, Real, Source
-from mfbo_uq.io.tables.asking import read_batch, read_fixed
+from mfbo_uq.io.tables.batches import read_batch, read_fixed
 from tests.campaign.helpers import GRID, make
 
 
