@@ -65,7 +65,7 @@ def mix(rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*will not be suggested")
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(16))
 def test_no_suggestion_breaks_a_rule_and_the_campaign_reopens(seed, tmp_path):
     rng, file = random.Random(seed), tmp_path / "c.json"
     campaign, checks = mix(rng)

@@ -122,7 +122,7 @@ def test_ranges_and_standard_errors():
     campaign.tell({"run_id": 2, "wear": 2, "sem": 0.4})
     campaign.tell({**BELT, "wear": -999, "status": "failed"})
     assert [run.errors for run in campaign.ledger] == [{"wear": 0.2}, {"wear": 0.4}, {}]
-    with pytest.raises(InputError, match="'sem'.*already has"):
+    with pytest.raises(InputError, match=r"'sem'.*already has"):
         campaign.tell(campaign.runs.assign(sem=0.3))
 
 

@@ -5,6 +5,7 @@ import pytest
 
 from mfbo_uq import Campaign, DataWarning, InputError, OutcomeConstraint, Real, Source
 
+INPUTS = [Real("x", 0, 1)]
 SOURCES = [Source("assay", 20), Source("FEP", 3), Source("score", 0, queryable=False)]
 POOL = pd.DataFrame({"name": list("pqr"), "x": [0.1, 0.5, 0.9]})
 WIDE = POOL.assign(score=[1, 2, 3], FEP=[None, "failed", 6], Assay=["n/a", None, ">9"])
@@ -19,7 +20,7 @@ KNOWN = [
 TWO = {"objective": ["y", "z"], "direction": ["maximize"] * 2}
 
 
-def make(parameters=(Real("x", 0, 1),), sources=SOURCES, **options):
+def make(parameters=INPUTS, sources=SOURCES, **options):
     goal = {"target_source": "assay", "objective": "y", "direction": "maximize"}
     return Campaign(parameters, sources, **goal | options)
 
