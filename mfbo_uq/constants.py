@@ -59,6 +59,7 @@ PEAK_WIDTH = 0.02  # In each input's range, the narrowest peak. Judgement.
 # How the target follows the cheap sources.
 RELATED = 0.85  # The chance that a source tells anything of the target. League.
 SAME_UNITS, RISING = 0.6, 0.85  # That it has the target's units, or else rises with it. League.
+ALSO_SAME_UNITS = 0.5  # That another source counts too, in those units. Judgement.
 TELLING_ROWS = 3  # Spread-out target results that replace those two bets. League.
 DEARER = 0.5  # The odds of being the source to follow rise with this power of the cost. Judgement.
 # That a source counts everywhere, or on one side of: an input's value, a plane, its own value.
@@ -70,12 +71,15 @@ SLOPE = LogNormal(1.0, 0.3)  # The target's slope on a source of other units. Le
 SLOPE_DOUBT = 0.3  # The sd of what is added to that slope, and integrated out. League.
 CURVATURE = LogNormal(0.01, 2.5)  # How far the relation is from a line. League.
 DISCREPANCY = LogNormal(0.05, 2.5)  # The target's own part where a source counts. League.
-EXACT, EXACT_FACTOR = 0.15, 1e-4  # The chance that next to nothing is left over. League.
+NEXT_TO_NOTHING = 1e-4  # As a factor on a variance.
+EXACT = 0.15  # The chance that next to nothing is left over. League.
 UNEXPLAINED = LogNormal(1.0, 1.0)  # The target's own part where no source counts. Judgement.
 SHIFT = LogNormal(1.0, 2.0)  # The offset in the same units, over the discrepancy. League.
 FREE_OFFSET = 30.0  # The offset in other units: as good as unknown. League.
 INFLATION = LogNormal(0.37, 1.5)  # Added to 1, a factor on the variance of one cheap fit. League.
 SMOOTHNESS = 1.5  # The sd of a shift in all the log weights of the target's own part.
+SHAPE_SPREAD = 0.9  # A factor on the sds of that part's kernel. League.
+SCALE = LogNormal(1.0, 1.0)  # The results' sd over the target's, if a known noise fixes it. League.
 OWN_SHAPE = 0.4  # The chance that this part resembles no cheap source. League.
 TARGET_NOISE = LogNormal(0.005, 2.5)
 NOISE_FREE = 0.35  # The chance that the target has next to no noise.

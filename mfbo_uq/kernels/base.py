@@ -4,7 +4,7 @@ G is dL/dK for a loss L. For K = exp(-|U_i - U_j|²) and W = G ∘ K, dL/dU = 4 
 so no `n x n x d` tensor is ever made.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -158,3 +158,12 @@ def _add(total: Tensor | None, value: Value) -> Tensor:
     if value.designs is None:
         return total.add_(value.sources)
     return total.addcmul_(value.sources, value.designs)
+
+
+def sum_of_products(lefts: Iterable[Tensor], rights: Iterable[Tensor]) -> Tensor:
+    """For a few large tensors, where `einsum` would first copy them."""
+    (left, right), *others = zip(lefts, rights, strict=True)
+    total = left * right
+    for left, right in others:
+        total = total.addcmul(left, right)
+    return total

@@ -1,7 +1,6 @@
 """A campaign's model of each outcome, refitted when its data change."""
 
 import math
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np

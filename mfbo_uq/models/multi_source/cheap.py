@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mfbo_uq import constants
+from mfbo_uq.kernels.base import sum_of_products
 from mfbo_uq.kernels.source import SourceKernel
 from mfbo_uq.kernels.space import Pair, Rows
 from mfbo_uq.models.conditional import Conditional, Points
@@ -61,9 +62,7 @@ class CheapSources:
         self._tables.append(None)
         if results is None:
             return
-        t = fit.warp.forward(results.y)[0]
-        noise = results.known * (2 * fit.warp.log_slope(results.y)[0]).exp()
-        rows, noise = results.rows, noise + results.learned * fit.noise
+        rows, t, noise = results.rows, fit.warp.forward(results.y)[0], results.noise(fit.warp, fit.noise)[0]
         if self.kernel.space.is_pool and not rows.knobs.any():
             exact = results.known == 0
             self._tables[-1] = _by_candidate(rows.identity[exact, 0], t[exact])
@@ -124,14 +123,7 @@ class CheapSources:
         if used.start >= used.stop:
             return (left * right).sum(dim=-5)
         K = self.kernel(Pair(self.kernel.space, a.rows, b.rows, diagonal=diag), self._values[used])
-        parts = zip(
-            *(t.unbind(-5) for t in (left, K[0][..., None, :, None, :], right)), strict=True
-        )
-        total = None
-        for weight, own, other in parts:
-            total = weight * own * other if total is None else total.addcmul(weight * own, other)
-        assert total is not None
-        return total
+        return sum_of_products((left * K[0][..., None, :, None, :]).unbind(-5), right.unbind(-5))
 
     def at(self, rows: Rows) -> CheapPoints:
         loaded, mean, white = self.process.updated(*self.embed(rows))

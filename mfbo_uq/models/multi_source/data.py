@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfbo_uq import constants
 from mfbo_uq.kernels.space import Rows
+from mfbo_uq.models.warps import Warps
 
 
 class Results(NamedTuple):
@@ -27,6 +28,14 @@ class Results(NamedTuple):
     def fixes_scale(self) -> bool:
         """Whether something is Gaussian in the outcome's own units, which rules out a warp."""
         return bool(((self.known > 0) | (self.side != 0)).any())
+
+    def noise(self, warps: Warps, learned: Tensor) -> Tensor:
+        """`warps x n` variances in each warp's units, in which `learned` is too."""
+        return self.known * (2 * warps.log_slope(self.y)).exp() + self.learned * learned
+
+    def usual(self, noise: Tensor) -> Tensor:
+        """Of these rows' variances, the one to expect of a new run."""
+        return noise.quantile(0.5, dim=1, keepdim=True, interpolation="lower")
 
     def take(self, index: Tensor) -> "Results":
         columns = (part[index] for part in (self.y, self.known, self.learned, self.side))

@@ -8,7 +8,8 @@ from torch import Tensor
 from mfbo_uq import constants
 from mfbo_uq.kernels.space import Rows
 from mfbo_uq.models.multi_source.data import Results, shuffled
-from mfbo_uq.models.multi_source.members import MemberPrior, Members
+from mfbo_uq.models.multi_source.links import Members
+from mfbo_uq.models.multi_source.prior import MemberPrior
 from mfbo_uq.models.predictive import normal_cdf
 from mfbo_uq.models.warps import Warps, rounded, warps_for
 
@@ -30,10 +31,10 @@ class Likelihood:
             index = shuffled(n, y)[places % n].view(self._blocks, -1)
             self._real = (places < n).view(self._blocks, 1, -1).to(y)
         self.entries = index.numel() * index.shape[1]
-        self._sites = prior.sites(Rows(*(part[index] for part in results.rows)))
-        self._shared, self._fixed = prior.between(self._sites), results.fixes_scale
+        self._sites = prior.links.sites(Rows(*(part[index] for part in results.rows)))
+        self._shared, self._fixed = prior.links.shared(self._sites, self._sites), results.fixes_scale
 
-        cheap, bends = prior.warps, not (self._fixed or results.plain)
+        cheap, bends = prior.links.warps, not (self._fixed or results.plain)
         guess = None if cheap is None else math.exp(-cheap.log_slope(y[:1])[0])
         own, log_prior = warps_for(y, bend=bends, spread=guess)
         borrowed = self._borrowed(y[index].flatten()) if bends and n >= 3 else []
@@ -58,7 +59,7 @@ class Likelihood:
     def _borrowed(self, y: Tensor) -> list[Warps]:
         """A source's own bend, for a target that is a line in that source's results."""
         found = []
-        for s, fit in enumerate(self.prior.cheap.fits):
+        for s, fit in enumerate(self.prior.links.cheap.fits):
             if fit.warp.power < 1 and self._sites.cheap is not None:
                 x = fit.warp.inverse(self._sites.cheap.mean[:, s].flatten())[0]
                 spread = (y.std() / x.std()).nan_to_num(1.0, 1.0).clamp_min(1e-100)
@@ -73,9 +74,9 @@ class Likelihood:
 
     def _by_warp(self, members: Members) -> tuple[Tensor, Tensor, Tensor]:
         """`M x warps`: the log density, the likeliest scale of the results, and its log's sd."""
-        link, mean = self.prior.link(members, self._sites)
-        K = self.prior.covariance(members, link, link, shared=self._shared)
-        is_free = members.units[:, None] == len(self.prior.cheap.fits)
+        link, mean = self.prior.links.target(members, self._sites)
+        K = self.prior.links.covariance(members, link, link, *self._shared)
+        is_free = members.units[:, None] == len(self.prior.links.cheap.fits)
         noise = members.noise * self._learned + constants.NOISE_FLOOR * K[..., :1, 0]
         if self._fixed:
             noise = noise + self._known[:, members.units] * members.scale.square().where(

@@ -255,10 +255,10 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
             noises = {s: training.noise(s) for s in training.places}
             layout = Layout(
                 self.source_feature, self.target_source, self.num_sources, training.space.roles.knobs,
-                training.places, noises, self.knowledge.low, self.knowledge.high, self._inputs,
+                training.places, noises, self._inputs,
             )  # fmt: skip
             with threads_for(len(training.results.y)), torch.no_grad():
-                found = Ensemble(training.prior, *training.members(count), training.results, layout)
+                found = Ensemble(training.prior.links, *training.members(count), training.results, layout)
             for observed in self._observed:
                 found = self._given(found, *observed)
             self._ensembles[count] = found
@@ -348,15 +348,16 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
             raise InputError(f"This model has one output, so {output_indices=} cannot be served.")
         self.check_inputs(X)
         ensemble, inputs = self.predictive(), X.double()
-        points, warps = ensemble.process.at(inputs), ensemble.warps_at(inputs)
+        points, (warps, usual) = ensemble.process.at(inputs), ensemble.by_row(inputs)
         covariance = ensemble.covariance(points, points)
         noise = (
             constants.NOISE_FLOOR * covariance.diagonal(dim1=-2, dim2=-1).detach().abs()
             + MIN_VARIANCE
         )
-        if observation_noise is not False:
-            given = None if observation_noise is True else observation_noise.unsqueeze(-3)
-            noise = noise + self._noise(ensemble, inputs, warps, warps.inverse(points.mean), given)
+        if isinstance(observation_noise, Tensor):
+            noise = noise + _warped(observation_noise.unsqueeze(-3), warps, warps.inverse(points.mean))
+        elif observation_noise:
+            noise = noise + usual
         covariance = covariance + torch.diag_embed(noise)
         batch = torch.broadcast_shapes(points.mean.shape[:-1], covariance.shape[:-2])
         lazy = to_linear_operator(covariance.expand(*batch, -1, -1))
@@ -371,17 +372,10 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         posterior = WarpedPosterior(normal, to_outcome)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
-    def _noise(
-        self, ensemble: Ensemble, X: Tensor, warps: Warps, y: Tensor, given: Tensor | None
-    ) -> Tensor:
-        if given is None:
-            return ensemble.noise_at(X)
-        return given[..., 0].double() * (2 * warps.log_slope(y)).exp()
-
     def _given(self, ensemble: Ensemble, X: Tensor, Y: Tensor, noise: Tensor | None) -> Ensemble:
         X, y = X.to(self.train_X.device, torch.float64), Y[..., 0].to(X.device, torch.float64)
-        warps = ensemble.warps_at(X)
-        return ensemble.given(X, warps.forward(y), self._noise(ensemble, X, warps, y, noise))
+        warps, usual = ensemble.by_row(X)
+        return ensemble.given(X, warps.forward(y), usual if noise is None else _warped(noise, warps, y))
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
@@ -411,3 +405,8 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         if list(idcs) not in ([0], [-1]):
             raise InputError(f"This model has one output, so it has no outputs {list(idcs)}.")
         return copy.deepcopy(self)
+
+
+def _warped(variance: Tensor, warps: Warps, y: Tensor) -> Tensor:
+    """`... x q x 1` variances of results near `y`, in the members' units."""
+    return variance[..., 0].to(y) * (2 * warps.log_slope(y)).exp()

@@ -49,7 +49,7 @@ def sample(
         )
     elif key.target_rows <= constants.TEMPERED_ROWS:
         # Finding where a source is right takes many particles. Without one there is less to find.
-        most = constants.FIRST_PARTICLES if likelihood.prior.cheap.fits else count
+        most = constants.FIRST_PARTICLES if likelihood.prior.links.cheap.fits else count
         particles = sampler.temper(sampler.prior(min(affordable, most)))
     else:
         # With many rows a random walk is too slow to find the kernel. So the chains start at its

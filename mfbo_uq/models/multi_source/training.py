@@ -13,9 +13,10 @@ from mfbo_uq.kernels.space import Rows, Space
 from mfbo_uq.models.multi_source.cheap import CheapSources
 from mfbo_uq.models.multi_source.data import Results
 from mfbo_uq.models.multi_source.likelihood import Likelihood
-from mfbo_uq.models.multi_source.members import MemberPrior, Members
+from mfbo_uq.models.multi_source.links import Links, Members
 from mfbo_uq.models.multi_source.mode import Fit, Parents
 from mfbo_uq.models.multi_source.particles import SampleKey, sample
+from mfbo_uq.models.multi_source.prior import MemberPrior
 from mfbo_uq.models.multi_source.sampler import Sampler
 from mfbo_uq.models.multi_source.source import FittedSource, Key, State, digest, fit_source
 from mfbo_uq.models.warps import Warps
@@ -168,8 +169,8 @@ class Training:
             signs = (self.cheap.at(self.results.rows).mean @ (y - y.mean()) >= 0).to(like) * 2 - 1
         same_units = constants.SAME_UNITS * (self.bets and bool(self._seen)) if len(y) else 1.0
         slots = [[*self._seen, *unseen].index(level) for level in levels]
-        kernel = SourceKernel(self.space, knobs=False)
-        return MemberPrior(kernel, self.cheap, slots, odds, signs, self._axes(), same_units)
+        links = Links(SourceKernel(self.space, knobs=False), self.cheap, same_units > 0)
+        return MemberPrior(links, slots, odds, signs, self._axes(), same_units)
 
     def _axes(self) -> Tensor:
         """The numbers, and then each category's levels in the order of their first rows."""
@@ -202,17 +203,15 @@ class Training:
         """The variance of a new run of a cheap level, in its own units."""
         fit = self.cheap.fits[self.places[level]]
         if level not in self.fitted:
-            return fit.noise
+            return fit.noise.view(1, 1)
         results = self.fitted[level].results
-        each = (
-            results.known * (2 * fit.warp.log_slope(results.y)[0]).exp()
-            + results.learned * fit.noise
-        )
-        return each.quantile(0.5, interpolation="lower") + constants.NOISE_FLOOR * fit.size
+        return results.usual(results.noise(fit.warp, fit.noise)) + constants.NOISE_FLOOR * fit.size
 
     def members(self, count: int) -> tuple[Members, Warps]:
         members = self.prior(self.particles[:count])
-        if self.likelihood is not None:
-            return members, self.likelihood.draw_warps(members)
-        assert self.prior.warps is not None
-        return members, self.prior.warps.take(members.units)
+        if self.likelihood is None:
+            assert self.prior.links.warps is not None
+            warps = self.prior.links.warps.take(members.units)
+        else:
+            warps = self.likelihood.draw_warps(members)
+        return members, warps._replace(low=self.knowledge.low, high=self.knowledge.high)
