@@ -1,4 +1,4 @@
-"""The walkthrough's commands, and what its text says of them."""
+"""The commands of the walkthrough and of the screen, and what the text says of them."""
 
 import re
 import shlex
@@ -12,11 +12,10 @@ from mfbo_uq import Campaign
 from mfbo_uq.cli import main
 from tests.conftest import ROOT
 
-PAGE = (ROOT / "docs/walkthrough.md").read_text(encoding="utf-8")
 
-
-def lines(language):
-    blocks = re.findall(rf"^```{language}\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE)
+def lines(page, language):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    blocks = re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
     return "".join(blocks).replace("\\\n", "").splitlines()
 
 
@@ -25,20 +24,31 @@ def output_of(line):
     program, *arguments = shlex.split(line)
     if program == "python":
         return subprocess.check_output([sys.executable, *arguments], text=True)
-    arguments = [word.replace("=python ", f"={shlex.quote(sys.executable)} ") for word in arguments]
     result = CliRunner().invoke(main, arguments, catch_exceptions=False)
     assert result.exit_code == 0, result.output
     return result.output
 
 
-def test_the_walkthrough_ends_near_the_optimum_with_budget_to_spare(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "docs", tmp_path / "docs")
-    monkeypatch.chdir(tmp_path)
-    printed = " ".join("\n".join(map(output_of, lines("sh"))).split())
-    for quoted in lines("text"):
+def follow(page, folder, monkeypatch):
+    shutil.copytree(ROOT / "docs", folder / "docs")
+    monkeypatch.chdir(folder)
+    printed = " ".join("\n".join(map(output_of, lines(page, "sh"))).split())
+    for quoted in lines(page, "text"):
         assert quoted.strip() in printed
+
+
+def test_the_walkthrough_keeps_its_rule_and_ends_near_the_optimum(tmp_path, monkeypatch):
+    follow("walkthrough.md", tmp_path, monkeypatch)
     campaign = Campaign.load("coupling.json")
-    best = campaign.best()
-    assert best["solvent"] == "2-MeTHF"
-    assert best["yield"] > 90
-    assert campaign.spent < campaign.budget / 2
+    runs, best = campaign.runs, campaign.best()
+    assert not ((runs["solvent"] == "DMF") & (runs["base"] == "NaH")).any()
+    assert runs["temperature"][14:20].nunique() == runs["temperature"][20:26].nunique() == 1
+    assert best["base"] == "NaH"
+    assert best["yield"] > 80
+
+
+def test_the_screen_goes_from_a_wide_sheet_to_a_ranking(tmp_path, monkeypatch):
+    follow("screening.md", tmp_path, monkeypatch)
+    campaign = Campaign.load("screen.json")
+    assert campaign.pool.allowed.all()
+    assert {"C04", "C51"} <= set(campaign.ranking(8)["compound"])

@@ -75,6 +75,7 @@ class Campaign:
         device: Where the models compute, such as `"cuda"`. It is not saved.
     """
 
+    _runs: list[Run]
     _insight: "Insight | None" = None
     ending: Any = None  # Why `optimize` last returned. It is not saved.
     on_suggestion: Callable[[], object] | None = None  # Called as each run of a batch is chosen.
@@ -129,7 +130,7 @@ class Campaign:
         self._definition, self._pool, self.budget = definition, pool, budget
         self._method, self._device = method, device
         self._seed = secrets.randbits(32) if seed is None else whole(seed, 0, "seed")
-        self._runs: list[Run] = []
+        self._runs = []
         self._memory: schema.Memory = {}
         self._seen: dict[Path, tuple[str, object]] = {}  # A file's digest, and the facts it held.
         self._engine: Planner | None = None

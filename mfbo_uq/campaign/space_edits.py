@@ -95,7 +95,7 @@ class SpaceEdits:
             fields.setdefault(known(text, names, "outcome"), {}).update(low=low, high=high)
         for text, column in self.outcome_error.items():
             fields.setdefault(known(text, names, "outcome"), {}).update(error=column)
-        outcomes = (Outcome(**(values | {"name": name})) for name, values in fields.items())
+        outcomes = (replace(Outcome(name), **values) for name, values in fields.items())
         return [outcome for outcome in outcomes if outcome != Outcome(outcome.name)]
 
 

@@ -201,6 +201,15 @@ def test_the_clock_ticks_through_a_fit_that_reports_nothing(monkeypatch):
         until(lambda: screen.getvalue().count("Fitting: ") > 1)
 
 
+def test_a_log_gets_a_line_now_and_then(monkeypatch):
+    log = io.StringIO()
+    monkeypatch.setattr(progress, "_LINE_SECONDS", 0.01)
+    monkeypatch.setattr(progress, "_TICK_SECONDS", 0.01)
+    with redirect_stderr(log), progress.progress("Choosing", 96) as advance:
+        advance()
+        until(lambda: "Choosing: 1 of 96 runs" in log.getvalue())
+
+
 def test_tell_names_a_suspect_result():
     results = line(14)
     results.loc[4, "y"] *= 100

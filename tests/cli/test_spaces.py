@@ -85,7 +85,7 @@ def test_the_runs_can_be_told_back_and_written_over(name):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--ignore sem --range gap=0:1 --ignore cure", "--source-ignores|not a finite number"),
+        ("--ignore sem --ignore cure --levels gap=0.1,0.2,0.4,-", "'gap'.*--source-ignores"),
         (f"{BLANKS} --outcome-range hold=0:10", "Row 2, column 'hold'.*outside the range"),
         (f"{BLANKS} --outcome-range held=0:10", "Unknown outcome: 'held'"),
         (f"{BLANKS} --require 'C < 1'", "names 'C'"),

@@ -113,6 +113,14 @@ def test_a_bound_in_a_file_is_read_like_its_column_but_is_no_input():
     assert campaign.runs["wear"].tolist() == [1300.5, ">1250"]
 
 
+@pytest.mark.parametrize("bound", ["<1", "<1%"])
+def test_a_bound_does_not_turn_percentages_into_fractions(bound):
+    campaign = make()
+    text = f"source,drive,load,wear\nrig,belt,0.5,90%\nrig,belt,0.2,{bound}\nrig,belt,0.1,40%\n"
+    campaign.tell(parse(text.encode(), Expected.by(campaign.definition), Dialect()).table)
+    assert campaign.runs["wear"].tolist() == [90, "<1", 40]
+
+
 def test_ranges_and_standard_errors():
     campaign = make(outcomes=[Outcome("wear", low=0, high=10, error="sem")])
     for wrong, cause in [({"wear": 11}, "outside the range"), ({"wear": 1, "sem": -1}, "negative")]:

@@ -33,6 +33,7 @@ UNIT = re.compile(rf"{_SYMBOL}( ?[/·] ?{_SYMBOL}){{0,2}}")
 _COUNTED = re.compile(r" [a-z]{3,}")  # 5 cycles
 _GRADES = set("ABLNSdl")  # Straight after digits these make names: 316L, 4A, 3d.
 _ACCOUNTING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
+_DECIMAL = re.compile(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))", re.ASCII)  # Its point marks no thousands.
 _LONGEST = 400
 
 
@@ -64,6 +65,8 @@ def reading(value: Any) -> Reading:
         return Reading({} if isinstance(value, bool) else dict.fromkeys(_OTHER, value))
     if isinstance(value, Quantity) and value.number is not None:
         return Reading(dict.fromkeys(_OTHER, value.number), value.unit)
+    if len(value) <= _LONGEST and _DECIMAL.fullmatch(value):  # The commonest cell, and quickly.
+        return Reading({".": float(value)})
     _, text = split_sign(value.strip().translate(_LOOK_ALIKES))
     if len(text) > _LONGEST or not re.match(r"[$€£¥]?[+-]?[.,]?\d", text):
         return Reading({})
@@ -134,8 +137,12 @@ def attach_numbers(columns: Sequence[Column], delimiter: str, decimal: str | Non
         _doubt_accounting(column)
         _settle_units(column, is_workbook=not delimiter)
         for cell, _ in column.numbers:
-            if isinstance(cell, Quantity) and split_sign(cell.translate(_LOOK_ALIKES))[0]:
-                cell.bound, cell.number = cell.number, None
+            if _is_bound(cell):
+                cell.bound, cell.number, cell.unit = cell.number, None, ""
+
+
+def _is_bound(cell: Any) -> bool:
+    return isinstance(cell, Quantity) and bool(split_sign(cell.translate(_LOOK_ALIKES))[0])
 
 
 def _mark_for(cell: str, read: Reading, column: Column, in_file: set[str], delimiter: str) -> str:
@@ -174,7 +181,8 @@ def _settle_units(column: Column, *, is_workbook: bool) -> None:
         return
     first = next((cell for cell in marked if cell.number), marked[0])  # Zero shows no scale.
     units = {_singular(cell.unit) for cell in marked}
-    bare = [v for _, read in column.numbers if not read.unit and (v := min(read.values.values()))]
+    plain = [(cell, min(read.values.values())) for cell, read in column.numbers if not read.unit]
+    bare = [value for cell, value in plain if value and not _is_bound(cell)]
     stated = re.search(r"[(\[]\s*([^()\[\]]+?)\s*[)\]]$", column.name)
     named = {_singular(stated[1])} if stated and UNIT.fullmatch(stated[1]) else set()
     if units == named and units != {"%"}:
@@ -186,6 +194,8 @@ def _settle_units(column: Column, *, is_workbook: bool) -> None:
             as_fraction = _distance(top / 100, [size]) < _distance(top, [size])
         for cell in marked if as_fraction else ():
             cell.number = float(f"{cell.number / 100:.15g}")
+        for cell in (cell for cell, _ in plain if as_fraction and _is_bound(cell) and not bare):
+            cell.doubt = f"{str(cell)!r} could be a fraction or a percentage. Write it with a %"
     elif len(units) > 1 or named or bare or (column.is_result and len(marked) == 1):
         for cell in marked:
             cell.number = None

@@ -107,7 +107,7 @@ def widened(definition: Definition, table: pd.DataFrame) -> Definition:
     """With room for the table's values in the ranges and levels that were only inferred."""
     parameters = dict(zip(definition.names, definition.parameters, strict=True))
     for i, header in enumerate(table.columns):
-        if (name := column_named(header, definition.names)) in definition.inferred:
+        if (name := column_named(header, definition.names)) and name in definition.inferred:
             parameters[name] = _holding(parameters[name], table.iloc[:, i].dropna().unique())
     return replace(definition, parameters=list(parameters.values()))
 

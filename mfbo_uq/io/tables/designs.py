@@ -86,15 +86,17 @@ def whole_design(
             knobs[i].target if v is None and i in knobs else v for i, v in enumerate(design)
         )
         for i in (i for i, value in enumerate(design) if value is None and i not in absent):
-            raise _lacking(row, definition.parameters[i])
+            raise _lacking(row, definition.parameters[i], definition)
     return definition.blanked(design)
 
 
-def _lacking(row: Row, p: Parameter) -> InputError:
+def _lacking(row: Row, p: Parameter, definition: Definition) -> InputError:
     if p.name not in row.values:
         return row.missing(p.name)
     if p.when is not None:
         return row.error(p.name, f"it is blank, but applies when {p.when}. Fill it in")
+    if others := [source.name for source in definition.sources if p.name in source.ignores]:
+        return row.error(p.name, f"it is blank, as only {cells.listing(others)} allows. Fill it in")
     wanted = f"one of {cells.listing(p.levels)}" if isinstance(p, Categorical) else "a number"
     return row.error(
         p.name,
