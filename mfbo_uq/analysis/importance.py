@@ -5,12 +5,11 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from mfbo_uq.analysis.insight import Insight
-from mfbo_uq.errors import DataWarning
+from mfbo_uq.analysis.insight import FEW_MEMBERS, Insight
+from mfbo_uq.errors import DataWarning, InputError
 
-_DESIGNS, _FEWEST = 512, 64
+_DESIGNS, _FEWEST = 512, 32
 _PREDICTIONS = 6000  # With many inputs, each gets fewer designs.
-_MEMBERS = 8
 LEAST_RESULTS = 5  # Of the target. With fewer, the shares would be those of the prior.
 
 
@@ -19,12 +18,21 @@ def is_known(insight: Insight, outcome: str) -> bool:
     return is_exact or insight.rows_by_source(outcome)[insight.definition.target] >= LEAST_RESULTS
 
 
+def unknown(outcomes: str) -> str:
+    return (
+        f"Which inputs matter to {outcomes} is unknown until the target has "
+        f"{LEAST_RESULTS} results."
+    )
+
+
 def importance(insight: Insight) -> pd.DataFrame:
     """Sobol's total indices of the prediction, by Jansen's estimator, scaled to add up to 1."""
     definition = insight.definition
     columns = [i for i in range(len(definition.names)) if i not in definition.knobs]
     count = min(max(_PREDICTIONS // len(columns), _FEWEST), _DESIGNS)
     X = insight.reference_designs(count)
+    if not len(X):
+        raise InputError("No candidate is on offer at the target, so no input can be varied.")
     X = X.repeat(-(-count // len(X)), 1)
     if insight.pool is not None:
         X[:, -2] = -1  # A design with one input swapped is no longer that candidate.
@@ -36,12 +44,13 @@ def importance(insight: Insight) -> pd.DataFrame:
             swapped = X.repeat(len(columns) + 1, 1, 1)
             for rows, column in zip(swapped, columns, strict=False):
                 rows[:, column] = others[:, column]
-            y = insight.centre(name, swapped.flatten(0, 1), members=_MEMBERS).view(len(swapped), -1)
+            y = insight.centre(name, swapped.flatten(0, 1), members=FEW_MEMBERS).view(
+                len(swapped), -1
+            )
             changes = (y[:-1] - y[-1]).square().mean(dim=1).cpu().numpy()
         else:
             insight.predict_rows(X[:0], definition.target)  # With no result at all, this refuses.
-            message = f"Which inputs matter to {name!r} is unknown until the target has {LEAST_RESULTS} results."
-            warnings.warn(message, DataWarning, stacklevel=3)
+            warnings.warn(unknown(name), DataWarning, stacklevel=3)
         shares[f"{name}_share"] = changes / (changes.sum() or 1)
     table = pd.DataFrame(shares, pd.Index([definition.names[i] for i in columns], name="parameter"))
     table.insert(0, "share", table.mean(axis=1))

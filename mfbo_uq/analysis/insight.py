@@ -2,10 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,8 @@ from mfbo_uq.threads import threads_for
 
 _KINDS = ("mean", "std", "lower", "upper")
 Places = Sequence[tuple[Design, Mapping[str, Level]]]
+Analysis = TypeVar("Analysis", bound=Callable[..., Any])
+FEW_MEMBERS = 8  # Enough for an average over many designs.
 _PART = 4096  # Designs whose intervals are found at a time.
 _FAR_WRONG = 2.0  # A declared cost that is off by this factor is pointed out.
 
@@ -41,8 +43,27 @@ class NoResultError(InputError):
         self.state = state
 
 
-def summarised(marginals: Marginals, sign: int) -> Tensor:
-    """`n x 4`, from a model of `sign` times the outcome. The sd is that of a Gaussian's interval."""
+def once(analysis: Analysis) -> Analysis:
+    """Keep the results of a function of an `Insight` in it, so that every figure shares them."""
+
+    @wraps(analysis)
+    def kept(insight: "Insight", *arguments: Any) -> Any:
+        if (key := (analysis, *arguments)) not in insight.found:
+            with insight.working():
+                insight.found[key] = analysis(insight, *arguments)
+        return insight.found[key]
+
+    return cast(Analysis, kept)
+
+
+def as_told(run: Run, outcome: str) -> float | str:
+    """A bound is text, with its sign."""
+    value = run.outcomes[outcome]
+    return f"{run.censored[outcome]}{value:.12g}" if outcome in run.censored else value
+
+
+def _summarised(marginals: Marginals, sign: int) -> Tensor:
+    """`n x 4`, from a model of `sign` times the outcome, with the sd of a Gaussian as wide."""
     lower, upper = (sign * marginals.quantile(sign * z) for z in (-Z95, Z95))
     centre = (sign * marginals.centre()).clamp(lower, upper)
     return torch.stack([centre, (upper - lower) / (2 * Z95), lower, upper], dim=1) + 0.0
@@ -58,8 +79,7 @@ class Insight:
         self.completed = [run for run in runs if run.status == "completed"]
         done = np.flatnonzero(self.records.is_target & self.records.has("completed"))
         self.target_runs = [runs[i] for i in done.tolist()]
-        self._models: dict[tuple[Any, ...], Any] = {}
-        self.chances: Any = None  # Of a pool's candidates, once `ranking` has them.
+        self.found: dict[tuple[Any, ...], Any] = {}
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -72,43 +92,48 @@ class Insight:
             raise InputError(f"Unknown outcome {name!r}. This campaign has {known}.")
         return name or self.definition.outcomes[0]
 
+    def check_measured(self, outcome: str) -> None:
+        if outcome in self.definition.formulas:
+            raise InputError(f"{outcome!r} is a formula, so no source measures it.")
+
     def has(self, outcome: str) -> bool:
         return self.surrogates.has(self.records, outcome)
 
+    @once
     def rows_by_source(self, outcome: str) -> np.ndarray:
         """How many results each source has. The target's count only with its knobs at theirs."""
         has = np.isfinite(self.records.outcomes[:, self.definition.outcomes.index(outcome)])
         count = len(self.definition.sources)
         return np.bincount(self.surrogates.levels(self.records)[has], minlength=count + 1)[:count]
 
-    def _is_all(self, outcome: str, sources: frozenset[int] | None) -> bool:
-        return sources is None or sources >= set(np.flatnonzero(self.rows_by_source(outcome)))
+    def _only(self, outcome: str, sources: frozenset[int] | None) -> frozenset[int] | None:
+        """None if these sources have all the results."""
+        is_all = sources is None or sources >= set(np.flatnonzero(self.rows_by_source(outcome)))
+        return None if is_all else sources
 
     def ensemble(self, outcome: str, sources: frozenset[int] | None = None) -> MultiSourceGP:
         """The default model, whatever the method, from the runs of just these sources."""
-        only = None if self._is_all(outcome, sources) else sources
-        if (key := ("ensemble", outcome, only)) not in self._models:
-            with self.working():
-                self._models[key] = self.surrogates.ensemble(self.records, outcome, only=only)
-        found: MultiSourceGP = self._models[key]
-        return found
+        return self._ensemble(outcome, self._only(outcome, sources))
+
+    @once
+    def _ensemble(self, outcome: str, only: frozenset[int] | None) -> MultiSourceGP:
+        return self.surrogates.ensemble(self.records, outcome, only=only)
 
     def model(
-        self, outcome: str | None = None, sources: frozenset[int] | None = None
+        self, outcome: str, sources: frozenset[int] | None = None, members: int | None = None
     ) -> Predictive:
         """The method's model of `sign` times the outcome, from the runs of just these sources."""
-        outcome, records, surrogates = self.outcome(outcome), self.records, self.surrogates
-        if surrogates.build and outcome not in self.definition.formulas:
-            return self.ensemble(outcome, sources).predictive()
-        if (key := ("other", outcome, sources)) not in self._models:
-            if not self._is_all(outcome, sources):
-                hidden = ~np.isin(records.source, list(sources or ()))[:, None]
-                records = records._replace(outcomes=np.where(hidden, np.nan, records.outcomes))
-                surrogates = surrogates.apart()
-            with self.working():
-                self._models[key] = surrogates.predictive(records, outcome)
-        found: Predictive = self._models[key]
-        return found
+        if self.surrogates.build and outcome not in self.definition.formulas:
+            return self.ensemble(outcome, sources).predictive(members)
+        return self._single(outcome, self._only(outcome, sources))
+
+    @once
+    def _single(self, outcome: str, only: frozenset[int] | None) -> Predictive:
+        if only is None:
+            return self.surrogates.predictive(self.records, outcome)
+        hidden = ~np.isin(self.records.source, list(only))[:, None]
+        records = self.records._replace(outcomes=np.where(hidden, np.nan, self.records.outcomes))
+        return self.surrogates.apart().predictive(records, outcome)
 
     def surrogate(self, outcome: str | None) -> Any:
         if (outcome := self.outcome(outcome)) in self.definition.formulas:
@@ -118,9 +143,6 @@ class Insight:
 
     def lmgp(self) -> LMGP:
         return self.surrogates.lmgps.model(self.records, self.outcome(None))
-
-    def predict(self, designs: Sequence[Design], source: str) -> pd.DataFrame:
-        return self.predict_places([(design, {}) for design in designs], source)
 
     def rows(self, places: Places, source: str) -> Tensor:
         """For designs with their labels, which can tell a pool's candidates apart."""
@@ -157,7 +179,7 @@ class Insight:
             if outcome in definition.formulas:
                 exact = self.encoder.tensor(definition.formula_values(outcome, X.cpu().numpy()))
                 values = exact[:, None] * exact.new_tensor([1, 0, 1, 1])
-            elif self.has(outcome) and len(X):
+            elif len(X) and self.has(outcome):
                 with self.working():
                     model, sign = self.model(outcome), self.surrogates.sign(outcome)
                     levels = model.levels(X)
@@ -165,7 +187,7 @@ class Insight:
                         # A source that gives other outcomes, but not this one, has the target's.
                         own = level if model.has(level) else model.target
                         parts = (model.marginals(x, own) for x in X[levels == level].split(_PART))
-                        values[levels == level] = torch.cat([summarised(m, sign) for m in parts])
+                        values[levels == level] = torch.cat([_summarised(m, sign) for m in parts])
                     low, high = definition.outcome(outcome).range
                     values[:, [0, 2, 3]] = values[:, [0, 2, 3]].clamp(low, high)
             columns |= {
@@ -178,10 +200,8 @@ class Insight:
     ) -> Tensor:
         """The estimates alone, which take far less time than their intervals."""
         with self.working():
-            model = self.model(outcome)
-            if members and self.surrogates.build and outcome not in self.definition.formulas:
-                model = self.ensemble(outcome).predictive(members)
-            return self.surrogates.sign(outcome) * model.marginals(X, level).centre()
+            marginals = self.model(outcome, members=members).marginals(X, level)
+            return self.surrogates.sign(outcome) * marginals.centre()
 
     def outlook(self, runs: Sequence[Run]) -> pd.DataFrame:
         """The target's predictions for these runs' designs, and each one's `chance_feasible`."""
@@ -229,6 +249,9 @@ class Insight:
                 f"Ask for one with source={target!r}.",
             )
         found = [i for i, reason in enumerate(self.reasons_aside) if reason is None]
+        names = self.definition.objective_names
+        if not found and all(run.censored.keys() & names for run in self.target_runs):
+            raise NoResultError(f"Every result of {target!r} so far is only a bound.")
         if not found:
             raise NoResultError(
                 f"No completed run of {target!r} meets the ranges and the constraints yet."
@@ -266,8 +289,11 @@ class Insight:
     def _entry(self, place: int) -> dict[Any, Any]:
         run = self.target_runs[place]
         design = inputs(self.definition, self.pool, run)
+        told = {name: as_told(run, name) for name in run.outcomes}
+        errors = {self.definition.error_columns.get(n): error for n, error in run.errors.items()}
+        told |= {column: error for column, error in errors.items() if column}
         predicted = self.predicted.iloc[place].to_dict()
-        return {"run_id": run.run_id, **design, **run.labels, **run.outcomes, **predicted}
+        return {"run_id": run.run_id, **design, **run.labels, **told, **predicted}
 
     def best(self) -> "pd.Series[Any]":
         return pd.Series(self._entry(self.best_place()), dtype=object, name="best")
@@ -284,24 +310,31 @@ class Insight:
         """Also the good results that the search keeps in case they are peaks."""
         found = []
         for outcome in filter(self.has, self.definition.measured):
-            runs, sign = (
-                np.flatnonzero(measured(self.definition, self.records, outcome)[0]),
-                self.surrogates.sign(outcome),
-            )
+            runs = np.flatnonzero(measured(self.definition, self.records, outcome)[0])
+            sign = self.surrogates.sign(outcome)
             with self.working():
                 rows, expected = self.ensemble(outcome).suspects()
             for i, value in zip(runs[rows].tolist(), expected, strict=True):
                 found.append((i + 1, outcome, self.runs[i].outcomes[outcome], sign * value))
         return pd.DataFrame(sorted(found), columns=["run_id", "outcome", "value", "expected"])
 
-    def leave_one_out(self, outcome: str | None = None) -> pd.DataFrame:
+    def held_out(
+        self, outcome: str, sources: frozenset[int] | None = None
+    ) -> tuple[Tensor, Marginals]:
+        """As the model's, but without its stand-ins for bounds, which no one measured."""
+        y, marginals = self.model(outcome, sources).held_out()
+        if not self.surrogates.build:
+            return y, marginals
+        runs = (run for run in self.target_runs if outcome not in run.censored)
+        told = y.new_tensor([run.outcomes[outcome] for run in runs if outcome in run.outcomes])
+        is_told = torch.isin(y, self.surrogates.sign(outcome) * told)
+        return y[is_told], marginals.take(is_told)
+
+    def leave_one_out(self, outcome: str) -> pd.DataFrame:
         """Each target run's `measured` value, and its forecast, with noise, from all other rows."""
         with self.working():
-            (y, marginals), sign = (
-                self.model(outcome).held_out(),
-                self.surrogates.sign(self.outcome(outcome)),
-            )
-            values = torch.cat([sign * y[:, None], summarised(marginals, sign)], dim=1)
+            (y, marginals), sign = self.held_out(outcome), self.surrogates.sign(outcome)
+            values = torch.cat([sign * y[:, None], _summarised(marginals, sign)], dim=1)
         return pd.DataFrame(values.cpu().numpy(), columns=["measured", *_KINDS])
 
     @cached_property
@@ -324,6 +357,7 @@ class Insight:
             if s.cost and abs(math.log(cost / s.cost)) >= math.log(_FAR_WRONG)
         }
 
+    @once
     def reference_designs(self, n: int) -> Tensor:
         """Up to `n` target rows that stand for the whole design space."""
         rng = np.random.default_rng(0)

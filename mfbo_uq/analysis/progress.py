@@ -25,6 +25,7 @@ class Trail(NamedTuple):
     runs: Sequence[Run]
     spend: np.ndarray
     values: np.ndarray
+    id: str | None  # The label that names a pool's candidate.
 
     @property
     def scores(self) -> np.ndarray:
@@ -80,7 +81,11 @@ def readings(definition: Definition, ledger: Sequence[Run]) -> Trail:
     ]
     values = np.array([[run.outcomes[name] for name in names] for run in runs], dtype=float)
     return Trail(
-        definition.objectives, runs, spend_at(ledger, runs), values.reshape(-1, len(names))
+        definition.objectives,
+        runs,
+        spend_at(ledger, runs),
+        values.reshape(-1, len(names)),
+        definition.id,
     )
 
 
@@ -91,7 +96,9 @@ def judged(insight: Insight) -> Trail:
     if not others and definition.source(definition.target_source).noise != 0:
         values = insight.predicted[[f"{objective.name}_mean"]].to_numpy()
     runs = [insight.target_runs[i] for i in places]
-    return Trail(definition.objectives, runs, spend_at(insight.runs, runs), values[places])
+    return Trail(
+        definition.objectives, runs, spend_at(insight.runs, runs), values[places], definition.id
+    )
 
 
 def reference(trails: Sequence[Trail]) -> np.ndarray:

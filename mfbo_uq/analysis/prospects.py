@@ -12,15 +12,15 @@ from torch import Tensor
 from mfbo_uq import constants
 from mfbo_uq.acquisition.outcomes import chance_feasible
 from mfbo_uq.acquisition.value import RunValue
-from mfbo_uq.analysis.insight import Insight
+from mfbo_uq.analysis.insight import FEW_MEMBERS, Insight
 from mfbo_uq.errors import InputError
 from mfbo_uq.optim.shrink import shrink
 from mfbo_uq.planning.searching import build_task
 from mfbo_uq.study.specs import finite
 
-_DRAWS = 960
+_DRAWS, _MEMBERS = 960, 32
 _RIVALS = 160  # Designs that are drawn jointly.
-_SPREAD = 1000  # Designs that fill the space, from which most of the rivals are picked.
+_SPREAD = 512  # Designs that fill the space, from which most of the rivals are picked.
 Score = Callable[[Tensor], Tensor]
 
 
@@ -55,16 +55,16 @@ def _explored(insight: Insight, score: Score, anchors: Tensor) -> tuple[Tensor, 
 
 def chance_of_better(insight: Insight, by: float | Mapping[str, float]) -> float:
     """From joint draws at the best runs and at the designs that are likeliest to beat them."""
-    definition, margins = insight.definition, _margins(insight, by)
+    margins = _margins(insight, by)
     places = [insight.best_place()] if len(margins) == 1 else insight.front_places()
     best = insight.encoder.runs([insight.target_runs[place] for place in places])
     generator = torch.Generator("cpu").manual_seed(0)
     with insight.working():
-        objectives, limits = (
-            f(insight.records) for f in (insight.surrogates.objectives, insight.surrogates.limits)
-        )
-        # A few of the members are enough to find the rivals. All of them then make the draws.
-        few = insight.surrogates.objectives(insight.records, constants.SEARCH_MEMBERS // 2)
+        objectives = insight.surrogates.objectives(insight.records, _MEMBERS)
+        limits = insight.surrogates.limits(insight.records, _MEMBERS)
+        # A few of the members are enough to find the rivals. More of them then make the draws.
+        few = insight.surrogates.objectives(insight.records, FEW_MEMBERS)
+        few_limits = insight.surrogates.limits(insight.records, FEW_MEMBERS)
         bars = [
             o.score(o.model.marginals(best).centre()) + m for o, m in zip(few, margins, strict=True)
         ]
@@ -78,7 +78,7 @@ def chance_of_better(insight: Insight, by: float | Mapping[str, float]) -> float
                     [o.chance_above(marginals, level.view(1, 1)).mean(dim=0) for level in bar]
                 )
             return (
-                (1 - falls_short).amin(dim=0).clamp_min(1e-15) * chance_feasible(limits, X)
+                (1 - falls_short).amin(dim=0).clamp_min(1e-15) * chance_feasible(few_limits, X)
             ).log()
 
         X, values, spread = _explored(insight, log_chance, best)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfbo_uq.analysis.insight import Insight, NoResultError
+from mfbo_uq.analysis.insight import FEW_MEMBERS, Insight, NoResultError
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.runs import Run, is_target_run, off_offer
@@ -86,7 +86,14 @@ def passed_over(insight: Insight, places: Sequence[int]) -> list[tuple[Run, str]
         return [o.score(value) for o, value in zip(definition.objectives, values, strict=True)]
 
     def readings(run: Run) -> list[float]:
-        return scores([run.outcomes.get(name, math.nan) for name in definition.objective_names])
+        """A bound reads as well as its number only if the truth lies on the better side of it."""
+        worse = {o.name: ">" if o.sign < 0 else "<" for o in definition.objectives}
+        return scores(
+            [
+                math.nan if run.censored.get(name) == side else run.outcomes.get(name, math.nan)
+                for name, side in worse.items()
+            ]
+        )
 
     bars = [np.array(scores(row)) for row in insight.values()[list(places)]] if places else []
     better = [
@@ -107,7 +114,8 @@ def bounds_reached(definition: Definition, designs: Sequence[Design]) -> list[tu
     """The inputs that lie at the `"low"` or the `"high"` end in more than half of the designs."""
     found = []
     for i, parameter in definition.numeric.items():
-        ends = [] if i in definition.knobs else [_end(parameter, float(d[i])) for d in designs]
+        values = [] if i in definition.knobs else [design[i] for design in designs]
+        ends = [_end(parameter, float(value)) for value in values if value is not None]
         found += [(parameter.name, e) for e in ("low", "high") if ends.count(e) > len(designs) / 2]
     return found
 
@@ -124,11 +132,12 @@ def _end(p: Numeric, value: float) -> str | None:
 def worthwhile_gains(insight: Insight, places: Sequence[int]) -> dict[str, float]:
     """By objective, a gain that is worth more runs, to two digits; 0 if the results are flat."""
     definition, gains = insight.definition, {}
-    usual = insight.predict_rows(insight.reference_designs(256), definition.target)
+    X = insight.reference_designs(256)
     for objective in definition.objectives:
-        column = f"{objective.name}_mean"
-        found = objective.score(insight.predicted[column].to_numpy())
-        scores = objective.score(usual[column].to_numpy()) if len(usual) else found
+        name = objective.name
+        scores = found = objective.score(insight.predicted[f"{name}_mean"].to_numpy())
+        if len(X):
+            scores = objective.score(insight.centre(name, X, members=FEW_MEMBERS).cpu().numpy())
         low, median, high = np.percentile(scores, [25, 50, 75])
         # Under a tight limit the best may be no better than the median.
         gap = max(found[list(places)].max() - median, (high - low) / 2)

@@ -1,32 +1,40 @@
 """Where each cheap source follows the target."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from mfbo_uq.analysis.insight import Insight
-from mfbo_uq.errors import InputError
+from mfbo_uq.analysis.insight import FEW_MEMBERS, Insight, once
 from mfbo_uq.study.specs import Categorical
 
 _DESIGNS = 512
 _CONTRAST = 0.35  # The least difference in trust between the two sides of a region worth naming.
-_LEAST_SHARE = 0.1  # Of the space, on either side.
+_LEAST_SHARE = 0.1  # Of the designs, on either side of a number.
+_CLEAR = 0.6  # A split that explains less of the trust's variance only tells where it mostly is.
+
+
+class Split(NamedTuple):
+    """The designs in two groups, by the input `name`. `words` describes the more trusted one."""
+
+    explained: float  # The share of the trust's variance.
+    name: str
+    words: str
 
 
 def trust(insight: Insight, X: Tensor, outcome: str) -> pd.DataFrame:
     """NaN for a source that has no results, or while the target has none."""
-    if outcome in insight.definition.formulas:
-        raise InputError(f"{outcome!r} is a formula, so no source measures it.")
+    insight.check_measured(outcome)
     names, target = insight.definition.source_names, insight.definition.target
     return pd.DataFrame(
-        {name: chances(insight, X, outcome, i) for i, name in enumerate(names) if i != target},
+        {name: _chances(insight, X, outcome, i) for i, name in enumerate(names) if i != target},
         range(len(X)),
     )
 
 
-def chances(insight: Insight, X: Tensor, outcome: str, source: int) -> np.ndarray:
+def _chances(insight: Insight, X: Tensor, outcome: str, source: int) -> np.ndarray:
     """From the source and the target alone: two good sources would each make the other needless."""
     target, rows = insight.definition.target, insight.rows_by_source(outcome)
     if not (rows[source] and rows[target] and len(X)):
@@ -38,42 +46,87 @@ def chances(insight: Insight, X: Tensor, outcome: str, source: int) -> np.ndarra
         )
 
 
+@once
+def everywhere(insight: Insight, outcome: str, source: int) -> np.ndarray:
+    """The trust at the designs of `inputs`."""
+    return _chances(insight, insight.reference_designs(_DESIGNS), outcome, source)
+
+
+@once
+def inputs(insight: Insight) -> dict[str, np.ndarray]:
+    """Each input at designs that keep the rules: a number or a level's code, or NaN if blank."""
+    definition, X = insight.definition, insight.reference_designs(_DESIGNS).cpu().numpy()
+    values = np.where(definition.applies_encoded(X), X[:, : len(definition.names)], np.nan)
+    hidden = definition.knobs.keys() | definition.descriptors.keys()
+    return {name: values[:, i] for i, name in enumerate(definition.names) if i not in hidden}
+
+
+def estimates(insight: Insight, outcome: str, source: int) -> np.ndarray:
+    """What a source should give at the designs of `inputs`."""
+    X = insight.reference_designs(_DESIGNS)
+    return insight.centre(outcome, X, source, FEW_MEMBERS).cpu().numpy()
+
+
+def splits(insight: Insight, outcome: str, source: int) -> list[Split]:
+    """For each input that can divide the designs, the split that explains most of the trust."""
+    chance, found = everywhere(insight, outcome, source), list[Split]()
+    parameters = dict(zip(insight.definition.names, insight.definition.parameters, strict=True))
+    for name, values in inputs(insight).items():
+        if isinstance(p := parameters[name], Categorical):
+            found += _by_level(p, values, chance)
+        else:
+            found += _by_number(name, values, chance)
+    return found
+
+
+def _explained(counts: np.ndarray, sums: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """For groups of these sizes, whose trust is above the mean by these sums."""
+    shares: np.ndarray = sums**2 / (counts * (len(chance) - counts) * max(chance.var(), 1e-12))
+    return shares
+
+
+def _by_level(p: Categorical, codes: np.ndarray, chance: np.ndarray) -> list[Split]:
+    member = codes == np.arange(len(p.levels))[:, None]
+    counts, sums = member.sum(axis=1), member @ (chance - chance.mean())
+    if not len(options := np.flatnonzero((counts > 0) & (counts < len(chance)))):
+        return []
+    shares = _explained(counts[options], sums[options], chance)
+    # Of two levels, each explains as much. The trusted one is the plainer to name.
+    i = options[np.lexsort([sums[options], shares.round(9)])[-1]]
+    return [Split(shares.max(), p.name, f"{p.name} is {'not ' * bool(sums[i] < 0)}{p.levels[i]}")]
+
+
+def _by_number(name: str, values: np.ndarray, chance: np.ndarray) -> list[Split]:
+    order, least = np.argsort(values), math.ceil(_LEAST_SHARE * len(values))
+    order = order[: np.isfinite(values).sum()]
+    values, sums = values[order], np.cumsum(chance[order] - chance.mean())
+    counts = 1 + np.flatnonzero(np.diff(values) > 0)
+    if not len(counts := counts[(counts >= least) & (counts <= len(values) - least)]):
+        return []
+    # Designs to which the input does not apply are on neither side.
+    sides = {"below": (counts, sums[counts - 1])}
+    sides["above"] = len(values) - counts, sums[-1] - sums[counts - 1]
+    shares = np.stack([_explained(n, total, chance) * (total > 0) for n, total in sides.values()])
+    side, i = np.unravel_index(shares.argmax(), shares.shape)
+    count = counts[i]
+    nearby = values[count + least - 1] - values[count - least]
+    edge = round(values[count - 1 : count + 1].mean(), -math.floor(math.log10(nearby / 2))) + 0.0
+    return [Split(shares.max(), name, f"{name} is {list(sides)[side]} about {edge:g}")]
+
+
 def region(insight: Insight, outcome: str, source: int) -> str | None:
     """Where the source is trusted, as a clause; None if trust is about the same everywhere.
 
     It is the split on one input, or on the source's own reading, that explains most of the trust.
     """
-    X, definition = insight.reference_designs(_DESIGNS), insight.definition
-    chance, designs = chances(insight, X, outcome, source), X.cpu().numpy()
-    splits: list[tuple[np.ndarray, str, str]] = []
-    reading = insight.predict_rows(X, source, [outcome])[f"{outcome}_mean"].to_numpy()
-    numbers = {p.name: designs[:, i] for i, p in definition.numeric.items()}
-    for name, values in [*numbers.items(), (f"its own {outcome}", reading)]:
-        for edge in np.unique(np.quantile(values, np.linspace(_LEAST_SHARE, 1 - _LEAST_SHARE, 33))):
-            about = f"about {_rounded(edge, float(np.ptp(np.quantile(values, [0.25, 0.75]))))}"
-            splits.append((values <= edge, f"{name} is below {about}", f"{name} is above {about}"))
-    for i, p in enumerate(definition.parameters):
-        for code, level in enumerate(p.levels if isinstance(p, Categorical) else ()):
-            splits.append(
-                (designs[:, i] == code, f"{p.name} is {level}", f"{p.name} is not {level}")
-            )
-    splits = [split for split in splits if 0 < split[0].sum() < len(X)]
-    low, high = np.quantile(chance, [_LEAST_SHARE, 1 - _LEAST_SHARE])
-    if not splits or not (high - low >= _CONTRAST and low < 0.5 < high):
+    if not len(chance := everywhere(insight, outcome, source)):
         return None
-
-    def explained(side: np.ndarray) -> float:
-        return float(side.var() * (chance[side].mean() - chance[~side].mean()) ** 2 / chance.var())
-
-    side, inside, outside = max(splits, key=lambda split: explained(split[0]))
-    words = inside if chance[side].mean() > chance[~side].mean() else outside
+    low, high = np.quantile(chance, [_LEAST_SHARE, 1 - _LEAST_SHARE])
+    if not (high - low >= _CONTRAST and low < 0.5 < high):
+        return None
+    own = _by_number(f"its own {outcome}", estimates(insight, outcome, source), chance)
+    if (best := max([*splits(insight, outcome, source), *own], default=None)) is None:
+        return None
     return (
-        f"where {words}"
-        if explained(side) > 0.6
-        else f"in a part of the space, mostly where {words}"
+        "in a part of the space, mostly " * bool(best.explained <= _CLEAR) + f"where {best.words}"
     )
-
-
-def _rounded(value: float, spread: float) -> str:
-    digits = 1 - math.floor(math.log10(spread)) if spread > 0 else 3
-    return f"{round(value, digits) + 0.0:g}"

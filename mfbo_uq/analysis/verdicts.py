@@ -1,21 +1,22 @@
 """Is a source worth its cost?"""
 
 import math
-from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
-from mfbo_uq.analysis.insight import Insight
+from mfbo_uq import constants
+from mfbo_uq.analysis.insight import FEW_MEMBERS, Insight, once
 from mfbo_uq.analysis.trust import region
-from mfbo_uq.errors import InputError
 from mfbo_uq.io.tables.frames import tally
+from mfbo_uq.models.conditional import Points
 from mfbo_uq.models.predictive import Predictive, normal_cdf
 from mfbo_uq.study.definition import Definition
 
-MIN_ROWS = 5
+_FEWEST, _MIN_ROWS = 3, 5  # Results for an error, and for a verdict.
 _ROWS_AN_INPUT, _MOST_ROWS = 3, 30
 _DESIGNS = 128
 _PROMISING = 0.2  # The share of designs that count as promising.
@@ -33,8 +34,14 @@ _MEASURES = [
 ]
 
 
-def _accuracy(model: Predictive) -> dict[str, float]:
-    y, marginals = model.held_out()
+@once
+def _accuracy(insight: Insight, outcome: str, sources: frozenset[int]) -> dict[str, float]:
+    """Of the target's leave-one-out predictions, by a model of just these sources."""
+    if insight.rows_by_source(outcome)[insight.definition.target] < _FEWEST:
+        return {}
+    y, marginals = insight.held_out(outcome, sources)
+    if len(y) < _FEWEST:
+        return {}
     z = (marginals.warp.forward(y) - marginals.mean) / marginals.variance.sqrt()
     each = marginals.warp.log_slope(y) - z * z / 2 - marginals.variance.log() / 2
     inside = (normal_cdf(z).mean(dim=0) - 0.5).abs() <= 0.475
@@ -45,40 +52,48 @@ def _accuracy(model: Predictive) -> dict[str, float]:
     }
 
 
-def _correlation(model: Predictive, X: Tensor, source: int) -> float:
-    """Of a source with the target over these designs. Doubt about either lowers it."""
-    two = [model.at(X, level) for level in (model.target, source)]
+def _correlations(model: Predictive, X: Tensor, source: int, counts: list[int]) -> list[float]:
+    """Of a source with the target, over the first few designs. Doubt about either lowers it."""
+    target = model.at(X, model.target)
+    cheap = model.at(X, source, target)
 
-    def spread(a: int, b: int) -> Tensor:
-        doubt, centred = (
-            model.covariance(two[a], two[b]),
-            [p.mean - p.mean.mean(dim=1, keepdim=True) for p in two],
-        )
-        return (centred[a] * centred[b] + doubt.diagonal(dim1=1, dim2=2) - doubt.mean(dim=2)).mean(
-            dim=1
-        )
+    def spreads(a: Points, b: Points) -> Tensor:
+        doubt, found = model.covariance(a, b), []
+        for n in counts:
+            u, v = (p.mean[:, :n] - p.mean[:, :n].mean(dim=1, keepdim=True) for p in (a, b))
+            part = doubt[:, :n, :n]
+            found.append((u * v + part.diagonal(dim1=1, dim2=2) - part.mean(dim=2)).mean(dim=1))
+        return torch.stack(found)
 
-    return float(
-        (spread(0, 1) / (spread(0, 0) * spread(1, 1)).sqrt())
-        .nan_to_num(0, 0, 0)
-        .clamp(-1, 1)
-        .mean()
-    )
+    each = spreads(target, cheap) / (spreads(target, target) * spreads(cheap, cheap)).sqrt()
+    means: list[float] = each.nan_to_num(0, 0, 0).clamp(-1, 1).mean(dim=1).tolist()
+    return means
 
 
-def _relation(insight: Insight, model: Predictive, outcome: str, source: int) -> dict[str, float]:
-    if source == insight.definition.target:
-        return {"correlation": 1.0, "correlation_promising": 1.0}
+@once
+def _best_first(insight: Insight, outcome: str) -> Tensor:
     designs, objectives = insight.reference_designs(_DESIGNS), insight.definition.objectives
     goal = next((o for o in objectives if o.name == outcome), objectives[0])
-    estimates = insight.centre(goal.name if insight.has(goal.name) else outcome, designs)
-    promising = goal.score(estimates).argsort(descending=True)[
-        : max(math.ceil(_PROMISING * len(designs)), 3)
-    ]
-    return {
-        "correlation": _correlation(model, designs, source),
-        "correlation_promising": _correlation(model, designs[promising], source),
-    }
+    name = goal.name if insight.has(goal.name) else outcome
+    scores: Tensor = goal.score(insight.centre(name, designs, members=FEW_MEMBERS))
+    return designs[scores.argsort(descending=True)]
+
+
+def _relation(insight: Insight, outcome: str, source: int) -> dict[str, float]:
+    """From a model of the pair: two good sources would each make the other look needless."""
+    target = insight.definition.target
+    if source == target:
+        return {"correlation": 1.0, "correlation_promising": 1.0}
+    if not len(X := _best_first(insight, outcome)):
+        return {}
+    pair, counts = frozenset({target, source}), [len(X), max(math.ceil(_PROMISING * len(X)), 3)]
+    model = insight.model(outcome, pair, constants.SEARCH_MEMBERS)
+    overall, promising = _correlations(model, X, source, counts)
+    paired, alone = (
+        _accuracy(insight, outcome, kept).get("log_density", math.nan)
+        for kept in (pair, frozenset({target}))
+    )
+    return {"correlation": overall, "correlation_promising": promising, "evidence": paired - alone}
 
 
 def _noise(insight: Insight, outcome: str, source: int) -> dict[str, float]:
@@ -89,28 +104,19 @@ def _noise(insight: Insight, outcome: str, source: int) -> dict[str, float]:
     return dict(zip(_MEASURES, sds, strict=False))
 
 
-def source_report(insight: Insight, outcome: str | None = None) -> pd.DataFrame:
+def source_report(
+    insight: Insight, outcome: str | None = None, *, without: bool = True
+) -> pd.DataFrame:
+    """The columns that end in `without` take another fit for each source, and may be left blank."""
     with insight.working():
-        return _source_report(insight, insight.outcome(outcome))
+        return _source_report(insight, insight.outcome(outcome), without)
 
 
-def _source_report(insight: Insight, outcome: str) -> pd.DataFrame:
+def _source_report(insight: Insight, outcome: str, without: bool) -> pd.DataFrame:
+    insight.check_measured(outcome)
     definition, target = insight.definition, insight.definition.target
-    if outcome in definition.formulas:
-        raise InputError(f"{outcome!r} is a formula, so no source measures it.")
     rows_of = insight.rows_by_source(outcome)
     measured = frozenset(np.flatnonzero(rows_of).tolist())
-
-    @cache
-    def judged(keep: frozenset[int]) -> dict[str, float]:
-        """What a model of just these sources says."""
-        model = insight.model(outcome, keep)
-        found = _accuracy(model) if rows_of[target] >= 3 else {}
-        if len(keep) <= 2:
-            (other,) = keep - {target} or keep
-            found |= _relation(insight, model, outcome, other)
-        return found
-
     rows: dict[str, dict[str, Any]] = {}
     for index, (name, price) in enumerate(insight.expected_costs.items()):
         row: dict[str, Any] = {**dict.fromkeys(_MEASURES, math.nan), "expected_cost": price}
@@ -118,16 +124,11 @@ def _source_report(insight: Insight, outcome: str) -> pd.DataFrame:
         if index in measured:
             row |= _noise(insight, outcome, index)
         if index in measured and target in measured:
-            # In a pair: two good sources would each make the other look needless.
-            pair, alone = judged(frozenset({target, index})), judged(frozenset({target}))
-            row |= pair | {f"{key}_with": value for key, value in judged(measured).items()}
-            if index != target:
-                row |= {
-                    f"{key}_without": value for key, value in judged(measured - {index}).items()
-                }
-                row["evidence"] = pair.get("log_density", math.nan) - alone.get(
-                    "log_density", math.nan
-                )
+            row |= _relation(insight, outcome, index)
+            row |= {f"{k}_with": v for k, v in _accuracy(insight, outcome, measured).items()}
+            if without and index != target:
+                others = _accuracy(insight, outcome, measured - {index})
+                row |= {f"{k}_without": v for k, v in others.items()}
         row["verdict"], row["reason"] = _verdict(
             insight, outcome, name, row, *rows_of[[index, target]]
         )
@@ -152,10 +153,10 @@ def _verdict(
     target = insight.definition.source(insight.definition.target_source)
     if name == target.name:
         return "target", "It is the source of truth."
-    if min(rows, target_rows) < MIN_ROWS:
+    if min(rows, target_rows) < _MIN_ROWS:
         return (
             "too little data",
-            f"A verdict needs {MIN_ROWS} completed runs of it and of the target.",
+            f"A verdict needs {_MIN_ROWS} completed runs of it and of the target.",
         )
     r, evidence = row["correlation"], row["evidence"]
     if evidence > 0 and (

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 
 from mfbo_uq.models.predictive import Z95
+from mfbo_uq.report import hits
 from mfbo_uq.report.review import ENOUGH, Review
 from mfbo_uq.report.text import brief, counted, joined, percent, show
 from mfbo_uq.study.runs import STATUSES, Run
@@ -30,7 +31,7 @@ def limit_text(limit: OutcomeConstraint) -> str:
 
 def readings_of(review: Review, run: Run) -> str:
     names = (name for name in review.definition.objective_names if name in run.outcomes)
-    return joined(f"{name} {brief(run.outcomes[name])}" for name in names)
+    return joined(f"{name} {review.told(run, name)}" for name in names)
 
 
 def recommendation(review: Review) -> list[str]:
@@ -50,6 +51,8 @@ def recommendation(review: Review) -> list[str]:
             f"better unless another gets worse. They offer {joined(spans)}."
         ]
     (run,), design = review.runs, review.design(review.runs[0])
+    if review.name(run) != f"run {run.run_id}":
+        return [f"The best candidate so far is {review.name(run)}."]
     inputs = joined(f"{name} = {brief(value)}" for name, value in design.items())
     named = f": {inputs}" if 0 < len(design) <= _MOST_INPUTS else ""
     return [f"The best design so far is that of run {run.run_id}{named}."]
@@ -70,7 +73,7 @@ def _nearest(review: Review) -> list[str]:
     return [
         f"The limit that binds is {limit.name} ({limit_text(limit)}), which is broken by "
         f"{found.breaking} of {counted(found.judged, 'target run')}.",
-        f"Run {insight.target_runs[found.nearest].run_id} came nearest: "
+        f"{review.names([insight.target_runs[found.nearest]], opening=True)} came nearest: "
         f"{insight.reasons_aside[found.nearest]}.",
     ]
 
@@ -83,13 +86,17 @@ def certainty(review: Review) -> list[str]:
     if len(review.places) == 1:
         for name in names:
             measured, estimate, interval = review.reading(review.places[0], name)
+            if name in review.definition.formulas:
+                said.append(f"Its {name} is {estimate}, by its formula.")
+                continue
             read = "was not measured, and" if measured is None else f"measured {measured}, and"
             said.append(f"Its {name} {read} is estimated at {estimate} (95% interval {interval}).")
     else:
         runs, rows = len(review.insight.target_runs), review.insight.predicted.iloc[review.places]
+        names = [name for name in names if name not in review.definition.formulas]
         within = joined(f"{show(Z95 * rows[f'{n}_std'].median(), 2)} in {n}" for n in names)
         said.append(f"The front is drawn from {counted(runs, 'run')} of {review.target}.")
-        said.append(f"A typical value on it is known to within {within} (95% interval).")
+        said += [f"A typical value on it is known to within {within} (95% interval)."] * bool(names)
     limits = [limit for limit in review.definition.limits if review.insight.has(limit.name)]
     if limits and len(review.places) == 1:
         kept = joined(f"{limit.name} ({limit_text(limit)})" for limit in limits)
@@ -97,24 +104,27 @@ def certainty(review: Review) -> list[str]:
         verb = "meets" if is_seen else "is expected to meet"
         said.append(f"It {verb} the limit{'s' * (len(limits) > 1)} on {kept}.")
     if doubted := doubted_runs(review):
-        said.append(f"But the other results contradict run {joined(doubted)}.")
+        said.append(f"But the other results contradict {doubted}.")
     # The chart below this shows every reading, so one that beats the headline needs a word.
-    rivals = [run.run_id for run, _ in review.passed_over]
+    rivals = [run for run, _ in review.passed_over]
     if review.flattered is not None:
-        rivals.append(review.insight.target_runs[review.flattered].run_id)
+        rivals.append(review.insight.target_runs[review.flattered])
     if rivals and not review.is_front:
-        text = "Runs {} read better, but are" if rivals[1:] else "Run {} reads better, but is"
-        said.append(f"{text.format(joined(sorted(rivals), 4))} not recommended: see below.")
+        subject = review.names(sorted(rivals, key=lambda run: run.run_id), 4, opening=True)
+        verbs = "read better, but are" if rivals[1:] else "reads better, but is"
+        said.append(f"{subject} {verbs} not recommended: see below.")
     return said
 
 
-def doubted_runs(review: Review) -> list[int]:
+def doubted_runs(review: Review) -> str:
+    """The names of the recommended runs that are suspect, if any."""
     suspects = set(review.suspects["run_id"])
-    return [run.run_id for run in review.runs if run.run_id in suspects]
+    runs = [run for run in review.runs if run.run_id in suspects]
+    return review.names(runs) if runs else ""
 
 
 def spending(review: Review) -> list[str]:
-    campaign, ledger = review.campaign, review.insight.runs
+    campaign, ledger = review.campaign, review.work
     counts = Counter(run.status for run in ledger)
     statuses = ", ".join(
         f"{counts[status]} {status}" for status in sorted(STATUSES) if counts[status]
@@ -123,11 +133,17 @@ def spending(review: Review) -> list[str]:
     of = "with no budget set" if budget is None else f"of a budget of {brief(budget)}"
     waiting = math.fsum(run.cost for run in ledger if run.status == "pending")
     held = f", counting {brief(waiting)} for pending runs" if waiting else ""
-    return [f"Runs: {statuses or 'none yet'}.", f"Spent {brief(campaign.spent)} {of}{held}."]
+    known = len(review.insight.runs) - len(ledger)
+    given = f" The pool came with {counted(known, 'known value')}." * bool(known)
+    return [f"Runs: {statuses or 'none yet'}.{given}", f"Spent {brief(campaign.spent)} {of}{held}."]
 
 
 def outlook(review: Review) -> list[str]:
     """Whether going on is likely to pay."""
+    return hits.outlook(review) + ([] if review.seeks_hits else _chance_of_better(review))
+
+
+def _chance_of_better(review: Review) -> list[str]:
     if not review.places or review.is_pool_used_up:
         return []
     if review.prospect is None:
@@ -149,13 +165,16 @@ def next_step(review: Review) -> str:
     if pending := sum(run.status == "pending" for run in review.insight.runs):
         return f"Finish the {counted(pending, 'pending run')}, and tell what came out."
     if doubted := doubted_runs(review):
-        return f"Check or repeat run {joined(doubted)} before relying on the result."
+        return f"Check or repeat {doubted} before relying on the result."
     take = "choose from the front" if len(review.runs) > 1 else "use the best design"
+    take = "use the hits" if review.seeks_hits else take
     if review.is_pool_used_up:
         then = take if review.places else "add candidates or relax the constraints"
         return f"Every candidate has been run on {review.target}, so {then}."
-    prospect = review.prospect
-    if prospect is not None and prospect.chance <= UNLIKELY:
+    if review.seeks_hits:
+        if review.has_enough and hits.expected(review) < hits.WORTH_A_PLATE:
+            return f"Stop and {take}, unless a small chance of one more is worth a plate."
+    elif review.prospect is not None and review.prospect.chance <= UNLIKELY:
         return f"Stop and {take}, unless a smaller gain is worth more runs."
     ended = [run.status for run in review.insight.runs if run.status != "cancelled"]
     if len(ended) > 1 and set(ended) == {"failed"}:

@@ -1,6 +1,6 @@
 """What else the data show, a sentence each."""
 
-from mfbo_uq.analysis import progress, standing
+from mfbo_uq.analysis import importance, progress, standing
 from mfbo_uq.report.advice import readings_of
 from mfbo_uq.report.review import Review
 from mfbo_uq.report.text import counted, joined, percent, show, to_within
@@ -14,36 +14,51 @@ _MINOR = 0.03  # An input with a smaller share hardly matters.
 
 def cautions(review: Review) -> list[str]:
     """All that deserves a second look."""
-    kinds = (_suspects, _aside, _luck, _failures, _bounds, _costs)
+    kinds = (_unknown, _suspects, _aside, _luck, _failures, _bounds, _costs)
     return [sentence for kind in kinds for sentence in kind(review)]
 
 
+def _unknown(review: Review) -> list[str]:
+    """With no recommendation, the state says this already."""
+    lacking = [name for name in review.definition.measured if not review.insight.has(name)]
+    if not (lacking and review.places):
+        return []
+    return [f"No run has measured {joined(lacking)}, so whether the limit is met is unknown."]
+
+
 def _suspects(review: Review) -> list[str]:
-    rows, ledger = review.suspects.to_dict("records"), review.insight.runs
-    said = [
-        f"Run {row['run_id']} ({ledger[row['run_id'] - 1].source}) is suspect: its "
-        f"{row['outcome']} is {show(row['value'])}, where the other results suggest about "
-        f"{to_within(row['expected'], abs(row['value'] - row['expected']))}."
-        for row in rows[:_MOST]
-    ]
-    if rows[_MOST:]:
-        others = dict.fromkeys(row["run_id"] for row in rows[_MOST:])
-        said.append(f"Other suspect runs: {joined(others, 20)}.")
+    rows, said = review.suspects.to_dict("records"), []
+    runs = [review.insight.runs[row["run_id"] - 1] for row in rows]
+    for row, run in zip(rows[:_MOST], runs, strict=False):
+        subject = review.names([run], opening=True)
+        number = "" if subject.startswith("Run") else f", run {run.run_id}"  # To correct it by.
+        said.append(
+            f"{subject} ({run.source}{number}) is suspect: its {row['outcome']} is "
+            f"{show(row['value'])}, where the other results suggest about "
+            f"{_roughly(row['expected'], row['value'])}."
+        )
+    if others := list({run.run_id: run for run in runs[_MOST:]}.values()):
+        said.append(f"Also suspect: {review.names(others, 20)}.")
     if rows:
         said[-1] += " To correct a run, or give it the status excluded, tell it with --overwrite."
     return said
+
+
+def _roughly(expected: float, told: float) -> str:
+    """With three digits, or as many as tell the two apart."""
+    return max(show(expected, 3), to_within(expected, abs(told - expected)), key=len)
 
 
 def _aside(review: Review) -> list[str]:
     runs = review.passed_over
     merit = " would be on the front, but" if review.is_front else " reads better, but"
     said = [
-        f"Run {run.run_id} ({readings_of(review, run)}){merit * bool(review.places)} is set aside: "
-        f"{why}."
+        f"{review.names([run], opening=True)} ({readings_of(review, run)})"
+        f"{merit * bool(review.places)} is set aside: {why}."
         for run, why in runs[:_MOST_ASIDE]
     ]
-    if others := [run.run_id for run, _ in runs[_MOST_ASIDE:]]:
-        said.append(f"Also set aside: run{'s' * (len(others) > 1)} {joined(others, 12)}.")
+    if others := [run for run, _ in runs[_MOST_ASIDE:]]:
+        said.append(f"Also set aside: {review.names(others, 12)}.")
     return said
 
 
@@ -51,10 +66,10 @@ def _luck(review: Review) -> list[str]:
     """Why the best reading is not the recommendation."""
     if (place := review.flattered) is None:
         return []
-    run_id = review.insight.target_runs[place].run_id
+    subject = review.names([review.insight.target_runs[place]], opening=True)
     measured, estimate, _ = review.reading(place, review.definition.objective)
     return [
-        f"Run {run_id} has the best reading, {measured}, but the other runs suggest that noise "
+        f"{subject} has the best reading, {measured}, but the other runs suggest that noise "
         f"flattered it. It is estimated at {estimate}."
     ]
 
@@ -73,7 +88,7 @@ def _failures(review: Review) -> list[str]:
 
 def _bounds(review: Review) -> list[str]:
     reached = standing.bounds_reached(review.definition, [run.design for run in review.runs])
-    if not reached:
+    if not reached or review.definition.id is not None:  # No one sets a named candidate's inputs.
         return []
     parameters = {p.name: p for p in review.definition.numeric.values()}
     ends = joined(
@@ -97,7 +112,10 @@ def _costs(review: Review) -> list[str]:
 
 def inputs(review: Review) -> list[str]:
     """Which inputs matter."""
-    said = []
+    insight, said = review.insight, []
+    few = [n for n in review.definition.objective_names if not importance.is_known(insight, n)]
+    if few and insight.completed and review.has_inputs_to_rank:
+        return [importance.unknown(joined(few))]
     for name, shares in review.shares.items():
         major = shares[shares >= min(_MINOR, shares.max())]
         ranked = joined(f"{parameter} ({percent(share)})" for parameter, share in major.items())
@@ -127,4 +145,4 @@ def advance(review: Review) -> list[str]:
     if spent:
         said += f" The last quarter of the spend brought {1 - earlier / volume:.0%} of it."
     ago = f", {counted(since, 'target run')} ago" * bool(since)
-    return [said, f"The front last changed with run {last.run_id}{ago}."]
+    return [said, f"The front last changed with {review.names([last])}{ago}."]

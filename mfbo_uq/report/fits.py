@@ -4,19 +4,34 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
 
 from mfbo_uq.analysis.insight import Insight
 from mfbo_uq.analysis.standing import recommended
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
 from mfbo_uq.report.review import Review
-from mfbo_uq.report.style import BLUE, RED, literal, prepared, source_looks
+from mfbo_uq.report.style import (
+    BLUE,
+    GREY,
+    RED,
+    draw_readings,
+    legend_below,
+    literal,
+    look,
+    name_levels,
+    prepared,
+    source_looks,
+)
 from mfbo_uq.report.text import percent
 from mfbo_uq.study import cells
+from mfbo_uq.study.runs import off_offer
 from mfbo_uq.study.specs import Categorical, Descriptors, Design, Discrete, Integer, Numeric
 
 _MOST_BARS = 12
+_POINTS = 81  # Of a curve.
 _MOST_LEVELS = 15  # In the page, where the best are shown.
 
 
@@ -30,28 +45,41 @@ def calibration(campaign: Campaign, *, outcome: str | None = None, ax: Axes | No
 
 
 def held_out(insight: Insight, outcome: str, *, ax: Axes | None = None) -> Axes:
-    if sum(outcome in run.outcomes for run in insight.target_runs) < 2:
-        raise InputError("Leave-one-out predictions need two completed target runs.")
-    loo = insight.leave_one_out(outcome)
+    insight.check_measured(outcome)
+    count = sum(outcome in run.outcomes for run in insight.target_runs)
+    if count < 2 or len(loo := insight.leave_one_out(outcome)) < 2:
+        raise InputError("Leave-one-out predictions need two target results that are not bounds.")
     inside = loo["measured"].between(loo["lower"], loo["upper"])
     title = f"Leave-one-out: {inside.sum()} of {len(loo)} in their 95% intervals"
     ax = prepared(ax, title, f"measured {outcome}", f"predicted {outcome}")
     for rows, marker, colour in ((loo[inside], "o", BLUE), (loo[~inside], "X", RED)):
-        reach = [rows["mean"] - rows["lower"], rows["upper"] - rows["mean"]]
-        ax.errorbar(
-            rows["measured"], rows["mean"], reach, ms=5, elinewidth=0.8, fmt=marker, color=colour
-        )
+        if len(rows):
+            ax.vlines(rows["measured"], rows["lower"], rows["upper"], color=colour, linewidth=0.8)
+            ax.plot(rows["measured"], rows["mean"], marker, ms=5, color=colour)
     ax.axline((loo["measured"].mean(),) * 2, slope=1, color="grey", linewidth=0.8, linestyle="--")
     return ax
 
 
-def importances(review: Review, objective: str, *, ax: Axes | None = None) -> Axes:
-    shares = review.shares[objective].head(_MOST_BARS)
-    ax = prepared(ax, f"What matters for {objective}", "share of the variation at the target", "")
-    bars = ax.barh(range(len(shares)), shares, height=min(0.6, 0.15 * len(shares)), color=BLUE)
-    ax.bar_label(bars, [percent(share) for share in shares], padding=4)
-    ax.set_yticks(range(len(shares)), [literal(name, 20) for name in shares.index])
-    ax.set(xticks=[], xlim=(0, 1.25 * shares.max()), ylim=(len(shares) - 0.5, -0.5))
+def importances(review: Review, *, ax: Axes | None = None) -> Axes:
+    """One bar for each input and objective."""
+    table = pd.DataFrame(review.shares)
+    count = len(table.columns)
+    table = table.loc[table.max(axis=1).nlargest(max(_MOST_BARS // count, 5)).index]
+    title = f"What matters for {table.columns[0] if count == 1 else 'each objective'}"
+    ax = prepared(ax, title, "share of the variation at the target", "")
+    height = min(0.7, 0.15 * table.size) / count
+    for i, (name, shares) in enumerate(table.items()):
+        y, colour = np.arange(len(table)) + (i - (count - 1) / 2) * height, look(i + 1)["color"]
+        bars = ax.barh(y, shares, height=height, color=colour, label=literal(name, 14))
+        if count == 1:
+            ax.bar_label(bars, [percent(share) for share in shares], padding=4)
+    ax.set_yticks(range(len(table)), [literal(name, 20) for name in table.index])
+    ax.set(xlim=(0, min(1.25 * table.max().max(), 1.2)), ylim=(len(table) - 0.5, -0.5))
+    if count > 1:
+        ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        legend_below(ax, 2 if count == 4 else count)
+        return ax
+    ax.set_xticks([])
     ax.spines["bottom"].set_visible(False)
     return ax
 
@@ -59,12 +87,14 @@ def importances(review: Review, objective: str, *, ax: Axes | None = None) -> Ax
 def _grid(parameter: Numeric | Categorical) -> list[Any]:
     if isinstance(parameter, Categorical | Discrete):
         return list(parameter.levels if isinstance(parameter, Categorical) else parameter.values)
-    values = (np.geomspace if parameter.log else np.linspace)(parameter.low, parameter.high, 200)
+    values = (np.geomspace if parameter.log else np.linspace)(
+        parameter.low, parameter.high, _POINTS
+    )
     is_whole = isinstance(parameter, Integer) or getattr(parameter, "integer", False)
     return list(np.unique(values.round()) if is_whole else values)
 
 
-def _centre(insight: Insight) -> Design:
+def centre(insight: Insight) -> Design:
     """The best design, or the one in the middle of the front."""
     places = recommended(insight)
     return insight.target_runs[places[len(places) // 2]].design
@@ -85,7 +115,7 @@ def _held(insight: Insight, column: int, at: Mapping[str, Any]) -> Design:
             except InputError as error:
                 raise InputError(f"at[{p.name!r}]: {error}.") from None
     if len(known) < len(definition.names):
-        known = dict(enumerate(_centre(insight))) | known
+        known = dict(enumerate(centre(insight))) | known
     return tuple(known[i] for i in range(len(definition.names)))
 
 
@@ -113,7 +143,8 @@ def profile(
     column, outcome = definition.names.index(parameter or names[0]), insight.outcome(outcome)
     design = _held(insight, column, dict({} if at is None else at))
     seen = {run.source for run in insight.completed if outcome in run.outcomes}
-    looks = {source: look for source, look in source_looks(campaign).items() if source in seen}
+    seen = {definition.target_source} if seen and outcome in definition.formulas else seen
+    looks = {source: own for source, own in source_looks(campaign).items() if source in seen}
     if not looks:
         raise InputError("There is no completed run to plot yet.")
     ax = _along(insight, design, column, outcome, looks, ax)
@@ -123,19 +154,21 @@ def profile(
 
 def effect(review: Review, column: int, outcome: str, *, ax: Axes | None = None) -> Axes:
     """The target alone along one input, through the recommended design."""
-    insight, design = review.insight, _centre(review.insight)
+    insight, design = review.insight, centre(review.insight)
     spec, levels = review.definition.parameters[column], None
     if isinstance(spec, Categorical):
         offered = review.definition.offered(spec)
         goal = review.definition.objective_names.index(outcome)
-        means = insight.predict(_line(design, column, offered), review.target)[f"{outcome}_mean"]
-        order = np.argsort(-review.definition.objectives[goal].score(means.to_numpy()))
+        means = insight.centre(outcome, insight.encoder.encode(_line(design, column, offered)))
+        order = np.argsort(-review.definition.objectives[goal].score(means.cpu().numpy()))
         levels = [offered[i] for i in order[:_MOST_LEVELS]]
         levels += [design[column]] * (design[column] not in levels)
     looks = {review.target: {"color": BLUE, "marker": "o"}}
     ax = _along(insight, design, column, outcome, looks, ax, levels)
     x = design[column] if levels is None else levels.index(design[column])
     ax.axvline(float(x), color=RED, linewidth=0.8, linestyle="--", zorder=1)
+    if set(ax.get_legend_handles_labels()[1]) - {literal(review.target)}:
+        legend_below(ax, 3)
     return ax
 
 
@@ -147,25 +180,29 @@ def _along(
     insight: Insight, design: Design, column: int, outcome: str,
     looks: Mapping[str, Mapping[str, Any]], ax: Axes | None, levels: list[Any] | None = None,
 ) -> Axes:  # fmt: skip
-    spec = insight.definition.parameters[column]
+    definition, spec = insight.definition, insight.definition.parameters[column]
     assert not isinstance(spec, Descriptors)
     grid, discrete = levels or _grid(spec), isinstance(spec, Categorical)
-    on_line = [
-        run
-        for run in insight.completed
-        if outcome in run.outcomes
-        and [run.design] == _line(design, column, [run.design[column]])
-        and not (discrete and run.design[column] not in grid)
-    ]
-    predictions = {source: insight.predict(_line(design, column, grid), source) for source in looks}
+    line = definition.all_blanked(_line(design, column, grid))
+    if all(point[column] is None for point in line):
+        raise InputError(f"{spec.name!r} applies only when {spec.when}. Give such a design as at=.")
     title = f"Along {spec.name}" if len(design) > 1 or len(looks) == 1 else "Each source's fit"
     ax = prepared(ax, title, spec.name, outcome)
-    for order, (source, look) in enumerate(looks.items()):
-        mean, lower, upper = (
-            predictions[source][f"{outcome}_{k}"] for k in ("mean", "lower", "upper")
+    for order, (source, own) in enumerate(looks.items()):
+        X = insight.rows([(point, {}) for point in line], source)
+        predicted = insight.predict_rows(X, definition.source_names.index(source), [outcome])
+        (mean, _, lower, upper), colour = predicted.to_numpy().T, own["color"]
+        runs = [
+            run
+            for run in insight.completed
+            if run.source == source and outcome in run.outcomes
+            if run.design[column] in grid or not (discrete or run.design[column] is None)
+        ]
+        there = definition.all_blanked(
+            _line(design, column, [r.design[column] for r in runs]), source
         )
-        mine, colour = [run for run in on_line if run.source == source], look["color"]
-        x = np.array([grid.index(r.design[column]) if discrete else r.design[column] for r in mine])
+        runs = [run for run, point in zip(runs, there, strict=True) if run.design == point]
+        x = np.array([grid.index(r.design[column]) if discrete else r.design[column] for r in runs])
         if discrete:
             shift = 0.6 * (order - (len(looks) - 1) / 2) / len(looks)
             reach, x, ticks = [mean - lower, upper - mean], x + shift, np.arange(len(grid)) + shift
@@ -173,14 +210,19 @@ def _along(
         else:
             ax.plot(grid, mean, color=colour, linewidth=1.2 if order else 2)
             ax.fill_between(grid, lower, upper, color=colour, alpha=0.13, linewidth=0)
-        y = [run.outcomes[outcome] for run in mine]
-        ax.plot(x, y, linestyle="", markersize=5, label=literal(source), **look)
-    if isinstance(spec, Categorical):
-        names = [literal(level, 18) for level in grid]
-        ax.set_xticks(range(len(grid)), names)
-        if len(grid) * max(map(len, names)) > 36:
-            ax.set_xticklabels(names, rotation=50, ha="right", rotation_mode="anchor")
-        ax.set_xlim(-0.5, len(grid) - 0.5)
-    elif spec.log:
+        draw_readings(ax, x, runs, outcome, label=literal(source), **own)
+    barred = [off_offer(definition, point) is not None for point in line]
+    _hatch(ax, np.arange(-1, len(grid) + 1) if discrete else np.r_[grid[0], grid, grid[-1]], barred)
+    if discrete:
+        name_levels(ax, grid)
+    elif getattr(spec, "log", False):
         ax.set_xscale("log")
     return ax
+
+
+def _hatch(ax: Axes, x: np.ndarray, barred: list[bool]) -> None:
+    """Each stretch of points that break a rule. `x` has one more place at either end."""
+    edges = (x[1:] + x[:-1]) / 2
+    for i, (low, high) in enumerate(edges[np.flatnonzero(np.diff([0, *barred, 0]))].reshape(-1, 2)):
+        label = "" if i else "not allowed"
+        ax.axvspan(low, high, facecolor="none", edgecolor=GREY, hatch="//", lw=0, label=label)

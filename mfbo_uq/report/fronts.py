@@ -54,7 +54,7 @@ def _plane(
 
 
 def _name_runs(ax: Axes, trail: Trail, rows: np.ndarray) -> None:
-    """Run ids, on the front's open side. One that would cover another is left out."""
+    """Ids, on the front's open side. One that would cover another is left out."""
     ax.margins(0.09)
     spots = trail.values / np.array([np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())])
     named: list[int] = []
@@ -62,7 +62,7 @@ def _name_runs(ax: Axes, trail: Trail, rows: np.ndarray) -> None:
         if len(named) < _MOST_NAMED and (abs(spots[named] - spots[row]) > 0.06).any(axis=1).all():
             named.append(row)
             ax.annotate(
-                str(trail.runs[row].run_id),
+                literal(trail.runs[row].labels.get(trail.id or "", trail.runs[row].run_id), 12),
                 tuple(trail.values[row]),
                 (8 * trail.objectives[0].sign, 7 * trail.objectives[1].sign),
                 textcoords="offset points",

@@ -1,5 +1,6 @@
 """What was spent, and what it bought."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from mfbo_uq.analysis.progress import Trail, readings, reference, spend_at
+from mfbo_uq.analysis.ranking import hits_by_run, is_known_value
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.tables.frames import tally
@@ -16,6 +18,7 @@ from mfbo_uq.report.style import (
     BLUE,
     GREY,
     RED,
+    draw_readings,
     legend_below,
     literal,
     look,
@@ -108,15 +111,29 @@ def recommendation(review: Review, *, ax: Axes | None = None) -> Axes:
             if bool(why) == is_aside and name in run.outcomes and not (why and run.run_id in wild)
         ]
         if runs:
-            y = [run.outcomes[name] for run in runs]
-            ax.plot(spend_at(insight.runs, runs), y, marker, ms=4.5, color=GREY, label=label)
+            x = spend_at(insight.runs, runs)
+            draw_readings(ax, x, runs, name, marker=marker, color=GREY, label=label)
     row, (x,) = insight.predicted.iloc[place], spend_at(insight.runs, review.runs)
     ax.vlines(x, row[f"{name}_lower"], row[f"{name}_upper"], color=RED, linewidth=1.2)
-    label = f"run {review.runs[0].run_id}, estimated at {review.reading(place, name).estimate}"
+    best, estimate = literal(review.name(review.runs[0]), 16), review.reading(place, name).estimate
+    label = f"{best}, estimated at {estimate}"
     ax.plot(x, row[f"{name}_mean"], "*", ms=13, color=RED, label=label)
     if objective.match is not None:
         ax.axhline(objective.match, color="black", lw=0.8, ls="--", label="value to match")
     legend_below(ax)
+    return ax
+
+
+def hits(review: Review, *, ax: Axes | None = None) -> Axes:
+    """How many of the best candidates should have been measured, against total cost."""
+    assert review.chances is not None
+    if not review.chances.measured.any():
+        raise InputError("No candidate has been measured at the target yet.")
+    found, costs = hits_by_run(review.insight), np.cumsum([r.cost for r in review.insight.runs])
+    ax = prepared(ax, "Hits against cost", "total cost", f"of the best {review.chances.top}")
+    x, y = np.r_[0, costs[found > 0], costs[-1]], np.cumsum(np.r_[0, found[found > 0], 0])
+    ax.step(x, y, where="post", color=BLUE)
+    ax.set_ylim(0, 1.05 * review.chances.top)
     return ax
 
 
@@ -136,8 +153,7 @@ def limit(review: Review, constraint: OutcomeConstraint, *, ax: Axes | None = No
     if not runs:
         raise InputError(f"No target run has measured {name} yet.")
     ax = prepared(ax, f"The limit on {name}", "total cost", name)
-    y = [run.outcomes[name] for run in runs]
-    ax.plot(spend_at(insight.runs, runs), y, "o", ms=4.5, color="black", label="reading")
+    draw_readings(ax, spend_at(insight.runs, runs), runs, name, color="black", label="reading")
     for end in (end for end in constraint.limits if np.isfinite(end)):
         ax.axhline(end, color=BLUE, linewidth=1)
     ends = ax.get_ylim()
@@ -154,8 +170,16 @@ def spend(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     bars = ax.barh(
         range(len(looks)), counts["spend"][list(looks)], color=[v["color"] for v in looks.values()]
     )
-    runs = counts[["completed", "pending", "failed", "excluded"]].sum(axis=1)[list(looks)]
-    ax.bar_label(bars, [counted(n, "run") for n in runs], padding=4)
+    runs = counts[["completed", "pending", "failed", "excluded"]].sum(axis=1)
+    ledger = campaign.ledger if campaign.pool is not None else ()
+    known = Counter(run.source for run in ledger if is_known_value(campaign.definition, run))
+    labels = [
+        counted(runs[name] - known[name], "run")
+        if runs[name] > known[name] or not known[name]
+        else counted(known[name], "known value")
+        for name in looks
+    ]
+    ax.bar_label(bars, labels, padding=4)
     ax.set_yticks(range(len(looks)), map(literal, looks))
     ax.invert_yaxis()
     ax.margins(x=0.2)

@@ -51,8 +51,9 @@ def category_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     encoder, columns = insight.encoder, insight.encoder.categorical
     if not columns:
         raise InputError("This campaign has no categorical parameter to map.")
+    space = [encoder.design(x) for x in insight.reference_designs(_MOST_DESIGNS)]
     groups = {
-        "unseen": ([encoder.design(x) for x in insight.reference_designs(_MOST_DESIGNS)], ".", 30),
+        "unseen": (definition.all_blanked(space), ".", 30),
         "starting": ([r.design for r in insight.completed if r.origin != "search"], "^", 45),
         "sampled": ([r.design for r in insight.completed if r.origin == "search"], "s", 35),
     }
@@ -63,8 +64,8 @@ def category_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     designs = [design for members, *_ in groups.values() for design in members]
     z = campaign.model.category_positions(encoder.for_lmgp(encoder.encode(designs))).cpu().numpy()
     objective = definition.objectives[0]
-    predicted = insight.predict(designs, definition.target_source)
-    values = predicted[f"{objective.name}_mean"].to_numpy()
+    X = encoder.at_target(insight.rows([(d, {}) for d in designs], definition.target_source))
+    values = insight.centre(objective.name, X).cpu().numpy()
     ax = prepared(ax, "Map of categories", "latent position 1", "latent position 2")
     start = 0
     for label, (members, marker, size) in groups.items():
@@ -85,7 +86,8 @@ def category_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
         ax.plot([], [], linestyle="", marker=marker, color="grey", label=label)
     named: dict[str, np.ndarray] = {}
     for row in np.argsort(-objective.score(values), kind="stable"):
-        named.setdefault(", ".join(str(designs[row][c]) for c in columns), z[row])
+        levels = (designs[row][c] for c in columns)
+        named.setdefault(", ".join(str(level) for level in levels if level is not None), z[row])
     _name_points(ax, list(named.items())[:_MOST_NAMES])
     ax.figure.colorbar(dots, ax=ax, label=literal(f"predicted {objective.name}"))
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False)

@@ -1,20 +1,27 @@
 """The tables of the status and the page."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 from mfbo_uq.analysis import fidelity
-from mfbo_uq.report.review import Review
+from mfbo_uq.report.review import ENOUGH, Review
 from mfbo_uq.report.text import Table, brief, show
+from mfbo_uq.study.runs import Run
 
 _SETTINGS = 4
-_EXACT = ("cost", "spend")
+NOISE = {"noise_std": "noise sd", "noise_interval": "noise, 95% interval"}
+
+
+def _number(review: Review, run: Run) -> dict[str, Any]:
+    """The run's number, unless a candidate's id names it."""
+    return {} if review.definition.id in run.labels else {"run_id": run.run_id}
 
 
 def design(review: Review) -> list[tuple[str, str]]:
     """All that it takes to repeat the best run, and its labels."""
     (run,), knobs = review.runs, review.definition.knobs
-    settings = {knob.name: run.design[i] for i, knob in knobs.items()}
-    named = {"run_id": run.run_id, **review.design(run), **settings, **run.labels}
+    settings = {k.name: run.design[i] for i, k in knobs.items() if run.design[i] is not None}
+    named = _number(review, run) | {**review.design(run), **settings, **run.labels}
     return [(show(name), show(value)) for name, value in named.items()]
 
 
@@ -23,29 +30,45 @@ def front(review: Review) -> Table:
     designs, outcomes = [review.design(run) for run in review.runs], review.definition.outcomes
     if not any(designs):  # Descriptors with no id leave only the labels to name a candidate.
         designs = [dict(run.labels) for run in review.runs]
-    names = list(dict.fromkeys(name for named in designs for name in named))
+    first = review.definition.id or "run_id"
+    names = list(dict.fromkeys(name for named in designs for name in named if name != first))
     rows = [
         [
-            show(run.run_id),
+            review.name(run) if review.definition.id else show(run.run_id),
             *(
-                show(run.outcomes[name])
+                run.censored.get(name, "") + show(run.outcomes[name])
                 if name in run.outcomes
-                else "~" * review.insight.has(name) + review.reading(place, name).estimate
+                else "~" + review.reading(place, name).estimate
+                if review.insight.has(name)
+                else "unknown"
                 for name in outcomes
             ),
             *(show(named.get(name)) for name in names),
         ]
         for place, run, named in zip(review.places, review.runs, designs, strict=True)
     ]
-    return Table(["run_id", *map(show, [*outcomes, *names])], rows)
+    return Table(list(map(show, [first, *outcomes, *names])), rows)
+
+
+def _figure(row: Mapping[Any, Any], column: str) -> str:
+    """An estimate from a source's few runs is good for two digits."""
+    if column.startswith("noise") and row["runs"] < ENOUGH:
+        return "-"
+    if column == "noise_interval":
+        ends = [show(row[end], 2) for end in ("noise_lower", "noise_upper")]
+        return " to ".join(dict.fromkeys(ends))
+    if column.startswith("coverage") and row[column] == row[column]:
+        return f"{row[column]:.0%}"
+    if column.startswith("correlation"):
+        return show(round(row[column], 2))
+    is_exact = column in ("cost", "spend", "runs")
+    return brief(row[column]) if is_exact else show(row[column], 2 + (column == "expected_cost"))
 
 
 def sources(review: Review, outcome: str, headings: Mapping[str, str]) -> Table:
     """These columns of an outcome's source report, under these headings."""
-    rows = [
-        [show(name), *(brief(row[c]) if c in _EXACT else show(row[c], 3) for c in headings)]
-        for name, row in review.sources[outcome].astype(object).iterrows()
-    ]
+    report = review.sources[outcome].to_dict("index")
+    rows = [[show(name), *(_figure(row, c) for c in headings)] for name, row in report.items()]
     return Table(["source", *headings.values()], rows)
 
 
@@ -62,12 +85,13 @@ def verdicts(review: Review, outcome: str) -> list[str]:
 def turned_knobs(review: Review) -> Iterator[tuple[int, str]]:
     """Each knob's column, with each source that has a result with that knob off its target."""
     for column, knob in review.definition.knobs.items():
-        turned = {r.source for r in review.insight.completed if r.design[column] != knob.target}
+        runs = review.insight.completed
+        turned = {run.source for run in runs if run.design[column] not in (None, knob.target)}
         yield from ((column, name) for name in review.definition.source_names if name in turned)
 
 
 def knob(review: Review, column: int, source: str) -> Table:
-    spec, outcomes = review.definition.knobs[column], review.definition.outcomes
+    spec, outcomes = review.definition.knobs[column], review.definition.measured
     found = fidelity.along_knob(review.insight, column, source, fidelity.settings(spec, _SETTINGS))
     rows = [
         [show(setting), *(show(value, 2) for value in row)]
@@ -78,8 +102,12 @@ def knob(review: Review, column: int, source: str) -> Table:
 
 def outcomes(review: Review) -> Table:
     """The best run's outcomes."""
-    rows = [
-        [show(name), *(show(text) for text in review.reading(review.places[0], name))]
-        for name in filter(review.insight.has, review.definition.outcomes)
-    ]
+    rows = []
+    for name in review.definition.outcomes:
+        measured, estimate, interval = review.reading(review.places[0], name)
+        if name in review.definition.formulas:
+            measured, interval = "a formula", "exact"
+        elif not review.insight.has(name):
+            estimate, interval = "unknown", "-"
+        rows.append([show(name), show(measured), estimate, interval])
     return Table(["outcome", "measured", "estimated", "95% interval"], rows)

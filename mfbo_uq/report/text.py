@@ -32,11 +32,10 @@ def brief(value: Any) -> str:
 
 
 def to_within(value: float, width: float) -> str:
-    """With the digits that an interval of this width gives a meaning to, and three to ten."""
-    if not (0 < abs(value) < math.inf and 0 < width < math.inf):
+    """To the second digit of an interval's width, and with ten digits at most."""
+    if not (abs(value) < math.inf and 0 < width < math.inf):
         return show(value)
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(width)) + 2
-    return show(value, min(max(digits, 3), 10))
+    return show(round(value, 1 - math.floor(math.log10(width))), 10)
 
 
 def percent(share: float) -> str:
@@ -45,7 +44,7 @@ def percent(share: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + "s" * (count != 1)
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 def joined(items: Iterable[object], most: int = 8) -> str:

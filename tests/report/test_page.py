@@ -45,25 +45,55 @@ def test_every_kind_of_campaign_has_a_status_and_a_page(kind):
 def test_the_page_opens_with_the_best_run_and_charts_the_same_number():
     campaign, page = made(campaigns.molecules)
     best, said = campaign.best(), opening(page)
-    assert f"run {best['run_id']}: name = {best['name']}." in said["Recommendation"]
+    assert said["Recommendation"] == f"The best candidate so far is {best['name']}."
     assert "Spent 90" in said["What was spent"]
     estimate = re.search(r"estimated at (\S+) \(95% interval", said["How sure it is"])[1]
-    assert float(estimate) == pytest.approx(best["y_mean"], rel=0.01)
-    assert f"run {best['run_id']}, estimated at {estimate}" in pictures(page)["Progress at HF"]
+    assert float(estimate) == pytest.approx(best["y_mean"], abs=0.2 * best["y_std"])
+    assert f"{best['name']}, estimated at {estimate}" in pictures(page)["Progress at HF"]
     assert "bit0" not in page
 
 
 @pytest.mark.parametrize(
     ("kind", "titles"),
     [
-        (campaigns.front, {"The front", "Growth of the front", "What matters for life"}),
+        (campaigns.front, {"The front", "Growth of the front", "What matters for each objective"}),
         (campaigns.molecules, {"LF: useful"}),
         (campaigns.knob, {"Accuracy along cells, on HF", "Cost along cells, on HF"}),
         (campaigns.infeasible, {"The limit on sag"}),
+        (campaigns.screen, {"Hits against cost", "Where each source follows the target"}),
+        (campaigns.regional, {"LF: useful in part", "Where each source follows the target"}),
     ],
 )
 def test_the_pictures_suit_the_campaign(kind, titles):
     assert titles <= set(pictures(made(kind)[1]))
+
+
+def test_a_screens_page_lists_its_hits_and_draws_no_curve_along_a_descriptor():
+    campaign, page = made(campaigns.screen)
+    assayed = campaign.runs.query("source == 'HF'").nlargest(5, "y")["name"]
+    assert all(f">{name}<" in page.split("<details")[0] for name in assayed)
+    drawn = pictures(page)
+    assert not [title for title in drawn if title.startswith("Along")]
+    assert "y on HF, estimated" in drawn["Where each source follows the target"]
+    assert "All runs (48)" in page
+
+
+def test_the_page_shows_noise_with_its_interval_and_the_error_without_each_source():
+    campaign, page = made(campaigns.regional)
+    report = campaign.source_report().loc["LF"]
+    cells = dict(re.findall('data-name="(.*?)">(.*?)<', page))  # The last row's stay.
+    ends = list(map(float, cells["noise, 95% interval"].split(" to ")))
+    assert ends == pytest.approx(list(report[["noise_lower", "noise_upper"]]), rel=0.05)
+    assert float(cells["error without it"]) == pytest.approx(report["loo_rmse_without"], rel=0.05)
+
+
+def test_curves_leave_out_an_input_that_does_not_apply_and_mark_what_is_forbidden():
+    campaign, page = made(campaigns.reactions)
+    drawn = pictures(page)
+    assert campaign.best()["how"] == "dry"
+    assert "Along water" not in drawn
+    assert "not allowed" in drawn["Along a"]
+    assert {"below this", "above this"} <= set(drawn["Progress at HF"])
 
 
 def test_an_estimate_on_the_front_is_marked():

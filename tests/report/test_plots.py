@@ -88,3 +88,38 @@ def test_a_cheap_source_is_set_against_the_target_on_the_same_designs(ax):
     cheap, target = runs.get_xydata().T
     assert (len(target), runs.get_label()) == (6, "run on both")
     assert_allclose(target, 2 * cheap + 1)
+
+
+def test_trust_is_drawn_along_the_input_that_bounds_it(ax):
+    campaign = campaigns.regional(lambda t: t["b"] > 0.5)
+    (line,) = plots.trust(campaign, ax=ax).lines
+    b, chance = line.get_xydata().T
+    assert (ax.get_xlabel(), line.get_label()) == ("b", "LF")
+    assert chance[b < 0.3].max() < 0.5 < chance[b > 0.7].min()
+    assert plots.trust(campaign, "a", ax=Figure().subplots()).get_xlabel() == "a"
+    with pytest.raises(InputError, match="The inputs: a"):
+        plots.trust(campaign, "c")
+    with pytest.raises(InputError, match="of a cheap source"):
+        plots.trust(campaigns.one_run())
+
+
+def test_a_profile_hatches_the_designs_that_break_a_rule(ax):
+    campaign = campaigns.reactions()
+    (hatched,) = plots.profile(campaign, "a", at={"b": 0.6}, ax=ax).patches
+    assert hatched.get_label() == "not allowed"
+    assert_allclose([hatched.get_x(), hatched.get_x() + hatched.get_width()], [0.8, 1], atol=0.01)
+    with pytest.raises(InputError, match="applies only when how == 'wet'"):
+        plots.profile(campaign, "water", at={"how": "dry"})
+
+
+def test_every_plot_takes_blanks_bounds_and_formulas():
+    campaign = campaigns.reactions()
+    axes = {name: getattr(plots, name)(campaign, ax=Figure().subplots()) for name in plots.__all__}
+    assert not any("None" in text.get_text() for text in axes["category_map"].texts)
+    exact = [r.outcomes["y"] for r in campaign.insight.target_runs if "y" not in r.censored]
+    dots = [x for line in axes["calibration"].lines[:-1] for x in line.get_xdata()]
+    assert sorted(dots) == sorted(exact)
+    price = plots.profile(campaign, "a", at={"b": 0}, outcome="price", ax=Figure().subplots())
+    assert_allclose(price.lines[0].get_ydata(), 1 + price.lines[0].get_xdata())
+    with pytest.raises(InputError, match="is a formula"):
+        plots.calibration(campaign, outcome="price")

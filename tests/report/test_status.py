@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from mfbo_uq import Fidelity, Integer, OutcomeConstraint, Real, Source
+from mfbo_uq import Fidelity, Integer, MultiSourceGP, OutcomeConstraint, Real, Source
 from mfbo_uq.analysis.standing import bounds_reached
 from mfbo_uq.report import advice
 from mfbo_uq.report.review import Prospect, Review
@@ -125,6 +125,7 @@ def test_a_bound_is_an_end_of_a_range_that_has_an_inside():
     definition = make(parameters).definition
     assert bounds_reached(definition, [(1.01, 1, 5)]) == [("x", "low"), ("n", "high")]
     assert bounds_reached(definition, [(5.0, 0, 4)]) == []
+    assert bounds_reached(definition, [(None, 0, 4)]) == []
 
 
 def test_a_better_run_that_is_set_aside_is_named_with_the_reason():
@@ -146,6 +147,95 @@ def test_a_lucky_reading_is_explained():
     assert "Run 12 has the best reading, -0.5, but" in text
 
 
+def test_each_sources_noise_comes_with_its_interval_once_it_has_a_few_results():
+    runs = rows("HF", [0.2, 0.8] * 15)
+    runs["y"] += 0.3 * np.random.default_rng(0).standard_normal(30)
+    text = shown(told(told(make(), runs), rows("LF", [0.5])))
+    header, *lines = (re.split(r"  +", line) for line in text.split("y:\n")[-1].splitlines()[:3])
+    target, cheap = (dict(zip(header, line, strict=True)) for line in lines)
+    low, high = map(float, target["noise, 95% interval"].split(" to "))
+    assert low < float(target["noise sd"]) < high < 3 * low
+    assert low < runs.groupby("x")["y"].var().mean() ** 0.5 < high
+    assert cheap["noise sd"] == cheap["noise, 95% interval"] == "-"
+
+
+def test_a_source_that_is_useful_in_part_is_given_with_its_region():
+    text = shown(campaigns.regional())
+    assert re.search(r"(?m)^LF .* useful in part$", text)
+    assert re.search(r"LF: It follows the target where a is below about 0\.[45]", text)
+
+
+def test_a_screen_names_candidates_and_counts_only_its_own_runs():
+    campaign = campaigns.screen()
+    text, ranking = shown(campaign), campaign.ranking(200)
+    assert f"Best candidate: {campaign.best()['name']}\n" in text
+    assert "Runs: 48 completed. The pool came with 200 known values." in text
+    assert not re.search(r"run_id|[Rr]un \d", text)
+    listed = text.split("The best that were measured:")[1].split("\n\n")[0]
+    assert re.findall(r"c\d+", listed) == list(ranking.query("measured")["name"][:12])
+    more = re.search(r"plate of 8 on HF, at a cost of about 400, .* find (\S+) more hits", text)[1]
+    left = ranking.query("not measured")["chance_top"][:8].sum()
+    assert float(more) == pytest.approx(left, abs=0.051)
+    assert re.search(r"(?m)^  2 +30 runs of MF and 8 runs of HF +550 ", text)
+
+
+def test_a_screen_stops_when_a_plate_would_find_next_to_nothing():
+    early, late = (campaigns.screen([("MF", 0, 200), ("HF", 0, n)]) for n in (5, 90))
+    assert advice.next_step(Review(early)) == "Ask for more runs."
+    assert advice.next_step(Review(late)).startswith("Stop and use the hits")
+
+
+def test_a_library_with_no_assay_yet_lists_the_likeliest_candidates():
+    text = shown(campaigns.screen([]))
+    assert "Runs: none yet. The pool came with 200 known values." in text
+    assert re.search(rf"candidate +chance of a hit\n  {campaigns.tiers()['name'][0]} ", text)
+
+
+def test_bounds_keep_their_sign_and_are_never_the_best():
+    campaign = campaigns.reactions()
+    text = shown(campaign)
+    assert "Run 23 (y >98) reads better, but is set aside: y is only known to be above 98." in text
+    assert "tar: measured <0.05," in text
+    assert campaign.best()[["tar", "sem"]].tolist() == ["<0.05", 0.5]
+    assert re.search(r"y: measured \S+ ± 0.5,", text)
+    assert "water =" not in text
+    assert "Every result of 'HF' so far is only a bound." in shown(campaigns.only_bounds())
+
+
+def test_a_bound_on_the_worse_side_does_not_read_better():
+    data = {"source": "HF", "x": [0.1, 0.5, 0.9], "y": [1, 2, "<9"]}
+    text = shown(campaigns.recorded(make(sources=ONE, direction="maximize"), data))
+    assert "set aside" not in text
+
+
+def test_a_formula_is_neither_measured_nor_estimated():
+    text = shown(campaign := campaigns.cheapest())
+    assert f"price: {campaign.best()['price']:.6g}, by its formula" in text
+    assert "Sources, for price" not in text
+
+
+def test_what_no_data_show_is_said_to_be_unknown():
+    campaign = told(make(PLANE, ONE), spread(HF=3).eval("y = a"))
+    campaign.revise(constraints=[OutcomeConstraint("g", upper=1)])
+    text = shown(campaign)
+    assert "g: unknown, as no run has measured it" in text
+    assert "Which inputs matter to y is unknown until the target has 5 results." in text
+    assert "matters most" not in text
+
+
+def test_status_fits_no_model_twice_and_none_that_it_does_not_show(monkeypatch):
+    fits, fit = [], MultiSourceGP.fit
+
+    def counting(model, *arguments, **options):
+        fits.append(tuple(model.train_X[:, -1].unique().tolist()))
+        return fit(model, *arguments, **options)
+
+    monkeypatch.setattr(MultiSourceGP, "fit", counting)
+    campaign = make(PLANE, [Source("HF", 9), *(Source(name, 1) for name in "pqr")])
+    shown(told(campaign, spread(HF=6, p=6, q=6, r=6).eval("y = a + b")))
+    assert sorted(fits) == [(0,), (0, 1), (0, 1, 2, 3), (0, 2), (0, 3)]
+
+
 def test_control_codes_do_not_reach_the_terminal():
     failures = {"x": [0.2, 0.7], "status": "failed", "note": "a\x1b[2Jb"}
     assert "a [2Jb" in shown(told(make(sources=ONE), failures))
@@ -155,3 +245,4 @@ def test_numbers_keep_the_digits_that_mean_something():
     numbers = [100.25, 0.123456789, 101325.4321, 0.1 + 0.2]
     assert list(map(brief, numbers)) == ["100.25", "0.1235", "101325", "0.3"]
     assert [to_within(1000.12345, width) for width in (0.02, 20)] == ["1000.123", "1000"]
+    assert [to_within(value, 50) for value in (3.14159, -0.2)] == ["3", "0"]
