@@ -159,9 +159,9 @@ def _verdict(
             f"A verdict needs {_MIN_ROWS} completed runs of it and of the target.",
         )
     r, evidence = row["correlation"], row["evidence"]
-    if evidence > 0 and (
-        where := region(insight, outcome, insight.definition.source_names.index(name))
-    ):
+    # A target with many runs has little to gain, so a region that is nearly certain counts anyway.
+    source, least = insight.definition.source_names.index(name), 0.5 if evidence > 0 else 0.9
+    if where := region(insight, outcome, source, least):
         return "useful in part", f"It follows the target {where}, and not elsewhere."
     # Few rows show a middling correlation by chance, so a weaker one needs more evidence.
     if abs(r) >= 0.85 or (abs(r) >= 0.3 and evidence >= 10 * (0.85 - abs(r))):

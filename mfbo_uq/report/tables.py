@@ -1,5 +1,6 @@
 """The tables of the status and the page."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -52,7 +53,7 @@ def front(review: Review) -> Table:
 
 def _figure(row: Mapping[Any, Any], column: str) -> str:
     """An estimate from a source's few runs is good for two digits."""
-    if column.startswith("noise") and row["runs"] < ENOUGH:
+    if column.startswith("noise") and row["exact"] < ENOUGH:
         return "-"
     if column == "noise_interval":
         ends = [show(row[end], 2) for end in ("noise_lower", "noise_upper")]
@@ -67,7 +68,9 @@ def _figure(row: Mapping[Any, Any], column: str) -> str:
 
 def sources(review: Review, outcome: str, headings: Mapping[str, str]) -> Table:
     """These columns of an outcome's source report, under these headings."""
-    report = review.sources[outcome].to_dict("index")
+    runs = (run for run in review.insight.completed if outcome not in run.censored)
+    exact, table = Counter(r.source for r in runs if outcome in r.outcomes), review.sources[outcome]
+    report = table.assign(exact=[exact[name] for name in table.index]).to_dict("index")
     rows = [[show(name), *(_figure(row, c) for c in headings)] for name, row in report.items()]
     return Table(["source", *headings.values()], rows)
 

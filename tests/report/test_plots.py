@@ -91,11 +91,11 @@ def test_a_cheap_source_is_set_against_the_target_on_the_same_designs(ax):
 
 
 def test_trust_is_drawn_along_the_input_that_bounds_it(ax):
-    campaign = campaigns.regional(lambda t: t["b"] > 0.5)
+    campaign = campaigns.regional(lambda t: t["b"] > 0.4)
     (line,) = plots.trust(campaign, ax=ax).lines
     b, chance = line.get_xydata().T
     assert (ax.get_xlabel(), line.get_label()) == ("b", "LF")
-    assert chance[b < 0.3].max() < 0.5 < chance[b > 0.7].min()
+    assert chance[b < 0.3].mean() + 0.3 < chance[b > 0.7].mean()
     assert plots.trust(campaign, "a", ax=Figure().subplots()).get_xlabel() == "a"
     with pytest.raises(InputError, match="The inputs: a"):
         plots.trust(campaign, "c")

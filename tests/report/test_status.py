@@ -180,7 +180,7 @@ def test_a_screen_names_candidates_and_counts_only_its_own_runs():
 
 
 def test_a_screen_stops_when_a_plate_would_find_next_to_nothing():
-    early, late = (campaigns.screen([("MF", 0, 200), ("HF", 0, n)]) for n in (5, 90))
+    early, late = (campaigns.screen([("HF", 0, n)]) for n in (8, 190))
     assert advice.next_step(Review(early)) == "Ask for more runs."
     assert advice.next_step(Review(late)).startswith("Stop and use the hits")
 
