@@ -19,6 +19,7 @@ from mfbo_uq.study.definition import Definition
 _FEWEST, _MIN_ROWS = 3, 5  # Results for an error, and for a verdict.
 _ROWS_AN_INPUT, _MOST_ROWS = 3, 30
 _DESIGNS = 128
+_WEAK, _STRONG = 0.3, 0.85  # Correlations. A strong one needs no other evidence.
 _PROMISING = 0.2  # The share of designs that count as promising.
 _MEASURES = [
     "noise_std",
@@ -80,20 +81,24 @@ def _best_first(insight: Insight, outcome: str) -> Tensor:
 
 
 def _relation(insight: Insight, outcome: str, source: int) -> dict[str, float]:
-    """From a model of the pair: two good sources would each make the other look needless."""
-    target = insight.definition.target
-    if source == target:
+    if source == insight.definition.target:
         return {"correlation": 1.0, "correlation_promising": 1.0}
     if not len(X := _best_first(insight, outcome)):
         return {}
-    pair, counts = frozenset({target, source}), [len(X), max(math.ceil(_PROMISING * len(X)), 3)]
-    model = insight.model(outcome, pair, constants.SEARCH_MEMBERS)
+    model = insight.model(outcome, members=constants.SEARCH_MEMBERS)
+    counts = [len(X), max(math.ceil(_PROMISING * len(X)), 3)]
     overall, promising = _correlations(model, X, source, counts)
+    return {"correlation": overall, "correlation_promising": promising}
+
+
+def _evidence(insight: Insight, outcome: str, source: int) -> float:
+    """From a model of the pair: two good sources would each make the other look needless."""
+    target = insight.definition.target
     paired, alone = (
-        _accuracy(insight, outcome, kept).get("log_density", math.nan)
-        for kept in (pair, frozenset({target}))
+        _accuracy(insight, outcome, frozenset(kept)).get("log_density", math.nan)
+        for kept in ({target, source}, {target})
     )
-    return {"correlation": overall, "correlation_promising": promising, "evidence": paired - alone}
+    return paired - alone
 
 
 def _noise(insight: Insight, outcome: str, source: int) -> dict[str, float]:
@@ -105,14 +110,14 @@ def _noise(insight: Insight, outcome: str, source: int) -> dict[str, float]:
 
 
 def source_report(
-    insight: Insight, outcome: str | None = None, *, without: bool = True
+    insight: Insight, outcome: str | None = None, *, thorough: bool = True
 ) -> pd.DataFrame:
-    """The columns that end in `without` take another fit for each source, and may be left blank."""
+    """Unless it is `thorough`, the columns that take more fits are blank. Verdicts are the same."""
     with insight.working():
-        return _source_report(insight, insight.outcome(outcome), without)
+        return _source_report(insight, insight.outcome(outcome), thorough)
 
 
-def _source_report(insight: Insight, outcome: str, without: bool) -> pd.DataFrame:
+def _source_report(insight: Insight, outcome: str, thorough: bool) -> pd.DataFrame:
     insight.check_measured(outcome)
     definition, target = insight.definition, insight.definition.target
     rows_of = insight.rows_by_source(outcome)
@@ -126,7 +131,8 @@ def _source_report(insight: Insight, outcome: str, without: bool) -> pd.DataFram
         if index in measured and target in measured:
             row |= _relation(insight, outcome, index)
             row |= {f"{k}_with": v for k, v in _accuracy(insight, outcome, measured).items()}
-            if without and index != target:
+            if thorough and index != target:
+                row["evidence"] = _evidence(insight, outcome, index)
                 others = _accuracy(insight, outcome, measured - {index})
                 row |= {f"{k}_without": v for k, v in others.items()}
         row["verdict"], row["reason"] = _verdict(
@@ -158,13 +164,16 @@ def _verdict(
             "too little data",
             f"A verdict needs {_MIN_ROWS} completed runs of it and of the target.",
         )
-    r, evidence = row["correlation"], row["evidence"]
-    # A target with many runs has little to gain, so a region that is nearly certain counts anyway.
-    source, least = insight.definition.source_names.index(name), 0.5 if evidence > 0 else 0.9
-    if where := region(insight, outcome, source, least):
-        return "useful in part", f"It follows the target {where}, and not elsewhere."
-    # Few rows show a middling correlation by chance, so a weaker one needs more evidence.
-    if abs(r) >= 0.85 or (abs(r) >= 0.3 and evidence >= 10 * (0.85 - abs(r))):
+    r, source = row["correlation"], insight.definition.source_names.index(name)
+    is_related = abs(r) >= _STRONG
+    if not is_related:
+        evidence = _evidence(insight, outcome, source)
+        # A target with many runs has little to gain, so a nearly certain region counts anyway.
+        if where := region(insight, outcome, source, 0.5 if evidence > 0 else 0.9):
+            return "useful in part", f"It follows the target {where}, and not elsewhere."
+        # Few rows show a middling correlation by chance, so a weaker one needs more evidence.
+        is_related = abs(r) >= _WEAK and evidence >= 10 * (_STRONG - abs(r))
+    if is_related:
         share = row["expected_cost"] / insight.expected_costs[target.name]
         if insight.definition.source(name).queryable and r**2 < share:
             return (
@@ -173,12 +182,12 @@ def _verdict(
             )
         way = "mirrors" if r < 0 else "follows"
         return "useful", f"It {way} the target closely enough to guide the search."
-    if abs(r) < 0.3 and rows < (needed := _rows_to_dismiss(insight.definition)):
+    if abs(r) < _WEAK and rows < (needed := _rows_to_dismiss(insight.definition)):
         return (
             "unclear",
             f"It shows no relation to the target yet, but that may take {needed} runs.",
         )
-    if abs(r) < 0.3:
+    if abs(r) < _WEAK:
         return "no help", "It shows no clear relation to the target."
     return (
         "unclear",

@@ -39,7 +39,7 @@ class Prospect(NamedTuple):
 class Review:
     """`places` index the recommended runs in `insight.target_runs`. If none, `state` says why.
 
-    Only a `thorough` one refits the model without each source.
+    Only a `thorough` one has the source reports' columns that take more fits.
     """
 
     def __init__(self, campaign: Campaign, *, thorough: bool = False) -> None:
@@ -199,7 +199,9 @@ class Review:
         """The source report of the first objective, and of each other outcome that has results."""
         first, *others = self.definition.measured
         outcomes = [first, *filter(self.insight.has, others)]
-        return {name: source_report(self.insight, name, without=self.thorough) for name in outcomes}
+        return {
+            name: source_report(self.insight, name, thorough=self.thorough) for name in outcomes
+        }
 
     @property
     def is_pool_used_up(self) -> bool:

@@ -202,7 +202,7 @@ def reactions(**options):
     data["water"] = pd.Series(np.linspace(0, 1, 22)).where(data["how"] == "wet")
     data["y"] = 60 * data["a"] + 35 * (data["how"] == "dry") + 4 * data["b"]
     data["tar"] = "<0.05"
-    data["y"] = data["y"].astype(object).mask(data["y"] < 22, "<22")
+    data["y"] = data["y"].astype(object).mask(data["y"] < 40, "<40")
     data.loc[12:, "b"] = np.nan
     last = {"source": "HF", "a": 0.95, "b": 0.2, "how": "dry", "y": ">98", "tar": 0.1}
     return recorded(campaign, [*data.to_dict("records"), last])

@@ -232,8 +232,12 @@ def test_status_fits_no_model_twice_and_none_that_it_does_not_show(monkeypatch):
 
     monkeypatch.setattr(MultiSourceGP, "fit", counting)
     campaign = make(PLANE, [Source("HF", 9), *(Source(name, 1) for name in "pqr")])
-    shown(told(campaign, spread(HF=6, p=6, q=6, r=6).eval("y = a + b")))
-    assert sorted(fits) == [(0,), (0, 1), (0, 1, 2, 3), (0, 2), (0, 3)]
+    data = spread(HF=10, p=12, q=12, r=12).eval("y = a + b")
+    data.loc[data["source"] == "r", "y"] = np.random.default_rng(0).standard_normal(12)
+    text = shown(told(campaign, data))
+    assert sorted(fits) == [(0,), (0, 1, 2, 3), (0, 3)]  # Only r's verdict takes a comparison.
+    for name, verdict in campaign.source_report()["verdict"].items():
+        assert re.search(rf"(?m)^{name} .*  {verdict}$", text)
 
 
 def test_control_codes_do_not_reach_the_terminal():
