@@ -133,7 +133,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=100)
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results/kills.jsonl")
+    parser.add_argument("--again", action="store_true", help="replace the results on file")
     options = parser.parse_args()
+    if options.again:
+        options.out.unlink(missing_ok=True)
     # Each loop is forked with its imports done, so that kills fall on its work and not on those.
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(

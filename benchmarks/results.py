@@ -1,4 +1,4 @@
-"""Rewrite the tables and figures of the README and the docs from the result files."""
+"""Rewrite the tables and the figure of the README and the docs from the result files."""
 
 import re
 from pathlib import Path
@@ -12,17 +12,19 @@ TABLES = {
     for make in (
         measures.headline_table,
         league.league_table,
-        league.problem_table,
         measures.step_table,
         measures.calibration_table,
         measures.stopping_table,
         measures.screening_table,
+        measures.funnel_table,
+        measures.chance_table,
+        measures.error_table,
         measures.scale_table,
+        measures.kill_table,
         paper_table,
         distance_table,
     )
 }
-FIGURES = {"headline.png": league.league_figure, "paper.png": paper_figure}
 
 
 def refreshed(page: str) -> str:
@@ -37,9 +39,7 @@ def refreshed(page: str) -> str:
 def main() -> None:
     for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         path.write_text(refreshed(path.read_text(encoding="utf-8")), encoding="utf-8")
-    for name, draw in FIGURES.items():
-        if figure := draw():
-            figure.savefig(ROOT / "docs" / name, dpi=90)
+    paper_figure().savefig(ROOT / "docs" / "paper.png", dpi=90)
 
 
 if __name__ == "__main__":

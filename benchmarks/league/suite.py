@@ -1,7 +1,4 @@
-"""The league's problems, by division. The method is not tuned on them: keep it that way.
-
-Each one's docstring describes it in docs/benchmarks.md.
-"""
+"""The league's problems, by division. The method is not tuned on them: keep it that way."""
 
 from functools import partial
 

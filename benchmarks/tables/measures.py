@@ -1,8 +1,11 @@
-"""The tables of step time, calibration, stopping and screening, and the summary of them all."""
+"""The tables of step time, calibration, stopping, screening and kills, and the summary."""
 
+from itertools import pairwise
 from statistics import fmean, geometric_mean, median
 
-from benchmarks import calibration, common, screening, stopping
+from scipy.stats import binomtest
+
+from benchmarks import calibration, common, kills, screening, stopping
 from benchmarks.common import NOT_RUN, Record
 from benchmarks.league.entrants import DEFAULT
 from benchmarks.league.score import BASELINE
@@ -51,13 +54,19 @@ def _share(part: int, whole: int) -> str:
     return f"{part} of {whole} ({part / whole:.0%})" if whole else "none"
 
 
+def _least_share(part: int, whole: int) -> str:
+    """The lower end of an exact 90% interval: few stops prove little, even if all are right."""
+    return f"{binomtest(part, whole).proportion_ci(0.9).low:.0%}" if whole else ""
+
+
 def _stops(runs: list[Record]) -> list[str]:
     if not runs:
-        return [NOT_RUN] * 3
+        return [NOT_RUN] * 4
     stopped = [run for run in runs if run["stopped"]]
     within = sum(run["shortfall"] <= 1 for run in stopped)
     spent = f"{median(run['spent'] for run in stopped) / stopping.BUDGET:.0%}" if stopped else ""
-    return [_share(len(stopped), len(runs)), _share(within, len(stopped)), spent]
+    right = _share(within, len(stopped)), _least_share(within, len(stopped))
+    return [_share(len(stopped), len(runs)), *right, spent]
 
 
 def stopping_table() -> str:
@@ -66,7 +75,7 @@ def stopping_table() -> str:
         [division, *_stops([run for run in runs if run["problem"] in DIVISIONS[division]])]
         for division in ("useful", "misleading")
     ]
-    header = ["Division", "Stopped early", "Of those, within the tolerance", "Median budget used"]
+    header = ["Division", "Stopped early", "Within the tolerance", "At least", "Median budget used"]
     return common.markdown(header, [*rows, ["both", *_stops(runs)]])
 
 
@@ -98,6 +107,55 @@ def screening_table() -> str:
     return common.markdown(header, [*rows, total])
 
 
+def funnel_table() -> str:
+    rows = []
+    for name in screening.TIERED:
+        cells = [NOT_RUN] * 5
+        if runs := _runs("screening", tiered=name):
+            hits = (f"{fmean(each):.1f}" for each in zip(*(r["hits"] for r in runs), strict=True))
+            cells = [len(runs), runs[0]["top"], *hits]
+        rows.append([f"`{name}`", *cells])
+    return common.markdown(["Library", "Seeds", "Hits in it", "Sorting", "By hand", DEFAULT], rows)
+
+
+def chance_table() -> str:
+    runs, rows = [run for run in _runs("screening") if "bins" in run], []
+    for i, (low, high) in enumerate(pairwise(screening.CHANCE_EDGES)):
+        count, promised, found = (sum(run["bins"][i][j] for run in runs) for j in range(3))
+        if count:
+            shares = (f"{hits / count:.1%}" for hits in (promised, found))
+            rows.append([f"{low:.0%} to {high:.0%}", f"{count:,.0f}", *shares])
+    header = ["`chance_top`", "Candidates", "Mean chance", "Were hits"]
+    return common.markdown(header, rows or [[NOT_RUN] * 4])
+
+
+def error_table() -> str:
+    def cell(runs: list[Record]) -> str:
+        return f"{_mean(runs, 'error'):.2f} / {_mean(runs, 'line_error'):.2f}" if runs else NOT_RUN
+
+    rows = [
+        [
+            f"`{name}`",
+            cell(_runs("screening", sampled=name)),
+            cell(_runs("screening", tiered=name)) if name in screening.TIERED else "",
+        ]
+        for name in screening.LIBRARIES
+    ]
+    random = f"After {screening.RANDOM_ASSAYS} assays at random"
+    return common.markdown(["Library", random, "After the screen in tiers"], rows)
+
+
+def kill_table() -> str:
+    trials = _runs("kills")
+    cells = [
+        sum(sum(trial["kills"].values()) for trial in trials),
+        *(sum(t[key] for t in trials) for key in ("runs", "rescued", "restarted", "solved_twice")),
+        sum(trial[key] for trial in trials for key in kills.FAULTS),
+    ]
+    header = ["Kills", "Runs", "Read on resuming", "Started again", "Solved twice", "Faults"]
+    return common.markdown(header, [cells if trials else [NOT_RUN] * len(header)])
+
+
 def scale_table() -> str:
     rows = []
     for size in screening.SIZES:
@@ -127,14 +185,8 @@ def headline_table() -> str:
         ]
         for division, label in _DIVISION_LABELS.items()
     ]
-    speed = stops = NOT_RUN
+    speed = NOT_RUN
     if runs := _runs("steps"):
         ours, theirs = (geometric_mean(run[e] for run in runs) for e in (DEFAULT, BASELINE))
         speed = f"{ours:.0f} ms, against BoTorch's {theirs:.0f} ms"
-    if runs := _runs("stopping"):
-        stops = "{} stop early; {} are then within it".format(*_stops(runs))
-    rows += [
-        ["Searches with a tolerance", stops],
-        ["A step on one core", speed],
-    ]
-    return common.markdown(["Measure", "Result"], rows)
+    return common.markdown(["Measure", "Result"], [*rows, ["A step on one core", speed]])

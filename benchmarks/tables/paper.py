@@ -1,4 +1,4 @@
-"""The tables and the figure of docs/paper.md."""
+"""The tables and the figure of docs/lmgp.md."""
 
 import numpy as np
 import pandas as pd

@@ -3,9 +3,10 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from benchmarks import common, results, screening
+from benchmarks import common, kills, results, screening
 from benchmarks.tables import league, measures
 
 OF_OURS = [name for name in results.TABLES if name not in ("paper_table", "distance_table")]
@@ -39,14 +40,9 @@ def test_a_rival_is_compared_with_us_only_where_it_played(record):
     ]
     record("league", theirs)
     assert "| 2.00 (2.00 to 2.00) | not run | 125 |" in league.league_table()
-    assert league.league_figure() is None
     record("league", theirs + searches("mfbo_uq", "decoy", 2) + searches("mfbo_uq", "unrelated", 8))
     assert "| GIBBON | 1 | 2 | 2.00 (2.00 to 2.00) | 0.25 (0.25 to 0.25) |" in league.league_table()
     assert "misleading ones (3 problems) | 1.00 (" in measures.headline_table()
-    assert [t.get_text() for t in league.league_figure().axes[0].get_yticklabels()] == [
-        "baseline (2)",
-        "GIBBON (1)",
-    ]
 
 
 def test_only_searches_that_stopped_are_judged_against_the_tolerance(record):
@@ -55,7 +51,8 @@ def test_only_searches_that_stopped_are_judged_against_the_tolerance(record):
         "stopping",
         [{"problem": "decoy", "spent": 10, "stopped": s, "shortfall": x} for s, x in ends],
     )
-    assert "| both | 2 of 4 (50%) | 1 of 2 (50%) | 25% |" in measures.stopping_table()
+    least = f"{1 - 0.95**0.5:.0%}"  # At this share, one right stop in two has a chance of 5%.
+    assert f"| both | 2 of 4 (50%) | 1 of 2 (50%) | {least} | 25% |" in measures.stopping_table()
 
 
 def test_a_screen_that_gave_up_counts_against_us(record):
@@ -69,6 +66,35 @@ def test_assays_are_counted_until_seven_of_the_ten_best_are_found():
     values = -np.arange(50.0)
     assert screening.assays_needed([10, 9, 8, 7, 30, 6, 5, 4, 3, 2], values) == 9
     assert screening.assays_needed(range(4, 50), values) is None
+
+
+def test_chances_are_set_beside_the_share_of_hits_over_all_screens(record):
+    screens = [([0.0, 0.4, 0.5], [0, 1, 0]), ([0.3, 0.4, 1.0], [0, 0, 1])]
+    record("screening", [{"bins": screening.binned(*map(np.array, each))} for each in screens])
+    assert measures.chance_table().splitlines()[2:] == [
+        "| 0% to 1% | 1 | 0.0% | 0.0% |",
+        "| 30% to 60% | 4 | 40.0% | 25.0% |",
+        "| 90% to 100% | 1 | 100.0% | 100.0% |",
+    ]
+
+
+def test_errors_are_those_of_the_candidates_that_were_not_measured():
+    tiers = pd.DataFrame({"cheap": [0.0, 1, 2, 3], "assay": [1.0, 3, 6, 6]})
+    found = screening.errors(pd.Series([99.0, 99, 8, 8]), tiers, [0, 1])
+    assert found == pytest.approx({"error": 2 / 6**0.5, "line_error": 1 / 6**0.5}, abs=1e-4)
+
+
+def test_a_funnel_by_hand_assays_only_what_the_middle_tier_has_seen(monkeypatch):
+    monkeypatch.setattr(screening, "PLATES", {"middle": 2, "assay": 1})
+    tiers = pd.DataFrame({"cheap": [5, 4, 3, 2, 1], "middle": [1, 2, 0, 3, 9]})
+    assert screening.promoted(tiers) == [1, 3]
+
+
+def test_any_fault_after_a_kill_is_counted(record):
+    counts = {"kills": {"SIGINT": 2, "SIGTERM": 1}, "runs": 9, "rescued": 4, "restarted": 2}
+    clean = {**counts, "solved_twice": 1, **dict.fromkeys(kills.FAULTS, 0)}
+    record("kills", [clean, {**clean, "lost": 1, "wrong": 2}])
+    assert "| 6 | 18 | 8 | 4 | 2 | 3 |" in measures.kill_table()
 
 
 def test_a_stale_table_is_rewritten_and_the_prose_is_kept(record):
