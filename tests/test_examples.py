@@ -20,6 +20,10 @@ def text(page):
     return page.read_text(encoding="utf-8")
 
 
+def prose(page):
+    return re.sub("(?s)```.*?```", "", text(page))
+
+
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE)
 
@@ -46,11 +50,25 @@ def test_shell_examples(page, tmp_path):
     )
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=named)
 def test_links_resolve_and_tables_match_the_results(page):
-    for target in re.findall(r"\]\(([^)#]+)", re.sub("(?s)```.*?```", "", text(page))):
-        assert (page.parent / target).exists(), target
+    for name, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
     assert refreshed(text(page)) == text(page)
+
+
+def test_the_readme_lists_every_page_and_gives_the_test_command_of_ci():
+    readme = text(PAGES[0])
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    install, test = blocks(PAGES[0], "sh")[0].splitlines()[1].split(" && ")[-2:]
+    assert f"{install}\n{test}\n" in text(ROOT / ".ci" / "run")
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=named)
