@@ -23,7 +23,7 @@ from mfbo_uq import (
     optimize_over_sources,
     problems,
 )
-from mfbo_uq.models.lmgp import loss
+from mfbo_uq.models import conditional
 from mfbo_uq.models.lmgp.closed_form import ClosedForm
 from mfbo_uq.models.lmgp.loss import READINGS
 from mfbo_uq.models.optimizers import Descent
@@ -60,8 +60,8 @@ def test_a_step_of_the_fit_reads_nothing_back(preset, reading, monkeypatch):
     theta = objective.layout.read().repeat(3, 1)
     expected = objective(theta)
     assert reads_back(lambda: objective(theta))  # The CPU's quicker inverse does.
-    assert loss._runs_ahead(torch.device("cuda"))
-    monkeypatch.setattr(loss, "_runs_ahead", lambda device: True)
+    assert conditional._runs_ahead(torch.device("cuda"))
+    monkeypatch.setattr(conditional, "_runs_ahead", lambda device: True)
     assert not reads_back(lambda: Descent(objective, theta)._step(0.1))
     assert_close(objective(theta), expected)
 

@@ -135,7 +135,7 @@ def test_a_constraint_scales_the_value_by_its_probability_at_the_target():
     for lower, upper in [(-math.inf, 2.0), (1.5, math.inf), (1.0, 2.5)]:
         (limit,) = ValueOfInformation(model, COSTS, constraints=[(other, lower, upper)]).limits
         expected = norm.cdf(upper, mean, sd) - norm.cdf(lower, mean, sd)
-        assert_allclose(limit.log_probability(X).detach().exp(), expected, atol=1e-9)
+        assert_allclose(limit.log_weight(X).detach().exp(), expected, atol=1e-9)
 
 
 @kinds

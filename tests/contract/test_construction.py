@@ -105,7 +105,7 @@ class TestConstruction:
 
     @pytest.mark.parametrize("with_yvar", [False, True])
     @pytest.mark.parametrize(
-        "options", [{"fidelity_features": [0]}, {"source_feature": 0}], ids=str
+        "options", [{"fidelity_features": [0], "target_source": 0}, {"source_feature": 0}], ids=str
     )
     def test_construct_inputs(self, fitted, options, with_yvar):
         """Ax passes search-space features and the user's model options by keyword."""
@@ -137,7 +137,7 @@ class TestConstruction:
         X = torch.cat([SMALL_X[:, 2:].flip(0), SMALL_X], dim=-1)
         data = SupervisedDataset(X, SMALL_Y, feature_names=list("cabs"), outcome_names=["y"])
         inputs = type(fitted).construct_inputs(
-            training_data=data, categorical_features=[0], fidelity_features=[3]
+            training_data=data, categorical_features=[0], fidelity_features=[3], target_source=0
         )
         assert list(inputs["categorical_features"]) == [0]
 
