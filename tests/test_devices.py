@@ -1,5 +1,10 @@
 """Device mistakes that show without a GPU, and comparisons with the CPU where there is one."""
 
+import copy
+import io
+import pickle
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,12 +17,14 @@ from mfbo_uq import (
     Categorical,
     CompositeAcquisition,
     Descriptors,
+    ExpectedGain,
     Fidelity,
     InputError,
     Match,
     OutcomeConstraint,
     Real,
     ValueOfInformation,
+    constants,
     fit_lmgp,
     optimize,
     optimize_over_sources,
@@ -26,12 +33,15 @@ from mfbo_uq import (
 from mfbo_uq.models import conditional
 from mfbo_uq.models.lmgp.closed_form import ClosedForm
 from mfbo_uq.models.lmgp.loss import READINGS
-from mfbo_uq.models.optimizers import Descent
+from mfbo_uq.models.optimizers import Descent, bfgs
+from mfbo_uq.models.multi_source.sampler import Sampler
+from tests import cokriging
 from tests.campaign.helpers import make
 from tests.oracle import example
 
 both = pytest.mark.parametrize("preset", ["paper", "robust"])
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+WAITS = ("_local_scalar_dense", "nonzero", "equal", "_unique2", "_linalg_check_errors")
 BOUNDS = torch.tensor([[-2.0, 10, 0, 0], [3, 20, 2, 2]]).double()
 
 
@@ -47,10 +57,14 @@ def test_kernel_and_likelihood_stay_on_their_device(preset):
 
 
 def reads_back(work):
-    """The profiler also sees the reads inside torch's own operations, which meta tensors hide."""
+    """How often `work` would wait for a device.
+
+    The profiler also sees the reads inside torch's own operations, which meta tensors hide.
+    """
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
         work()
-    return any(event.name == "aten::_local_scalar_dense" for event in profile.events())
+    counts = Counter(event.name() for event in profile.profiler.kineto_results.events())
+    return sum(counts[f"aten::{name}"] for name in WAITS)
 
 
 @both
@@ -87,6 +101,115 @@ def test_fit_and_search_make_no_tensor_on_the_default_device(preset, kind):
     with torch.device("meta"):
         actual = run(model)
     assert_close(actual, expected)
+
+
+def on_meta(thing):
+    """A deep copy whose tensors have no values: to read one, or to mix in the CPU's, raises."""
+    tensors, buffer = [], io.BytesIO()
+
+    class Writer(pickle.Pickler):
+        def persistent_id(self, value):
+            if isinstance(value, torch.Tensor):
+                tensors.append(torch.empty_like(value, device="meta"))
+                return len(tensors) - 1
+
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, index):
+            return tensors[index]
+
+    Writer(buffer).dump(thing)
+    return Reader(io.BytesIO(buffer.getvalue())).load()
+
+
+ensembles = pytest.mark.parametrize("name", ["shared units", "known noise", "knob", "pool"])
+
+
+@ensembles
+def test_the_sampler_stays_on_its_device_and_reads_nothing_back(name, monkeypatch):
+    monkeypatch.setattr(constants, "STAGES", 1)
+    monkeypatch.setattr(constants, "STAGE_MOVES", 1)
+    likelihood = cokriging.example(name)[0].training_.likelihood
+    sampler = Sampler(likelihood, likelihood.prior.groups, 0)
+
+    def work():
+        return sampler.update(sampler.temper(sampler.prior(8)), 6, 1)
+
+    assert not reads_back(work)
+    sampler.log_likelihood, sampler.groups = on_meta((likelihood, sampler.groups))
+    assert all(part.is_meta and len(part) == 6 for part in work())
+
+
+@ensembles
+def test_a_sources_fit_stays_on_its_device_and_reads_nothing_back(name, monkeypatch):
+    monkeypatch.setattr(conditional, "_runs_ahead", lambda device: True)
+    mode = copy.copy(next(iter(cokriging.example(name)[0].training_.fitted.values())).mode)
+    assert not reads_back(lambda: bfgs(mode.loss, mode.centre.repeat(2, 1), 2))
+    mode = on_meta(mode)
+    assert all(part.is_meta for part in bfgs(mode.loss, mode.centre.repeat(2, 1), 1))
+
+
+def test_the_reads_of_a_whole_fit_do_not_grow_with_its_steps(monkeypatch):
+    monkeypatch.setattr(conditional, "_runs_ahead", lambda device: True)
+
+    def reads(steps):
+        for name in ("STAGES", "STAGE_MOVES", "COLD_STEPS"):
+            monkeypatch.setattr(constants, name, steps)
+        model = cokriging.build("box", *cokriging.data("box", (3, 3)))  # Too few for outliers.
+        return reads_back(lambda: model.fit(seed=0))
+
+    assert 0 < reads(1) == reads(3)
+
+
+def test_the_reads_of_scoring_do_not_grow_with_the_runs():
+    acquisition = ExpectedGain(cokriging.example("three sources")[0], [10, 1, 2])
+    few, many = (torch.tensor(cokriging.runs("box", [0, 1, 2] * n))[:, None] for n in (1, 100))
+    acquisition(few)
+    assert 0 < reads_back(lambda: acquisition(few)) == reads_back(lambda: acquisition(many))
+
+
+def fitted_and_scored(kind, device):
+    """What a new model, a warm one and their acquisition function give."""
+    model = cokriging.build(kind, *cokriging.data(kind, (6, 12, 8))).to(device)
+    more = cokriging.build(kind, *cokriging.data(kind, (7, 12, 8))).to(device)
+    X = torch.tensor(cokriging.runs(kind, [0, 1, 2, 0], seed=5), device=device)
+
+    def work():
+        more.fit(seed=0, warm_start=model.fit(seed=0))
+        posterior = more.condition_on_observations(X[:2], X[:2, :1] / 5).posterior(X)
+        acquisition = ExpectedGain([model, more], [10, 1, 2], constraints=[(more, -1, 2)])
+        scores = acquisition(X.view(2, 2, -1))
+        return posterior.mixture_mean, posterior.mixture_variance, more.noise_std, scores
+
+    return work
+
+
+@pytest.mark.parametrize("kind", ["box", "pool"])
+def test_the_ensemble_makes_no_tensor_on_the_default_device(kind):
+    work = fitted_and_scored(kind, "cpu")
+    with torch.device("meta"):
+        assert all(part.device.type == "cpu" and part.isfinite().all() for part in work())
+
+
+@cuda
+@pytest.mark.parametrize("kind", ["box", "knob", "pool"])
+def test_cuda_ensemble_is_fitted_and_scored_there(kind):
+    found, expected = (fitted_and_scored(kind, device)() for device in ("cuda", "cpu"))
+    assert all(part.is_cuda and part.isfinite().all() for part in found)
+    assert ((found[0].cpu() - expected[0]).abs() <= expected[1].sqrt() + 1e-6).all()
+
+
+@cuda
+@ensembles
+def test_cuda_ensemble_with_the_same_members_equals_the_cpus(name):
+    model, oracle = cokriging.example(name)
+    X = torch.tensor(cokriging.runs(oracle.kind, [0, 1] * 3, seed=5))
+    moved = copy.deepcopy(model).to("cuda")
+    found, expected = (
+        m.training_.likelihood(model.training_.particles.to(m.train_X)) for m in (moved, model)
+    )
+    assert_close(found.cpu(), expected, rtol=1e-4, atol=1e-3)
+    found, expected = (m.posterior(X.to(m.train_X)).mean for m in (moved, model))
+    assert_close(found.cpu(), expected, rtol=1e-4, atol=1e-4)
 
 
 def test_a_missing_device_is_named():

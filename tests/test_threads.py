@@ -5,7 +5,7 @@ import pytest
 import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from mfbo_uq import LMGP, ValueOfInformation, fit_lmgp, optimize_over_sources
+from mfbo_uq import LMGP, ExpectedGain, MultiSourceGP, ValueOfInformation, fit_lmgp, optimize_over_sources
 from mfbo_uq.threads import threads_for
 
 
@@ -59,7 +59,8 @@ def test_blocks_that_overlap_in_two_python_threads_restore_the_settings(machine)
     assert (seen, torch.get_num_threads(), blas_counts()) == ([4], 4, machine.blas)
 
 
-def test_a_small_fit_and_search_run_on_one_thread(machine, monkeypatch):
+@pytest.mark.parametrize("kind", [LMGP, MultiSourceGP])
+def test_a_small_fit_and_search_run_on_one_thread(machine, monkeypatch, kind):
     seen, solve = set(), torch.linalg.solve_triangular
     factorise = torch.linalg.cholesky_ex
     for name, function in (("solve_triangular", solve), ("cholesky_ex", factorise)):
@@ -70,7 +71,11 @@ def test_a_small_fit_and_search_run_on_one_thread(machine, monkeypatch):
 
         monkeypatch.setattr(torch.linalg, name, spy)
     X = torch.tensor([[0.1, 0], [0.5, 0], [0.3, 1], [0.9, 1]], dtype=torch.float64)
-    model = LMGP(X, X[:, :1].sin())
-    fit_lmgp(model, seed=0, max_steps=2, finish_steps=2)
-    optimize_over_sources(ValueOfInformation(model, [5, 1]), torch.tensor([[0.0, 0], [1, 1]]))
+    model = kind(X, X[:, :1].sin())
+    if kind is LMGP:
+        fit_lmgp(model, seed=0, max_steps=2, finish_steps=2)
+        acquisition = ValueOfInformation(model, [5, 1])
+    else:
+        acquisition = ExpectedGain(model.fit(seed=0), [5, 1])
+    optimize_over_sources(acquisition, torch.tensor([[0.0, 0], [1, 1]]), raw_samples=16)
     assert (seen, torch.get_num_threads()) == ({1}, 4)

@@ -47,27 +47,59 @@ def check_size(rows: int) -> None:
         )
 
 
+def _check_is_tensor(name: str, value: object) -> None:
+    if not isinstance(value, Tensor):
+        raise InputError(f"{name} must be a torch tensor, not a {type(value).__name__}.")
+
+
 def check_results(X: Tensor, Y: Tensor, Yvar: Tensor | None, *, limited: bool = True) -> None:
-    for name, tensor in (("train_X", X), ("train_Y", Y)):
-        if not isinstance(tensor, Tensor):
-            raise InputError(f"{name} must be a torch tensor, not a {type(tensor).__name__}.")
+    tensors = {"train_X": X, "train_Y": Y} | ({} if Yvar is None else {"train_Yvar": Yvar})
+    for name, tensor in tensors.items():
+        _check_is_tensor(name, tensor)
     if X.ndim < 2 or Y.shape != (*X.shape[:-1], 1) or not X.shape[-2]:
         raise InputError(
             "train_X must be batch x n x (d + 1) and train_Y batch x n x 1, with n at least 1; "
             f"they are {tuple(X.shape)} and {tuple(Y.shape)}."
         )
+    if Yvar is not None and Yvar.shape != Y.shape:
+        raise InputError(f"train_Yvar must have train_Y's shape; it is {tuple(Yvar.shape)}.")
     check_size(X.shape[-2] * limited)
-    for name, tensor in (("train_X", X), ("train_Y", Y), ("train_Yvar", Yvar)):
-        if tensor is None:
-            continue
+    for name, tensor in tensors.items():
         if not tensor.is_floating_point() or (tensor.dtype, tensor.device) != (X.dtype, X.device):
             raise InputError(f"{name} must be floating point, with train_X's dtype and device.")
         bad = (tensor < 0) | tensor.isinf() if tensor is Yvar else ~tensor.isfinite()
         if bad.any():
             row = bad.nonzero()[0, -2].item()
             raise InputError(f"Row {row} of {name} holds {tensor[bad][0].item()}. Fix or drop it.")
-    if Yvar is not None and Yvar.shape != Y.shape:
-        raise InputError(f"train_Yvar must have train_Y's shape; it is {tuple(Yvar.shape)}.")
+
+
+def check_further_results(X: Tensor, Y: Tensor, noise: Tensor | None) -> None:
+    """Of runs that have been checked already. A NaN in `noise` stands for the source's own."""
+    q = X.shape[-2]
+    for name, tensor in ({"Y": Y} | ({} if noise is None else {"noise": noise})).items():
+        _check_is_tensor(name, tensor)
+        if tensor.shape[-2:] not in ((q, 1), (q if name == "Y" else 1, 1)):
+            raise InputError(f"{name} must be batch x {q} x 1; it is {tuple(tensor.shape)}.")
+        if tensor.device != X.device:
+            raise InputError(f"{name} is on the device {tensor.device}, but X is on {X.device}.")
+    if not Y.isfinite().all():
+        raise InputError(f"Y holds {Y[~Y.isfinite()][0].item()}, which is no finite number.")
+    if noise is not None and ((noise < 0) | noise.isinf()).any():
+        raise InputError("noise must hold variances, which are finite and not below zero.")
+
+
+def _check_bounds(bounds: Tensor, width: int) -> None:
+    _check_is_tensor("bounds", bounds)
+    if bounds.shape[-2:] != (2, width) or not bounds.isfinite().all():
+        raise InputError(f"bounds must be 2 x {width}, and finite; they are {tuple(bounds.shape)}.")
+    if (bounds.diff(dim=-2) < 0).any():
+        raise InputError("bounds must have the lower ends first, and the upper ends second.")
+
+
+def _check_positive(name: str, X: Tensor, log: Sequence[int]) -> None:
+    for column in log:
+        if (X[..., column_index(column, X.shape[-1], "One of log_features")] <= 0).any():
+            raise InputError(f"Column {column} of {name} must be above zero: it is in log_features.")
 
 
 def read_columns(
@@ -77,8 +109,12 @@ def read_columns(
 ) -> tuple[int, int, dict[int, int]]:  # fmt: skip
     """The source's column, the number of sources, and the levels of each categorical column."""
     width = X.shape[-1]
-    if bounds is not None and (bounds.shape[-2:] != (2, width) or not bounds.isfinite().all()):
-        raise InputError(f"bounds must be 2 x {width}, and finite; they are {tuple(bounds.shape)}.")
+    if log and transformed:
+        raise InputError("log_features need the default input_transform.")
+    _check_positive("train_X", X, log)
+    if bounds is not None:
+        _check_bounds(bounds, width)
+        _check_positive("bounds", bounds, log)
     source = column_index(source_feature, width, "source_feature")
     check_sources(X[..., source], num_sources)
     if num_sources is None:
@@ -87,14 +123,14 @@ def read_columns(
     if not 0 <= target_source < num_sources:
         raise InputError(f"target_source must be 0 to {num_sources - 1}, not {target_source}.")
     columns = [column_index(c, width, "A categorical feature") for c in categorical or ()]
-    if log and (transformed or (X[..., log] <= 0).any()):
-        raise InputError("log_features need values above zero and the default input_transform.")
+    if source in columns:
+        raise InputError("The source column cannot also be a categorical feature.")
     return source, num_sources, {column: count_levels(X, column, bounds) for column in columns}
 
 
 def check_query(
     X: Tensor, train_X: Tensor, source_feature: int, num_sources: int,
-    levels: Mapping[int, int] | None = None,
+    levels: Mapping[int, int] | None = None, log: Sequence[int] = (),
 ) -> None:  # fmt: skip
     width = train_X.shape[-1]
     if not isinstance(X, Tensor) or X.ndim < 2 or X.shape[-1] != width:
@@ -105,5 +141,6 @@ def check_query(
     if not X.isfinite().all():
         raise InputError(f"X holds {X[~X.isfinite()][0].item()}, which is no finite number.")
     check_sources(X[..., source_feature], num_sources)
+    _check_positive("X", X, log)
     for column, count in (levels or {}).items():
         _check_codes(X[..., column], count, f"Categorical column {column}")

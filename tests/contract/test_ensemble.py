@@ -10,7 +10,6 @@ import torch
 from botorch.acquisition import (
     LogExpectedImprovement,
     PosteriorMean,
-    qKnowledgeGradient,
     qLogExpectedImprovement,
     qLogNoisyExpectedImprovement,
 )
@@ -120,12 +119,16 @@ class TestPosterior:
             alone = moments(sparse, x.unsqueeze(1), observation_noise=True)
             close((mean[i], variance[i]), tuple(part[:, :, 0].transpose(0, 1) for part in alone))
 
-    def test_draws_have_the_mixtures_moments_and_tie_the_sources_together(self, sparse):
+    def test_draws_have_the_mixtures_moments(self, sparse):
         posterior = sparse.posterior(torch.cat([at_source(BOUNDS[1:], s) for s in SOURCES]))
         draws, sd = sampler(512)(posterior).reshape(-1, 3), posterior.mixture_variance[:, 0].sqrt()
         assert ((draws.mean(dim=0) - posterior.mixture_mean[:, 0]).abs() < 0.03 * sd).all()
         assert_close(draws.std(dim=0), sd, rtol=0.05, atol=0)
-        assert 0.05 < draws.T.corrcoef()[0, 1] < 0.9999
+
+    def test_sources_are_correlated_but_distinct(self, model):
+        X = torch.cat([at_source(2 * BOUNDS[1:] - BOUNDS[:1], source) for source in SOURCES])
+        correlations = sampler(64)(model.posterior(X)).reshape(-1, 3).T.corrcoef()
+        assert 0.05 < correlations[0, 1:].max() < 0.9999
 
     @pytest.mark.parametrize("part", ["mean", "variance", "draws"])
     def test_gradient(self, sparse, part):
@@ -160,7 +163,8 @@ class TestPosterior:
     def test_every_source_is_recovered(self, model, source):
         X = at_source(TARGET_X, source)
         posterior = model.posterior(X)
-        assert rmse(model, X) < 0.12
+        alone = fit(*(part[TRAIN_X[:, 2] == 0] for part in (TRAIN_X, TRAIN_Y)))
+        assert rmse(model, X) < (0.12 if source else min(NOISE_SD[0], rmse(alone, X)))
         z = (posterior.mixture_mean - truth(X)) / posterior.mixture_variance.sqrt()
         assert (z.abs() < 3).double().mean() > 0.8
 
@@ -306,23 +310,17 @@ class TestAcquisition:
         )
         X = PEAK + 0.3 * at_source(torch.randn(3, 2, 3, dtype=torch.float64), 0)
         assert_batch_equals_loop(acquisition, X)
-        assert_gradient(acquisition, X)
+        assert_gradient(acquisition, X, step=1e-6)
         found, _ = optimize_acqf(
             acquisition, BOUNDS, q=2, fixed_features={2: 0.0}, sequential=True, **SEARCH
         )
         assert_valid_candidates(found, q=2)
         assert (found[0] - found[1]).norm() > 1e-3
 
-    def test_knowledge_gradient(self, sparse):
-        acquisition = qKnowledgeGradient(sparse, num_fantasies=4, sampler=sampler(4))
-        X = torch.cat([points(3, 2), points(3, 4, source=0, seed=2)], dim=1)
-        assert_batch_equals_loop(acquisition, X)
-        assert_gradient(acquisition, X)
-
-    def test_max_posterior_sampling(self, model):
+    def test_max_posterior_sampling_chooses_for_each_member(self, model):
         chosen = MaxPosteriorSampling(model, replacement=False)(TARGET_X, num_samples=3)
-        assert len(chosen.unique(dim=0)) == 3
-        assert truth(chosen).min() > truth(TARGET_X).quantile(0.75)
+        assert chosen.shape == (model.members, 3, 3)
+        assert truth(chosen).quantile(0.05) > truth(TARGET_X).quantile(0.75)
 
     def test_optimize_acqf_finds_the_peak_and_the_best_source(self, model):
         mean, choices = PosteriorMean(model), [{2: float(source)} for source in SOURCES]

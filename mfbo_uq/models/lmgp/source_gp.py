@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.models.adapter import RawInputGP
-from mfbo_uq.models.checks import check_query
+from mfbo_uq.models.checks import check_further_results, check_query
 from mfbo_uq.models.conditional import Conditional
 from mfbo_uq.models.lmgp.kernels import ModulePrior
 from mfbo_uq.models.lmgp.likelihood import SourceLikelihood
@@ -125,16 +125,15 @@ class SourceGP(RawInputGP):
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def check_inputs(self, X: Tensor) -> None:
-        likelihood = self.likelihood
-        check_query(X, self.train_inputs[0], likelihood.source_feature, likelihood.num_sources)
+        sources = self.likelihood.source_feature, self.likelihood.num_sources
+        check_query(X, self.train_inputs[0], *sources, log=getattr(self, "log_features", ()))
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
     ) -> Self:
         """A copy that also knows `batch x q x 1` outcomes; `noise` is in transformed units."""
         self.check_inputs(X)
-        if Y.ndim < 2 or Y.shape[-2:] != (X.shape[-2], 1):
-            raise InputError(f"Y must be batch x {X.shape[-2]} x 1; it is {tuple(Y.shape)}.")
+        check_further_results(X, Y, noise)
         self.eval()
         if hasattr(self, "outcome_transform"):
             Y, _unused = self.outcome_transform(Y, X=X)

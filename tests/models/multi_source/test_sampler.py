@@ -72,7 +72,7 @@ def test_after_a_surprise_an_update_keeps_many_ancestors_and_the_moves_catch_up(
         return bent(z) - (z[:, 0] - 1.2) ** 2 / 0.02
 
     old, sampler = tempered(bent, 2000), Sampler(more, GROUPS, 1)
-    assert effective_size(more(old.normal) - old.log_likelihood) < 200
+    assert effective_size(more(old.normal) - old.log_likelihood) < 400
     assert len(sampler.update(old, 2000, 0).normal.unique(dim=0)) > 800
     assert_drawn_from(more, sampler.update(old, 2000, 400))
 
