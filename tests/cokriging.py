@@ -174,7 +174,9 @@ class CoKriging:
                 s = self.places[level]
                 fit, warp = self.fits[s], self.warps[s]
                 noise = fit.noise if np.isnan(variance) else variance * warp.slope(value) ** 2
-                self.told.append((x, s, warp(value), float(noise + constants.NOISE_FLOOR * fit.size)))
+                self.told.append(
+                    (x, s, warp(value), float(noise + constants.NOISE_FLOOR * fit.size))
+                )
         self.table = {(s, x[4]): t for x, s, t, _ in self.told} if kind == "pool" else {}
         self._cheap = {}
 

@@ -33,8 +33,8 @@ from mfbo_uq import (
 from mfbo_uq.models import conditional
 from mfbo_uq.models.lmgp.closed_form import ClosedForm
 from mfbo_uq.models.lmgp.loss import READINGS
-from mfbo_uq.models.optimizers import Descent, bfgs
 from mfbo_uq.models.multi_source.sampler import Sampler
+from mfbo_uq.models.optimizers import Descent, bfgs
 from tests import cokriging
 from tests.campaign.helpers import make
 from tests.oracle import example
@@ -77,6 +77,7 @@ def test_a_step_of_the_fit_reads_nothing_back(preset, reading, monkeypatch):
     assert conditional._runs_ahead(torch.device("cuda"))
     monkeypatch.setattr(conditional, "_runs_ahead", lambda device: True)
     assert not reads_back(lambda: Descent(objective, theta)._step(0.1))
+    assert not reads_back(lambda: Descent(objective, theta).finish(objective, 5))
     assert_close(objective(theta), expected)
 
 

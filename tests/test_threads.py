@@ -5,7 +5,14 @@ import pytest
 import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from mfbo_uq import LMGP, ExpectedGain, MultiSourceGP, ValueOfInformation, fit_lmgp, optimize_over_sources
+from mfbo_uq import (
+    LMGP,
+    ExpectedGain,
+    MultiSourceGP,
+    ValueOfInformation,
+    fit_lmgp,
+    optimize_over_sources,
+)
 from mfbo_uq.threads import threads_for
 
 

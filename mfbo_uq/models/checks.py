@@ -99,7 +99,9 @@ def _check_bounds(bounds: Tensor, width: int) -> None:
 def _check_positive(name: str, X: Tensor, log: Sequence[int]) -> None:
     for column in log:
         if (X[..., column_index(column, X.shape[-1], "One of log_features")] <= 0).any():
-            raise InputError(f"Column {column} of {name} must be above zero: it is in log_features.")
+            raise InputError(
+                f"Column {column} of {name} must be above zero: it is in log_features."
+            )
 
 
 def read_columns(

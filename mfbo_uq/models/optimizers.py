@@ -1,16 +1,15 @@
-"""Adam on a batch of starts, and an L-BFGS finish for the winner."""
+"""Adam on a batch of starts, and a BFGS finish for the winner."""
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 Function = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 ROUND = 20  # Adam steps between two looks at the losses, which are the only synchronisations.
 _TOLERANCE = 0.01  # A round that gains less than this a step, in log density, has converged.
+_FINISH_ROUND = 10  # Trials of the finish between two looks. Together they must gain that much.
 
 
 class Descent:
@@ -64,36 +63,37 @@ class Descent:
         self._moments = self._moments[:, order]
 
     def finish(self, function: Function, evaluations: int) -> bool:
-        """Polish the best start with L-BFGS on `function`, which may see more rows."""
+        """Polish the best start with BFGS on `function`, which may see more rows."""
         self.keep(1)
         if function is not self.function:
             self.best_parts = torch.full_like(self.best_parts, torch.inf)
         trace = [self.history[0]]
 
-        def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
-            theta = torch.tensor(vector, dtype=self.best.dtype, device=self.best.device)[None]
+        def evaluate(theta: Tensor) -> tuple[Tensor, Tensor]:
             parts, gradient = function(theta)
             self._record(theta, parts)
             trace.append(self.best_parts)
-            both = torch.cat([parts[0, :1], gradient[0]]).cpu().double().numpy()
-            # A large finite value makes the line search back off; NaN would end it.
-            return (both[0], both[1:]) if np.isfinite(both).all() else (1e6, np.zeros_like(vector))
+            return parts[:, 0], gradient
 
-        options = {"maxfun": evaluations, "maxls": 8, "ftol": 1e-6, "gtol": 1e-2, "maxcor": 30}
-        start = self.best[0].cpu().double().numpy()
-        result = minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options)
+        def has_converged() -> bool:
+            if len(trace) < 2 + _FINISH_ROUND or (len(trace) - 2) % _FINISH_ROUND:
+                return False
+            return not trace[-1 - _FINISH_ROUND][0, 0] - trace[-1][0, 0] > _TOLERANCE
+
+        bfgs(evaluate, self.best, evaluations, first=0.1, until=has_converged)
         self.history = torch.cat(trace)[None]
-        return bool(result.status != 1)
+        return has_converged()
 
 
 def bfgs(
-    function: Function, theta: Tensor, steps: int, *, first: float = 1.0
-) -> tuple[Tensor, Tensor]:
+    function: Function, theta: Tensor, steps: int, *, first: float = 1.0,
+    until: Callable[[], bool] = lambda: False,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
     """The lowest of `steps` trials from each of `starts x p` points, and its loss.
 
     Each trial is one evaluation, and one that fails is shortened for the next. So all starts stay
     in one batch and nothing is read back from the device, which no library's line search allows.
-    The inverse Hessian is `first` times the identity, plus `left`ᵀ `right`.
+    The inverse Hessian is `first` times the identity, plus `left`ᵀ `right`. `until` may end it early.
     """
     loss, gradient = function(theta)
     loss, gradient = loss.nan_to_num(torch.inf)[:, None], gradient.nan_to_num()
@@ -104,6 +104,8 @@ def bfgs(
         return torch.baddbmm(v[:, None], v[:, None] @ right.mT, left, beta=first)[:, 0]
 
     for _ in range(steps):
+        if until():
+            break
         s = solved(gradient)
         s *= -length / s.abs().amax(dim=1, keepdim=True).clamp_min(1.0)
         trial, slope = function(theta + s)

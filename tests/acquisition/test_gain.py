@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import torch
 from botorch.optim import optimize_acqf
+from mfbo_uq.acquisition.worth import Aim, Worth
+from mfbo_uq.beliefs.single import Single
+from mfbo_uq.beliefs.warps import Warps
 from torch.testing import assert_close
 
 from mfbo_uq import LMGP, ExpectedGain, InputError, fit_lmgp, optimize_over_sources
 from mfbo_uq.acquisition.utility import Goal, Utility
-from mfbo_uq.acquisition.worth import Aim, Worth
-from mfbo_uq.beliefs.single import Single
-from mfbo_uq.beliefs.warps import Warps
 
 PLAIN = Warps(*torch.tensor([0.0, 1, 1, 1, 0, 1]).double().view(6, 1, 1))
 BOUNDS = torch.tensor([[0.0, 0], [1, 1]]).double()

@@ -110,7 +110,9 @@ class TestPosterior:
         whole = (*shape[:-1], sparse.members, shape[-1], 1)
         assert posterior.mean.shape == posterior.variance.shape == whole
         assert posterior.mixture_mean.shape == posterior.mixture_variance.shape == (*shape, 1)
-        assert posterior.rsample(torch.Size([7])).shape == sampler(7)(posterior).shape == (7, *whole)
+        assert (
+            posterior.rsample(torch.Size([7])).shape == sampler(7)(posterior).shape == (7, *whole)
+        )
 
     def test_batch_equals_loop_and_marginals_ignore_the_other_points(self, sparse):
         X = points(3, 4)
@@ -388,11 +390,17 @@ class TestConstruction:
 
     def test_construct_inputs(self, known_noise):
         data = SupervisedDataset(
-            SMALL_X, SMALL_Y, Yvar=true_noise(SMALL_X), feature_names=list("abs"), outcome_names=["y"]
+            SMALL_X,
+            SMALL_Y,
+            Yvar=true_noise(SMALL_X),
+            feature_names=list("abs"),
+            outcome_names=["y"],
         )
         inputs = MultiSourceGP.construct_inputs(data, fidelity_features=[2], target_source=0)
         assert_same(MultiSourceGP(**inputs).fit(seed=0), known_noise)
-        assert {"input_transform", "outcome_transform"} <= {*inspect.getfullargspec(MultiSourceGP).args}
+        assert {"input_transform", "outcome_transform"} <= {
+            *inspect.getfullargspec(MultiSourceGP).args
+        }
 
 
 def spoiled(tensor, column, value):
@@ -515,4 +523,6 @@ class TestStress:
     def test_far_extrapolation_is_uncertain(self, model):
         far = TEST_X * tensor([100, 100, 1])
         assert_healthy(model, far)
-        assert (model.posterior(far).mixture_variance > model.posterior(TEST_X).mixture_variance).all()
+        assert (
+            model.posterior(far).mixture_variance > model.posterior(TEST_X).mixture_variance
+        ).all()

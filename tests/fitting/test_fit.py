@@ -67,6 +67,15 @@ def test_a_warm_start_goes_on_from_the_last_fit(preset):
     assert warm.loss <= cold.loss + 1e-9
 
 
+def test_the_finish_stops_once_it_has_converged_and_says_whether_it_has():
+    short, long = (
+        fit_lmgp(example("robust")[0], seed=0, max_steps=0, finish_steps=n) for n in (10, 1000)
+    )
+    assert (short.converged, long.converged) == (False, True)
+    assert long.loss < short.loss
+    assert len(long.history.total) < 300
+
+
 def test_both_paths_reach_the_same_fit():
     options = {"seed": 0, "num_starts": 2, "max_steps": 20, "finish_steps": 0}
     fast, plain = (fit_lmgp(example("robust")[0], closed_form=c, **options) for c in (True, False))

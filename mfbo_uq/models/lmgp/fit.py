@@ -70,7 +70,7 @@ def fit_lmgp(
         num_starts: Starts, run as one batch. The worse half is dropped every 20 steps.
         warm_start: Make the model's current values the first start.
         max_steps: The most steps of Adam.
-        finish_steps: About the most evaluations of the L-BFGS finish; 0 skips it.
+        finish_steps: The most trials of the BFGS finish; 0 skips it.
         lr: Adam's step size.
         max_rows: With more rows than this, the hyperparameters are fitted to a subset that
             keeps the target's rows. Predictions still use every row.

@@ -79,13 +79,17 @@ def test_with_many_rows_each_counts_once():
     assert sorted(order) == list(range(n))
     particles = model.training_.particles[:3]
     prior = torch.tensor(np.random.default_rng(0).normal(size=particles.shape))
-    assert_likelihood(model, oracle, np.split(order, [size, 2 * size]), torch.cat([particles, prior]))
+    assert_likelihood(
+        model, oracle, np.split(order, [size, 2 * size]), torch.cat([particles, prior])
+    )
 
 
 def test_with_many_rows_the_sampler_and_the_predictions_use_them_all():
     (model, oracle), X = many_rows(), cokriging.runs("box", [0] * 4, seed=5)
     training = model.training_
-    assert_allclose(model.state["log_likelihood"], training.likelihood(training.particles), atol=0.1)
+    assert_allclose(
+        model.state["log_likelihood"], training.likelihood(training.particles), atol=0.1
+    )
     found = model.predictive().marginals(torch.tensor(X))
     assert_allclose(found.mean[0], oracle.posterior(0, X)[0], atol=1e-5)
     assert_allclose(found.centre(), cokriging.outcome(X), atol=0.05)

@@ -33,7 +33,9 @@ class Case:
         raw = np.array([self.y + 0.1 * rng.normal(size=n), rng.normal(size=n)])
         warps = [warps_for(torch.tensor(values))[0].take(slice(1)) for values in raw[:parents]]
         self.parent_warps = [Warp(warp) for warp in warps]
-        self.means = np.array([w(v) for w, v in zip(self.parent_warps, raw, strict=False)]).reshape(-1, n)
+        self.means = np.array([w(v) for w, v in zip(self.parent_warps, raw, strict=False)]).reshape(
+            -1, n
+        )
         roots = 0.02 * rng.normal(size=(parents, n, n))
         self.covariances = roots @ roots.mT
         space = cokriging.space(kind)
@@ -62,8 +64,14 @@ class Case:
             K += np.exp(theta[i - len(self.means)]) * line / line.diagonal().mean()
         K += np.diag(np.where(self.known > 0, self.known / self.y.var(), noise))
         # A known noise fixes the overall size. An unknown size makes the density Student's.
-        density = multivariate_normal(cov=K) if self.known.any() else multivariate_t(shape=K, df=constants.SIZE_ROWS)
-        each = [density.logpdf(t) + np.log(slope).sum() + odds for t, slope, odds in self.readings()]
+        density = (
+            multivariate_normal(cov=K)
+            if self.known.any()
+            else multivariate_t(shape=K, df=constants.SIZE_ROWS)
+        )
+        each = [
+            density.logpdf(t) + np.log(slope).sum() + odds for t, slope, odds in self.readings()
+        ]
         z = (theta - np.log(self.priors[:, 0])) / self.priors[:, 1]
         return z @ z / 2 - logsumexp(each)
 
@@ -82,7 +90,9 @@ class Case:
 )
 def test_the_evidence_and_its_gradient(kind, options):
     case = Case(kind, **options)
-    thetas = case.mode.centre + torch.tensor(np.random.default_rng(1).normal(size=(2, len(case.priors))))
+    thetas = case.mode.centre + torch.tensor(
+        np.random.default_rng(1).normal(size=(2, len(case.priors)))
+    )
     thetas[:, len(case.mode.kernel.priors)] = -3  # So much noise that its floor is of no account.
     losses, gradients = case.mode.loss(thetas)
     expected = [case.loss(theta) for theta in thetas.numpy()]
@@ -153,7 +163,10 @@ def test_stand_ins_for_bounds_give_the_moments_of_quadrature(sides, bounds, tole
     steps = (np.arange(500) + 0.5) / 80
     axes = [[bound] if not s else bound + s * steps for bound, s in zip(t, side, strict=True)]
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
-    weights, gain = multivariate_normal(cov=K[:3, :3]).pdf(grid), np.linalg.solve(K[:3, :3], K[3, :3])
+    weights, gain = (
+        multivariate_normal(cov=K[:3, :3]).pdf(grid),
+        np.linalg.solve(K[:3, :3], K[3, :3]),
+    )
     mean = np.average(grid @ gain, weights=weights)
     variance = K[3, 3] - gain @ K[3, :3] + np.average((grid @ gain - mean) ** 2, weights=weights)
 

@@ -99,9 +99,13 @@ def test_the_gradient_in_the_design(name):
 
         leaf = torch.tensor(X, requires_grad=True)
         normal = model.posterior(leaf).normal
-        total = torch.tensor(a) @ normal.mean[m] + (torch.tensor(B) * normal.covariance_matrix[m]).sum()
+        total = (
+            torch.tensor(a) @ normal.mean[m] + (torch.tensor(B) * normal.covariance_matrix[m]).sum()
+        )
         (found,) = torch.autograd.grad(total, leaf)
-        assert_allclose(found[free], cokriging.slopes(expected, X[free], 1e-4), rtol=1e-3, atol=1e-5)
+        assert_allclose(
+            found[free], cokriging.slopes(expected, X[free], 1e-4), rtol=1e-3, atol=1e-5
+        )
         assert not found[:, [2, -1]].any()
 
 
