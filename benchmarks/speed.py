@@ -1,4 +1,7 @@
-"""Speed, as ratios. All parts but `demo` and `cores` run on one thread. Prints Markdown."""
+"""`LMGP`'s speed and the use of threads, as ratios. Prints Markdown.
+
+All parts but `demo` and `cores` run on one thread. To measure a GPU, see `benchmarks.device`.
+"""
 
 import argparse
 import contextlib
@@ -44,16 +47,23 @@ def tensors(table: pd.DataFrame, device: str) -> tuple[torch.Tensor, torch.Tenso
     return X.to(device), torch.tensor(table[["weight"]].to_numpy(), device=device)
 
 
-def wing(n: int, device: str) -> tuple[torch.Tensor, torch.Tensor]:
+def sizes(n: int) -> list[int]:
     """A tenth of the rows at the target, and the rest shared among the cheap sources."""
-    return tensors(WING.start(0, [n // 10, *[3 * n // 10] * 3]), device)
+    return [n // 10, *[3 * n // 10] * 3]
+
+
+def wing(n: int, device: str) -> tuple[torch.Tensor, torch.Tensor]:
+    return tensors(WING.start(0, sizes(n)), device)
+
+
+def held_out(device: str) -> tuple[torch.Tensor, torch.Tensor]:
+    designs = WING.designs(512, "HF", np.random.default_rng(1))
+    rows = ({**d, "source": "HF", "weight": WING.truth(d)} for d in designs)
+    return tensors(pd.DataFrame(rows), device)
 
 
 def held_out_error(model: torch.nn.Module, like: torch.Tensor) -> float:
-    designs = WING.designs(512, "HF", np.random.default_rng(1))
-    X, Y = tensors(
-        pd.DataFrame({**d, "source": "HF", "weight": WING.truth(d)} for d in designs), like.device
-    )
+    X, Y = held_out(str(like.device))
     with torch.no_grad():
         return (model.posterior(X.to(like)).mean - Y).square().mean().sqrt().item()
 

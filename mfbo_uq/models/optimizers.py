@@ -93,7 +93,8 @@ def bfgs(
 
     Each trial is one evaluation, and one that fails is shortened for the next. So all starts stay
     in one batch and nothing is read back from the device, which no library's line search allows.
-    The inverse Hessian is `first` times the identity, plus `left`ᵀ `right`. `until` may end it early.
+    The inverse Hessian is `first` times the identity, plus `left`ᵀ `right`.
+    It ends early once `until` returns True.
     """
     loss, gradient = function(theta)
     loss, gradient = loss.nan_to_num(torch.inf)[:, None], gradient.nan_to_num()

@@ -279,7 +279,7 @@ class TestPersistence:
             assert_same(clone(original), original)
 
     def test_to_dtype_after_use(self, sparse):
-        twin, (mean, variance) = copy.deepcopy(sparse), moments(sparse)
+        twin, mean = copy.deepcopy(sparse), moments(sparse)[0]
         for dtype in (torch.float32, torch.float64):
             found = twin.to(dtype).posterior(TEST_X.to(dtype))
             assert found.mean.dtype == found.variance.dtype == twin.train_inputs[0].dtype == dtype

@@ -13,9 +13,8 @@ QUERY = cokriging.runs("box", [0] * 6, seed=5)
 
 
 def predicted(X, y, query=QUERY, **options):
-    model = MultiSourceGP(
-        torch.tensor(X), torch.tensor(y)[:, None], categorical_features=[2], log_features=[1], **options
-    ).fit(seed=0)  # fmt: skip
+    X, Y = torch.tensor(X), torch.tensor(y)[:, None]
+    model = MultiSourceGP(X, Y, categorical_features=[2], log_features=[1], **options).fit(seed=0)
     posterior = model.posterior(torch.tensor(query))
     return posterior.mixture_mean.numpy(), posterior.mixture_variance.sqrt().numpy()
 

@@ -124,6 +124,27 @@ def test_further_results_condition_each_member(name):
         assert_same_moments(found, cokriging.conditioned(*joint, t, known * slope**2))
 
 
+def test_pending_target_runs_come_out_as_drawn():
+    (model, oracle), X = example("three sources"), cokriging.runs("box", [0] * 6, seed=5)
+    z, ensemble = np.random.default_rng(0).normal(size=(4, 2)), model.predictive(4)
+    found = ensemble.expecting(torch.tensor(X[:2]), torch.tensor(z)).marginals(torch.tensor(X[2:]))
+    for m in range(4):
+        mean, K = oracle.posterior(m, X)
+        noise = np.full(2, min(ensemble.noise(0)[m].item(), constants.PENDING_NOISE))
+        t = mean[:2] + np.linalg.cholesky(K[:2, :2] + np.diag(noise)) @ z[m]
+        mean, K = cokriging.conditioned(mean, K, t, noise)
+        assert_allclose(found.mean[m], mean, atol=1e-6)
+        assert_allclose(found.variance[m], K.diagonal(), rtol=1e-3)
+
+
+def test_a_pending_cheap_run_comes_out_as_its_source_expects():
+    (model, oracle), X = example("three sources"), cokriging.runs("box", [2], seed=5)
+    ensemble, run = model.predictive(4), torch.tensor(X)
+    before, after = (e.marginals(run, 2) for e in (ensemble, ensemble.expecting(run, run[:, :1])))
+    assert_allclose(after.mean, oracle.cheap(X)[0][oracle.places[2]].item(), atol=1e-3)
+    assert (after.variance < 0.1 * before.variance).all()
+
+
 def test_a_runs_noise_is_its_sources():
     (model, oracle), X = example("three sources"), queries("three sources", each=1)
     pairs = zip(moments(model, X), moments(model, X, observation_noise=True), strict=True)
