@@ -164,6 +164,8 @@ class CoKriging:
         self.fits, ensemble = training.cheap.fits, model.predictive()
         self.members, self.target_warps = ensemble.parameters, ensemble.warp(0)
         self.warps = [Warp(fit.warp) for fit in self.fits]
+        # Each cheap source's units, as the target's members take them.
+        self.units = [Warp(training.prior.links.warps, s) for s in range(len(self.fits))]
         known = model.train_Y * np.nan if model.train_Yvar is None else model.train_Yvar
         X, y, known = (t.numpy()[kept] for t in (model.train_X, model.train_Y[:, 0], known[:, 0]))
         levels = self.levels(X)
@@ -221,20 +223,22 @@ class CoKriging:
             for name in ("own", "unexplained", "offset", "inflation", "units")
         )
         mean, K, loading, cover = np.zeros(len(X)), offset**2, np.zeros_like(c), np.zeros(len(X))
+        y = [warp.inverse(each) for warp, each in zip(self.warps, c, strict=True)]
+        values = np.array([to(each) for to, each in zip(self.units, y, strict=True)])
         if self.fits:
             weight, slope, curve, normal, lean, bias = (p[m].numpy() for p in members.relations)
             features = np.c_[numbers(X), np.eye(3)[X[:, 2].astype(int)] / np.sqrt(2)]
-            gates = expit(np.clip(normal @ features.T + lean * c + bias, -40, 40))
+            gates = expit(np.clip(normal @ features.T + lean * values + bias, -40, 40))
             cover = 1 - np.prod(1 - gates, axis=0)
             shares = cover * gates * weight / (gates * weight).sum(axis=0)
-        for s, warp in enumerate(self.warps):
-            value, stretch = c[s], 1.0
+        for s, value in enumerate(values):
+            stretch = self.units[s].slope(y[s])
             if units < len(self.fits):  # The member has that source's units.
-                y, to = warp.inverse(c[s]), self.warps[units]
-                value = np.clip(to(y), -30, 30)
-                stretch = np.clip(to.slope(y) / warp.slope(y), np.exp(-5), np.exp(5))
+                to = self.units[units]
+                value = np.clip(to(y[s]), -30, 30)
+                stretch = np.clip(to.slope(y[s]), stretch * np.exp(-5), stretch * np.exp(5))
             mean += shares[s] * slope[s] * value
-            loading[s] = shares[s] * slope[s] * stretch
+            loading[s] = shares[s] * slope[s] * stretch / self.warps[s].slope(y[s])
             curves = np.array([value**0, value, np.tanh(value), np.sqrt(1 + value**2)])
             curves *= curve[s] * shares[s]
             K = K + curves.T @ curves

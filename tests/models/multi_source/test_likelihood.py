@@ -22,7 +22,7 @@ def by_warp(model, oracle, members, m, blocks):
     likelihood, y, S = model.training_.likelihood, oracle.y, len(oracle.fits)
     units, is_fixed = members.units[m].item(), np.isfinite(oracle.known).any()
     if units < S:
-        warps, log_prior, scales = [oracle.warps[units]], np.zeros((1, 1)), np.ones(1)
+        warps, log_prior, scales = [oracle.units[units]], np.zeros((1, 1)), np.ones(1)
     else:
         warps = [Warp(likelihood.warps, i) for i in range(len(likelihood.warps.scale) - S)]
         log_prior, scales = likelihood._log_prior.numpy()[:, None], members.scale[m].numpy()
