@@ -108,7 +108,7 @@ def step(options: argparse.Namespace) -> str:
 
 
 def pool(options: argparse.Namespace) -> str:
-    """`ExpectedGain` of runs on all four sources, by the same members on each device."""
+    """`ExpectedGain` of runs on all four sources, by a copy of one fitted model on each device."""
     model = MultiSourceGP(*wing(options.step_rows, "cpu")).fit(seed=0)
     generator, times = torch.Generator().manual_seed(0), {}
     runs = torch.rand(

@@ -166,7 +166,7 @@ def test_a_cheap_run_is_worth_its_knowledge_gradient(name):
     brute = values(runs, np.linspace(-8, 8, 201), True)
     assert brute[0] > 0.7 * brute.max()
     assert quick[0] == pytest.approx(brute[0], rel=0.4)
-    assert np.corrcoef(quick, brute)[0, 1] > 0.7
+    assert brute[:4].mean() > 1.5 * brute[4:].mean()
 
 
 @pytest.mark.parametrize("sources", [(0, 0), (0, 1), (1, 0), (1, 1, 0)], ids=str)

@@ -279,11 +279,13 @@ class TestPersistence:
             assert_same(clone(original), original)
 
     def test_to_dtype_after_use(self, sparse):
-        twin, mean = copy.deepcopy(sparse), moments(sparse)[0]
+        """Rounded rows are other rows, so the members move on."""
+        twin, before = copy.deepcopy(sparse), sparse.posterior(TEST_X)
         for dtype in (torch.float32, torch.float64):
             found = twin.to(dtype).posterior(TEST_X.to(dtype))
             assert found.mean.dtype == found.variance.dtype == twin.train_inputs[0].dtype == dtype
-            assert_close(found.mixture_mean.double(), mean.mean(dim=0), rtol=0, atol=0.02)
+            change = found.mixture_mean - before.mixture_mean
+            assert (change.abs() < 0.4 * before.mixture_variance.sqrt()).all()
 
     def test_single_precision_data(self):
         model, X = fit(SMALL_X.float(), SMALL_Y.float()), TEST_X.float()

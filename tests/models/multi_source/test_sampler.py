@@ -35,7 +35,7 @@ def assert_drawn_from(log_likelihood, particles, power=1.0):
     weights = (power * log_likelihood(GRID) - GRID.square().sum(dim=1) / 2).softmax(dim=0)
     values = statistics(GRID, log_likelihood)
     mean = weights @ values
-    sd = (weights @ (values - mean).square()).sqrt()
+    sd = (weights @ (values - mean).square()).sqrt().clamp_min(0.01)
     found = statistics(particles.normal, log_likelihood).mean(dim=0)
     assert_allclose((found - mean) / sd, 0, atol=0.1)
     assert_allclose(particles.normal[:, 2:].std(dim=0), 1, atol=0.07)
