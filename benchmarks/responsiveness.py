@@ -1,4 +1,4 @@
-"""How long a user waits, in CPU seconds on one thread, beside an earlier release. Prints Markdown.
+"""How long a user waits, in CPU seconds on one thread, beside an earlier release.
 
 Each job runs in a process of its own, which imports `mfbo_uq` from this checkout or from the
 release's folder. So the jobs use nothing but the promised interface.
@@ -14,8 +14,8 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -177,39 +177,63 @@ _HEADER = [
 ]  # fmt: skip
 
 
-def row(measure: Measure, release: Path | None) -> list[str]:
-    ours, against, growth = usage(HERE, measure.job), [""] * 4, ""
-    if release and measure.released:
-        old = usage(release.resolve(), measure.released)
+def measured(release: Path | None, measure: str) -> dict[str, Any]:
+    """The usage of this checkout, of the release and of the smaller job, all in one run."""
+    _, job, released, smaller = MEASURES[measure]
+    found = {"ours": usage(HERE, job)}
+    if release and released:
+        found["release"] = usage(release.resolve(), released)
+    if smaller:
+        found["smaller"] = usage(HERE, smaller[1])
+    return {
+        name: {key: round(value, 3) for key, value in used._asdict().items()}
+        for name, used in found.items()
+    }
+
+
+def _row(record: dict[str, Any]) -> list[str]:
+    measure, ours = MEASURES[record["measure"]], Usage(**record["ours"])
+    against, growth = [""] * 4, ""
+    if "release" in record:
+        old = Usage(**record["release"])
         whole = (old.seconds + old.start_up) / (ours.seconds + ours.start_up)
         against = [f"{old.seconds:.1f}", f"{old.peak_gb:.2f}"]
         against += [f"{old.seconds / ours.seconds:.1f}x", f"{whole:.1f}x"]
     if measure.smaller:
-        label, job = measure.smaller
-        growth = f"{ours.seconds / usage(HERE, job).seconds:.1f}x the time for {label}"
+        ratio = ours.seconds / record["smaller"]["seconds"]
+        growth = f"{ratio:.1f}x the time for {measure.smaller[0]}"
     return [measure.title, f"{ours.seconds:.1f}", f"{ours.peak_gb:.2f}", *against, growth]
 
 
+def table(records: Iterable[dict[str, Any]]) -> str:
+    from benchmarks import common
+
+    found = {record["measure"]: record for record in records}
+    return common.markdown(_HEADER, [_row(found[name]) for name in MEASURES if name in found])
+
+
 def main() -> None:
+    from benchmarks import common  # Not at the top: a job's path holds only the package under test.
+
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("measures", nargs="*", help=f"any of {', '.join(MEASURES)}")
+    parser.add_argument("measures", nargs="*", help=f"any of {', '.join(MEASURES)}; all by default")
     parser.add_argument("--against", type=Path, metavar="DIR", help="a release's folder")
-    parser.add_argument("--library", action="store_true", help="add the slow measure of that name")
-    parser.add_argument("--job", type=json.loads, help=argparse.SUPPRESS)
+    parser.add_argument(
+        "--out", type=Path, default=common.RESULTS / "responsiveness.jsonl", help="results file"
+    )
+    parser.add_argument("--again", action="store_true", help="replace the results on file")
     options = parser.parse_args()
-    if options.job:
-        print(json.dumps(carry_out(*options.job)))
-        return
     if unknown := set(options.measures) - set(MEASURES):
         parser.error(f"unknown measure {min(unknown)!r}")
     if options.against and not (options.against / "mfbo_uq").is_dir():
         parser.error(f"{options.against} holds no folder mfbo_uq")
-    names = options.measures or [name for name in MEASURES if name != "library"]
-    for cells in (_HEADER, ["---"] * len(_HEADER)):
-        print(f"| {' | '.join(cells)} |")
-    for name in dict.fromkeys(names + ["library"] * options.library):
-        print(f"| {' | '.join(row(MEASURES[name], options.against))} |", flush=True)
+    jobs = ({"measure": name} for name in options.measures or MEASURES)
+    common.run_missing(options.out, jobs, partial(measured, options.against), again=options.again)
+    print(table(common.read(options.out)))
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["--job"]:
+        print(json.dumps(carry_out(*json.loads(sys.argv[2]))))
+    else:
+        main()
