@@ -114,15 +114,21 @@ def _by_number(name: str, values: np.ndarray, chance: np.ndarray) -> list[Split]
     return [Split(shares.max(), name, f"{name} is {list(sides)[side]} about {edge:g}")]
 
 
-def region(insight: Insight, outcome: str, source: int, least: float) -> str | None:
-    """Where the source is trusted, as a clause; None if no region stands out with `least` trust.
+def trusted_designs(insight: Insight, outcome: str, source: int) -> Tensor:
+    """The reference designs whose trust is nearer to the highest than to the lowest."""
+    chance = everywhere(insight, outcome, source)
+    return insight.reference_designs(_DESIGNS)[chance > (chance.min() + chance.max()) / 2]
+
+
+def region(insight: Insight, outcome: str, source: int) -> str | None:
+    """Where the source is trusted, as a clause; None if no region stands out.
 
     It is the split on one input, or on the source's own reading, that explains most of the trust.
     """
     if not len(chance := everywhere(insight, outcome, source)):
         return None
     low, high = np.quantile(chance, [_LEAST_SHARE, 1 - _LEAST_SHARE])
-    if not (high - low >= _CONTRAST and low < 0.5 and high > least):
+    if not (high - low >= _CONTRAST and low < 0.5 < high):
         return None
     own = _by_number(f"its own {outcome}", estimates(insight, outcome, source), chance)
     if (best := max([*splits(insight, outcome, source), *own], default=None)) is None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfbo_uq import constants
 from mfbo_uq.analysis.insight import FEW_MEMBERS, Insight, once
-from mfbo_uq.analysis.trust import region
+from mfbo_uq.analysis.trust import region, trusted_designs
 from mfbo_uq.io.tables.frames import tally
 from mfbo_uq.models.conditional import Points
 from mfbo_uq.models.predictive import Predictive, normal_cdf
@@ -20,6 +20,7 @@ _FEWEST, _MIN_ROWS = 3, 5  # Results for an error, and for a verdict.
 _ROWS_AN_INPUT, _MOST_ROWS = 3, 30
 _DESIGNS = 128
 _WEAK, _STRONG = 0.3, 0.85  # Correlations. A strong one needs no other evidence.
+_REGIONAL = 0.7  # The correlation at which a source explains half of the variance in a region.
 _PROMISING = 0.2  # The share of designs that count as promising.
 _MEASURES = [
     "noise_std",
@@ -89,6 +90,13 @@ def _relation(insight: Insight, outcome: str, source: int) -> dict[str, float]:
     counts = [len(X), max(math.ceil(_PROMISING * len(X)), 3)]
     overall, promising = _correlations(model, X, source, counts)
     return {"correlation": overall, "correlation_promising": promising}
+
+
+def _correlation_where_trusted(insight: Insight, outcome: str, source: int) -> float:
+    """Where the target is merely smoother than elsewhere, even noise can seem to follow it."""
+    X = trusted_designs(insight, outcome, source)[:_DESIGNS]
+    pair = insight.ensemble(outcome, frozenset({source, insight.definition.target}))
+    return _correlations(pair.predictive(constants.SEARCH_MEMBERS), X, source, [len(X)])[0]
 
 
 def _evidence(insight: Insight, outcome: str, source: int) -> float:
@@ -167,12 +175,12 @@ def _verdict(
     r, source = row["correlation"], insight.definition.source_names.index(name)
     is_related = abs(r) >= _STRONG
     if not is_related:
-        evidence = _evidence(insight, outcome, source)
-        # A target with many runs has little to gain, so a nearly certain region counts anyway.
-        if where := region(insight, outcome, source, 0.5 if evidence > 0 else 0.9):
+        where = region(insight, outcome, source)
+        if where and abs(_correlation_where_trusted(insight, outcome, source)) >= _REGIONAL:
             return "useful in part", f"It follows the target {where}, and not elsewhere."
         # Few rows show a middling correlation by chance, so a weaker one needs more evidence.
-        is_related = abs(r) >= _WEAK and evidence >= 10 * (_STRONG - abs(r))
+        needed = 10 * (_STRONG - abs(r))
+        is_related = abs(r) >= _WEAK and _evidence(insight, outcome, source) >= needed
     if is_related:
         share = row["expected_cost"] / insight.expected_costs[target.name]
         if insight.definition.source(name).queryable and r**2 < share:
@@ -182,10 +190,10 @@ def _verdict(
             )
         way = "mirrors" if r < 0 else "follows"
         return "useful", f"It {way} the target closely enough to guide the search."
-    if abs(r) < _WEAK and rows < (needed := _rows_to_dismiss(insight.definition)):
+    if abs(r) < _WEAK and rows < (enough := _rows_to_dismiss(insight.definition)):
         return (
             "unclear",
-            f"It shows no relation to the target yet, but that may take {needed} runs.",
+            f"It shows no relation to the target yet, but that may take {enough} runs.",
         )
     if abs(r) < _WEAK:
         return "no help", "It shows no clear relation to the target."

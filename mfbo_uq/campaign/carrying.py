@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfbo_uq.campaign.revision import Revision, check_feasible, same_level
+from mfbo_uq.campaign.changes import as_told
+from mfbo_uq.campaign.checks import check_feasible
+from mfbo_uq.campaign.revision import Revision, same_level
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.tables.candidates import (
     as_frame,
@@ -52,11 +54,6 @@ def carry(
     }
     mover = _Mover(old, new, revised, fills, {k: v for k, v in promoted.items() if v is not None})
     return (new, revised, with_formulas(new, [mover.moved(run) for run in runs])), results
-
-
-def as_told(name: str) -> str:
-    """The label that keeps a value whose column stays, but no longer takes it."""
-    return f"{name} (as told)"
 
 
 def _pool(

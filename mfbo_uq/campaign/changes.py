@@ -3,7 +3,6 @@
 import zlib
 from collections.abc import Iterator, Sequence
 
-from mfbo_uq.campaign.carrying import as_told
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
@@ -11,6 +10,7 @@ from mfbo_uq.study.runs import Run, is_feasible, is_target_run, off_offer
 from mfbo_uq.study.specs import (
     CardinalityConstraint,
     Categorical,
+    Constraint,
     Descriptors,
     Discrete,
     Fidelity,
@@ -55,8 +55,7 @@ def _facts(definition: Definition, budget: float | None) -> dict[str, str]:
         if isinstance(constraint, InputConstraint):
             facts[f"rule {constraint.formula}"] = "every suggestion meets it"
             continue
-        what = constraint.name if isinstance(constraint, OutcomeConstraint) else constraint.terms
-        subject = f"limit on {what}"
+        subject = f"limit on {_limited(constraint)}"
         facts[subject] = " and ".join(filter(None, [facts.get(subject), _limits(constraint)]))
     facts["target source"] = definition.target_source
     if definition.id is not None:
@@ -102,6 +101,21 @@ def _outcome(outcome: Outcome) -> str:
     known = [f"{side} {end:.12g}" for side, end in ends.items() if end is not None]
     known += [f"with its standard error in {outcome.error}"] if outcome.error else []
     return outcome.formula or ", ".join(known) or "measured"
+
+
+def as_told(name: str) -> str:
+    """The label that keeps a value whose column stays, but no longer takes it."""
+    return f"{name} (as told)"
+
+
+def in_words(constraint: Constraint) -> str:
+    if isinstance(constraint, InputConstraint):
+        return constraint.formula
+    return f"{_limited(constraint)} is {_limits(constraint)}"
+
+
+def _limited(constraint: LinearConstraint | OutcomeConstraint | CardinalityConstraint) -> str:
+    return constraint.name if isinstance(constraint, OutcomeConstraint) else constraint.terms
 
 
 def _limits(constraint: LinearConstraint | OutcomeConstraint | CardinalityConstraint) -> str:

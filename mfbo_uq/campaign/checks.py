@@ -3,6 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from mfbo_uq.campaign.changes import in_words
 from mfbo_uq.errors import InputError
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
@@ -12,6 +15,7 @@ if TYPE_CHECKING:
     from mfbo_uq.planning.method import Method
 
 CUSTOM = "custom"  # How a file names a method that was an object.
+_INFEASIBLE = 2  # The status that SciPy's `milp` gives.
 
 
 def check_method(method: "str | Method", definition: Definition, runs: Sequence[Run] = ()) -> None:
@@ -63,3 +67,37 @@ def check_top(definition: Definition, pool: Pool | None) -> None:
         raise InputError("top counts the best of a pool. Give its table as candidates.")
     if definition.top > len(pool.candidates):
         raise InputError(f"top is {definition.top:,}, but the pool has {len(pool.candidates):,}.")
+
+
+def check_feasible(definition: Definition) -> None:
+    """Refuse ranges, steps and constraints that leave no design."""
+    if definition.rules.constraints:
+        from mfbo_uq.planning.encoder import Encoder
+
+        try:
+            _ = Encoder(definition, None, "cpu").domain  # It looks for a design as it is built.
+        except InputError as error:
+            rules = [*definition.rules.constraints, *definition.linear]
+            raise InputError(f"{error} The rules are: {'; '.join(map(in_words, rules))}.") from None
+        return
+    if not definition.linear:
+        return
+    from scipy import optimize  # Slow to load, and most revisions need none of it.
+
+    inputs = list(definition.numeric.values())
+    steps = [getattr(p, "step", None) for p in inputs]
+    # Each input is its low end plus a number of units, which is whole if it has a step.
+    units = np.array([step or p.high - p.low for p, step in zip(inputs, steps, strict=True)])
+    lows, highs = np.array([(p.low, p.high) for p in inputs], dtype=float).T
+    weights = np.array([[c.coefficients.get(p.name, 0) for p in inputs] for c in definition.linear])
+    limits = np.array([c.limits for c in definition.linear]).T - weights @ lows
+    scale = np.abs(weights * units).max(axis=1)
+    result = optimize.milp(
+        np.zeros(len(inputs)),
+        constraints=optimize.LinearConstraint(weights * units / scale[:, None], *(limits / scale)),
+        integrality=[step is not None for step in steps],
+        bounds=optimize.Bounds(0, (highs - lows) / units + 1e-9),
+        options={"time_limit": 5},
+    )
+    if result.status == _INFEASIBLE:
+        raise InputError("No design meets the ranges, steps and linear constraints together.")

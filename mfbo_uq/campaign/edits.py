@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from mfbo_uq.campaign.space_edits import SpaceEdits, known
 from mfbo_uq.errors import InputError
-from mfbo_uq.io.importing.hints import Limits
+from mfbo_uq.io.importing.hints import Limits, columns_meant
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import Direction
@@ -102,12 +102,13 @@ class Edits:
 
     def _parameters(self, old: Definition, sources: Sequence[str]) -> dict[str, Parameter]:
         before = dict(zip(old.names, old.parameters, strict=True))
+        names = [*old.names, *(name for name in self.fill if not cells.match(name, old.names))]
         wishes: dict[str, dict[str, Any]] = {}
         for flag in ("ranges", "steps", "discrete", "fidelity", "fidelity_sources"):
-            for name, value in _spelt(getattr(self, flag), old.names).items():
+            for name, value in _each(getattr(self, flag), names).items():
                 wishes.setdefault(name, {})[flag] = value
         for flag in ("log", "no_log", "real", "integer"):
-            for name in _spelt(dict.fromkeys(getattr(self, flag)), old.names):
+            for name in _each(dict.fromkeys(getattr(self, flag)), names):
                 wishes.setdefault(name, {})[flag] = True
         changed: dict[str, Parameter] = {
             name: _numeric(name, before.get(name), wish, sources) for name, wish in wishes.items()
@@ -160,8 +161,7 @@ class Edits:
         """A limit or a sum takes the place of any on the same columns. None only removes."""
         edits: list[tuple[Any, Limits | None]] = list(_spelt(self.limits, old.outcomes).items())
         for terms, ends in self.sums.items():
-            parts = terms.replace(",", "+").split("+")
-            edits.append(({known(part.strip(), names, "input"): 1.0 for part in parts}, ends))
+            edits.append((dict.fromkeys(columns_meant(terms, names), 1.0), ends))
         constraints = list(old.constraints)
         for subject, ends in edits:
             others = [c for c in constraints if _subject(c) != subject]
@@ -195,6 +195,17 @@ def _by_level(p: Categorical | None) -> dict[str, dict[Level, float]] | None:
 def _spelt(given: Mapping[str, T], names: Sequence[str]) -> dict[str, T]:
     """With the campaign's spelling of each name that it has already."""
     return {cells.match(name, names) or name: value for name, value in given.items()}
+
+
+def _each(given: Mapping[str, T], names: Sequence[str]) -> dict[str, T]:
+    """For each input that a text stands for. A text that stands for none names a new input."""
+    found = {}
+    for text, value in _spelt(given, names).items():
+        try:
+            found |= dict.fromkeys(columns_meant(text, names), value)
+        except InputError:
+            found[text] = value
+    return found
 
 
 def _level(text: str, levels: Sequence[Level]) -> Level:

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from types import EllipsisType
 from typing import Any, TypeVar
 
-import numpy as np
-
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.tables.rows import Table
 from mfbo_uq.study import cells
@@ -26,7 +24,6 @@ from mfbo_uq.study.specs import (
 )
 
 Named = TypeVar("Named", bound=Parameter | Source)
-_INFEASIBLE = 2  # The status that SciPy's `milp` gives.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -187,33 +184,3 @@ def _keeping(p: Categorical, gone: Sequence[Level], old: Definition) -> Categori
         for name, column in p.descriptors.items()
     }
     return replace(p, levels=levels, descriptors=descriptors)
-
-
-def check_feasible(definition: Definition) -> None:
-    """Refuse ranges, steps and constraints that leave no design."""
-    if definition.rules.constraints:
-        from mfbo_uq.planning.encoder import Encoder
-
-        _ = Encoder(definition, None, "cpu").domain  # It looks for a design as it is built.
-        return
-    if not definition.linear:
-        return
-    from scipy import optimize  # Slow to load, and most revisions need none of it.
-
-    inputs = list(definition.numeric.values())
-    steps = [getattr(p, "step", None) for p in inputs]
-    # Each input is its low end plus a number of units, which is whole if it has a step.
-    units = np.array([step or p.high - p.low for p, step in zip(inputs, steps, strict=True)])
-    lows, highs = np.array([(p.low, p.high) for p in inputs], dtype=float).T
-    weights = np.array([[c.coefficients.get(p.name, 0) for p in inputs] for c in definition.linear])
-    limits = np.array([c.limits for c in definition.linear]).T - weights @ lows
-    scale = np.abs(weights * units).max(axis=1)
-    result = optimize.milp(
-        np.zeros(len(inputs)),
-        constraints=optimize.LinearConstraint(weights * units / scale[:, None], *(limits / scale)),
-        integrality=[step is not None for step in steps],
-        bounds=optimize.Bounds(0, (highs - lows) / units + 1e-9),
-        options={"time_limit": 5},
-    )
-    if result.status == _INFEASIBLE:
-        raise InputError("No design meets the ranges, steps and linear constraints together.")

@@ -154,6 +154,7 @@ def init(path: Path, overwrite: bool, dialect: "Dialect", **flags: Any) -> None:
 
 def _campaign(start: _Start) -> "Campaign":
     from mfbo_uq.campaign import Campaign
+    from mfbo_uq.campaign.checks import check_feasible
     from mfbo_uq.io.importing.inference import Table
 
     file, pool = start.pool or (None, None)
@@ -164,8 +165,8 @@ def _campaign(start: _Start) -> "Campaign":
     definition = campaign.definition
     if start.inferred:
         campaign.mark_inferred(start.inferred)
-    if (definition.linear or definition.rules.constraints) and campaign.pool is None:
-        _ = campaign.planner.encoder.domain  # Constraints that nothing meets fail now.
+    if campaign.pool is None:
+        check_feasible(definition)
     if start.data:
         data = start.data[1]
         if start.data[0] == file:  # The sources' own columns were recorded with the pool.
@@ -263,7 +264,7 @@ def _known(name: str, names: list[str], what: str) -> str:
 
 def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
     from mfbo_uq.io.importing.hints import Hints
-    from mfbo_uq.io.importing.inference import Table, describe_limits, infer
+    from mfbo_uq.io.importing.inference import Table, describe_limits, infer, with_zeros
     from mfbo_uq.io.sheets.expected import Expected
     from mfbo_uq.io.sheets.reading import read_tables
     from mfbo_uq.io.tables.rows import column_named
@@ -302,7 +303,10 @@ def _from_tables(flags: Flags, dialect: "Dialect") -> _Start:
     hints.categorical = [*hints.categorical, *space.level_descriptors]
     tiers = _without_inputs(sources, hints, frames)
     aside = [*formulas, *(outcome.error for outcome in declared if outcome.error)]
-    tables = {f: Table(str(f), frame, outcomes, aside, tiers) for f, frame in frames.items()}
+    tables = {
+        file: Table(str(file), with_zeros(frame, list(space.at_most)), outcomes, aside, tiers)
+        for file, frame in frames.items()
+    }
     if data_file and not pool_file and (flags["id"] or tables[data_file].is_also_pool):
         pool_file = data_file
         say(f"The rows of {data_file} that have no result are taken as the candidates.")

@@ -123,7 +123,8 @@ def edit(path: Path, dialect: "Dialect", **flags: Any) -> None:
     mfbo-uq edit c.json --source DFT=0.5 --add-level solvent=THF --step T=5
     mfbo-uq edit c.json --range stir=300:900 --fill stir=600
 
-    The value none takes back --when, --at-most and the like.
+    For numeric inputs, 'x*' and FIRST:LAST stand for several. The value none takes back
+    --when, --at-most and the like.
     """
     from mfbo_uq.campaign import Campaign
     from mfbo_uq.campaign.edits import Edits

@@ -88,9 +88,12 @@ def _failures(review: Review) -> list[str]:
 
 def _bounds(review: Review) -> list[str]:
     reached = standing.bounds_reached(review.definition, [run.design for run in review.runs])
-    if not reached or review.definition.id is not None:  # No one sets a named candidate's inputs.
-        return []
     parameters = {p.name: p for p in review.definition.numeric.values()}
+    # Where only some ingredients may be used, leaving the others out is no news.
+    sparse = {name for group in review.definition.ingredients for name in group}
+    reached = [(n, end) for n, end in reached if n not in sparse or getattr(parameters[n], end)]
+    if not reached or review.id is not None:  # No one sets a named candidate's inputs.
+        return []
     ends = joined(
         f"the {'lower' if end == 'low' else 'upper'} bound of {name} "
         f"({show(getattr(parameters[name], end))})"

@@ -130,7 +130,7 @@ def hits(review: Review, *, ax: Axes | None = None) -> Axes:
     if not review.chances.measured.any():
         raise InputError("No candidate has been measured at the target yet.")
     found, costs = hits_by_run(review.insight), np.cumsum([r.cost for r in review.insight.runs])
-    ax = prepared(ax, "Hits against cost", "total cost", f"of the best {review.chances.top}")
+    ax = prepared(ax, "Hits against cost", "total cost", f"hits, of {review.chances.top}")
     x, y = np.r_[0, costs[found > 0], costs[-1]], np.cumsum(np.r_[0, found[found > 0], 0])
     ax.step(x, y, where="post", color=BLUE)
     ax.set_ylim(0, 1.05 * review.chances.top)

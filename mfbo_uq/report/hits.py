@@ -21,7 +21,7 @@ def so_far(review: Review) -> list[str]:
     if not (count := int(found.measured.sum())):
         return [said]
     hits = _about(found.chance[found.measured].sum())
-    return [said, f"The {count:,} measured on {review.target} should include about {hits}."]
+    return [said, f"The {count:,} measured on {review.target} should include about {hits} hits."]
 
 
 def expected(review: Review) -> float:

@@ -57,18 +57,30 @@ class Review:
             for name in self.definition.objective_names
         )
 
+    @cached_property
+    def id(self) -> str | None:
+        """The pool's id, or else the first of its labels that tells all its candidates apart."""
+        if (pool := self.campaign.pool) is None or self.definition.id is not None:
+            return self.definition.id
+        distinct = [pool.candidates[i].labels for i in np.unique(pool.identities).tolist()]
+        for label in pool.labels:
+            values = {labels.get(label) for labels in distinct}
+            if len(values) == len(distinct) and all(isinstance(v, str | int) for v in values):
+                return label
+        return None
+
     def design(self, run: Run) -> dict[str, Any]:
         """What names a run's design: any id, and the inputs that apply and can be set."""
         definition = self.definition
         hidden = definition.knobs.keys() | definition.descriptors.keys()
-        named = {name: value for name, value in run.labels.items() if name == definition.id}
+        named = {name: value for name, value in run.labels.items() if name == self.id}
         pairs = enumerate(zip(definition.names, run.design, strict=True))
         return named | {name: v for i, (name, v) in pairs if i not in hidden and v is not None}
 
     def name(self, run: Run) -> str:
         """A pool's candidate by its id, its inputs or its labels, and any other run by number."""
-        if self.definition.id in run.labels:
-            return show(run.labels[str(self.definition.id)])
+        if self.id in run.labels:
+            return show(run.labels[str(self.id)])
         if self.campaign.pool is not None:
             design = self.design(run)
             named = run.labels if run.labels and not 0 < len(design) <= _MOST_IN_NAME else design

@@ -48,7 +48,7 @@ def _result(review: Review) -> list[str]:
             rows[_MOST_OF_FRONT // 2 : -_MOST_OF_FRONT // 2] = [f"... {rest} more ..."]
         table = [f"  {line}" for line in (header, *rows)]
         return ["The front, where no run beats another:", *table, *findings.advance(review)]
-    is_named = review.definition.id in review.runs[0].labels
+    is_named = review.id in review.runs[0].labels
     lines = [f"Best candidate: {review.name(review.runs[0])}" if is_named else "Best design:"]
     lines += [f"  {name} = {value}" for name, value in tables.design(review)[is_named:]]
     for name in review.definition.outcomes:

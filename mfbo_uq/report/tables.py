@@ -15,7 +15,7 @@ NOISE = {"noise_std": "noise sd", "noise_interval": "noise, 95% interval"}
 
 def _number(review: Review, run: Run) -> dict[str, Any]:
     """The run's number, unless a candidate's id names it."""
-    return {} if review.definition.id in run.labels else {"run_id": run.run_id}
+    return {} if review.id in run.labels else {"run_id": run.run_id}
 
 
 def design(review: Review) -> list[tuple[str, str]]:
@@ -31,11 +31,11 @@ def front(review: Review) -> Table:
     designs, outcomes = [review.design(run) for run in review.runs], review.definition.outcomes
     if not any(designs):  # Descriptors with no id leave only the labels to name a candidate.
         designs = [dict(run.labels) for run in review.runs]
-    first = review.definition.id or "run_id"
+    first = review.id or "run_id"
     names = list(dict.fromkeys(name for named in designs for name in named if name != first))
     rows = [
         [
-            review.name(run) if review.definition.id else show(run.run_id),
+            review.name(run) if review.id else show(run.run_id),
             *(
                 run.censored.get(name, "") + show(run.outcomes[name])
                 if name in run.outcomes

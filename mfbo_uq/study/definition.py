@@ -14,6 +14,7 @@ from mfbo_uq.study.formula import Columns, Formula
 from mfbo_uq.study.objectives import Objective
 from mfbo_uq.study.rules import Rules
 from mfbo_uq.study.specs import (
+    CardinalityConstraint,
     MAX_PARAMETERS,
     MAX_SOURCES,
     Categorical,
@@ -261,6 +262,11 @@ class Definition:
     @cached_property
     def rules(self) -> Rules:
         return Rules(self.parameters, self.constraints, self.formulas)
+
+    @cached_property
+    def ingredients(self) -> list[Sequence[str]]:
+        """The groups of inputs of which only so many may be other than zero."""
+        return [c.names for c in self.constraints if isinstance(c, CardinalityConstraint)]
 
     @cached_property
     def optional(self) -> set[str]:

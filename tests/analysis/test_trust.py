@@ -58,3 +58,13 @@ def test_trust_is_unknown_without_results_and_refused_for_a_formula():
     assert told(make(PLANE), spread(LF=5).assign(y=hills)).trust(SIDES)["LF"].isna().all()
     with pytest.raises(InputError, match="is a formula"):
         campaigns.cheapest().trust(SIDES)
+
+
+def test_noise_is_not_useful_in_the_part_where_the_target_is_smooth():
+    data = spread(LF=20, HF=30)
+    rough = np.where(data["a"] > 0.55, np.sin(25 * data["b"]) - 6 * (data["a"] - 0.55), 0)
+    for seed in range(3):
+        noise = np.random.default_rng(seed).standard_normal(len(data))
+        y = np.where(data["source"] == "HF", 2 * data["a"] + data["b"] + rough, noise)
+        report = told(make(PLANE), data.assign(y=y)).source_report()
+        assert not report["verdict"]["LF"].startswith("useful")

@@ -133,3 +133,55 @@ def test_rank_and_trust_replace_only_their_own_output():
         cli(f"{command} -o {command[0]}.csv")
     assert pd.read_csv("t.csv")["score_trust"].between(0, 1).all()
     assert "holds something" in cli("runs c.json -o l.csv", 1).stderr
+
+
+ALLOYS = "Al,Ti,V,Cr,y\n60,40,,,3\n,25,75,,4\n,,50,50,2\n30,,,70,5\n,,100,,1\n"
+ALLOY = "init c.json --data a.csv --objective y=max --source lab=1 --at-most 2=Al:Cr"
+
+
+def test_a_blank_beside_other_ingredients_is_none_of_it():
+    Path("a.csv").write_text(ALLOYS)
+    cli(ALLOY)
+    assert [(p.low, p.high) for p in saved().definition.parameters][:2] == [(0, 60), (0, 40)]
+    assert saved().definition.linear[0].limits == (100, 100)
+    Path("b.csv").write_text("Al,Ti,V,Cr,y\n,40,,60,7\n")
+    cli("tell c.json b.csv")
+    assert [run.design for run in saved().ledger[-2:]] == [(0, 0, 100, 0), (0, 40, 0, 60)]
+    for text, complaint in ("Al,Ti,V,Cr,y\n,,,,7\n", "is blank"), ("Al,Ti,V,y\n60,40,,7\n", "Cr"):
+        Path("b.csv").write_text(text)
+        assert complaint in cli("tell c.json b.csv", 1).stderr
+    assert "lower bound" not in cli("status c.json").stdout
+
+
+def test_edit_takes_several_inputs_at_once_as_init_does():
+    Path("a.csv").write_text(ALLOYS)
+    cli(ALLOY)
+    cli("edit c.json --range Al:Cr=0:100 --step Al,Ti=5 --sum Ti:Cr=20:")
+    definition = saved().definition
+    assert [(p.high, p.step) for p in definition.parameters] == [(100, 5)] * 2 + [(100, 1)] * 2
+    assert list(definition.linear[1].coefficients) == ["Ti", "V", "Cr"]
+    cli("edit c.json --range Al+Ti=0:1 --fill Al+Ti=0")
+    assert saved().definition.names[-1] == "Al+Ti"
+
+
+@pytest.mark.parametrize(
+    ("flags", "named"),
+    [
+        ("--require 'Al > 5 and Ti > 5' --require 'V > 5'", "Al > 5 and Ti > 5; V > 5"),
+        ("--outcome-formula 'price=1 + V' --limit price=:0.5", "price is at most 0.5"),
+        ("--range V=0:90 --at-most 1=Al:Cr", "is at most 1"),
+    ],
+)
+def test_rules_that_nothing_satisfies_are_named_and_change_nothing(flags, named):
+    Path("a.csv").write_text(ALLOYS)
+    assert named in cli(f"{ALLOY} {flags}", 1).stderr.partition("Error")[2]
+    assert not Path("c.json").exists()
+    cli(ALLOY)
+    before = Path("c.json").read_bytes()
+    assert named in cli(f"edit c.json {flags}", 1).stderr
+    assert Path("c.json").read_bytes() == before
+
+
+def test_a_label_that_tells_the_candidates_apart_names_them_without_an_id():
+    cli(SCREEN.replace("--id name", "--ignore name"))
+    assert "Best candidate: q\n" in cli("status c.json").stdout

@@ -37,7 +37,11 @@ def mixed():
 def from_every_method(domain, rng):
     X = domain.sample(200, rng)
     wild = domain.from_unit(torch.tensor(rng.uniform(-0.2, 1.2, (20, X.shape[1]))))
-    parts = [domain.near(X[:3], 30, rng), domain.around(wild, 100, 0.5, rng), domain.snap(wild)]
+    parts = [
+        domain.around(X[:3], 30, 0.05, rng),
+        domain.around(wild, 100, 0.5, rng),
+        domain.snap(wild),
+    ]
     return torch.cat([X, *parts, domain.neighbours(X[0])])
 
 

@@ -4,6 +4,7 @@ import re
 import shlex
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import dropwhile
@@ -131,6 +132,17 @@ class Table:
             warnings.warn(f"{self.file}: {message}", DataWarning, stacklevel=2)
             return "mostly blank"
         return ""
+
+
+def with_zeros(frame: pd.DataFrame, ingredients: Sequence[str]) -> pd.DataFrame:
+    """As a campaign will read it: in these groups of columns, a blank beside amounts is 0."""
+    for text in ingredients:
+        with suppress(InputError):  # Only the pool may have these columns.
+            group = frame[columns_meant(text, list(frame.columns))].astype(object)
+            blank = group.map(cells.is_blank)
+            unused = blank.mul(~blank.all(axis=1), axis=0)
+            frame = frame.assign(**{str(name): c for name, c in group.mask(unused, 0).items()})
+    return frame
 
 
 @dataclass

@@ -11,7 +11,16 @@ from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool, id_text
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Categorical, Descriptors, Design, Fidelity, Level, Parameter, Real
+from mfbo_uq.study.specs import (
+    Categorical,
+    Descriptors,
+    Design,
+    Fidelity,
+    Level,
+    Numeric,
+    Parameter,
+    Real,
+)
 
 
 @dataclass(slots=True)
@@ -86,8 +95,18 @@ def whole_design(
             knobs[i].target if v is None and i in knobs else v for i, v in enumerate(design)
         )
         for i in (i for i, value in enumerate(design) if value is None and i not in absent):
-            raise _lacking(row, definition.parameters[i], definition)
+            p = definition.parameters[i]
+            if not _is_left_out(row, p, definition):
+                raise _lacking(row, p, definition)
+            return whole_design(row, definition, {**inputs, i: cells.parameter_value(p, 0)}, source)
     return definition.blanked(design)
+
+
+def _is_left_out(row: Row, p: Parameter, definition: Definition) -> bool:
+    """People leave the cell of an unused ingredient blank, in a row that gives the others."""
+    groups = (names for names in definition.ingredients if p.name in names)
+    is_given = p.name in row.values and any(row.has(name) for names in groups for name in names)
+    return is_given and isinstance(p, Numeric) and p.snap(0) == 0
 
 
 def _lacking(row: Row, p: Parameter, definition: Definition) -> InputError:
