@@ -93,10 +93,12 @@ def _relation(insight: Insight, outcome: str, source: int) -> dict[str, float]:
 
 
 def _correlation_where_trusted(insight: Insight, outcome: str, source: int) -> float:
-    """Where the target is merely smoother than elsewhere, even noise can seem to follow it."""
+    """Of its readings, noise included: a chance trend in noise can fit the target in some part."""
     X = trusted_designs(insight, outcome, source)[:_DESIGNS]
     pair = insight.ensemble(outcome, frozenset({source, insight.definition.target}))
-    return _correlations(pair.predictive(constants.SEARCH_MEMBERS), X, source, [len(X)])[0]
+    (r,) = _correlations(pair.predictive(constants.SEARCH_MEMBERS), X, source, [len(X)])
+    signal = float(insight.centre(outcome, X, source, FEW_MEMBERS).std(correction=0))
+    return r * signal / (math.hypot(signal, _noise(insight, outcome, source)["noise_std"]) or 1)
 
 
 def _evidence(insight: Insight, outcome: str, source: int) -> float:

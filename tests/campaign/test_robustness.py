@@ -63,6 +63,7 @@ def test_the_order_of_sources_and_the_names_of_levels_do_not_matter(method):
         + (table["t"] == "q")
         + table["source"].map({"HF": 0, "a": 0.3, "b": -1, "c": 2}) * table["x"]
     )
+    table["y"] += 0.03 * rng.standard_normal(40)  # On exact data, the paper's fit has many optima.
     predictions = []
     for order, levels in list(
         zip(permutations(["HF", "a", "b", "c"]), ["pqr", "rpq", "qrp"] * 8, strict=True)

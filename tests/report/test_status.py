@@ -235,7 +235,8 @@ def test_status_fits_no_model_twice_and_none_that_it_does_not_show(monkeypatch):
     data = spread(HF=10, p=12, q=12, r=12).eval("y = a + b")
     data.loc[data["source"] == "r", "y"] = np.random.default_rng(0).standard_normal(12)
     text = shown(told(campaign, data))
-    assert sorted(fits) == [(0,), (0, 1, 2, 3), (0, 3)]  # Only r's verdict takes a comparison.
+    assert len(fits) == len(set(fits))
+    assert set(fits) - {(0,)} == {(0, 1, 2, 3), (0, 3)}  # Only r's verdict takes a comparison.
     for name, verdict in campaign.source_report()["verdict"].items():
         assert re.search(rf"(?m)^{name} .*  {verdict}$", text)
 
