@@ -140,9 +140,7 @@ class RunValue:
         Averaged over the members, a run's value is then what it adds to the batch.
         """
         is_result = self.models[0].levels(X) == self.target
-        if self.task.top is not None:  # Hits add up, so a pending assay changes no other's value.
-            X, is_result = X[~is_result], is_result[~is_result]
-        if not len(X):
+        if self.task.top is not None:  # Hits add up, so a pending run changes no other's value.
             return self.fresh()
         twin, members = copy.copy(self), max(model.members for model in self.models)
         z = _stratified(len(self.models), members, len(X)).to(X) * constants.FANTASY
@@ -254,7 +252,7 @@ class RunValue:
         means, variances = [m.mean for m in moments], [m.variance for m in moments]
         risk = self._risk(X, level, moments)
         edge = (
-            constants.EDGE * (2 * truth[0].embedded.rows.features).pow(4).mean(dim=-1)
+            constants.EDGE * (2 * truth[0].embedded.sites.rows.features).pow(4).mean(dim=-1)
             if constants.EDGE
             else 0.0
         )

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 from mfbo_uq import constants
 from mfbo_uq.kernels.base import exponent
@@ -145,6 +147,15 @@ class Space:
             X[..., self._log] = X[..., self._log].log()
         return X
 
+    def spread(self, X: Tensor, count: int) -> Tensor:
+        """Designs that fill the space, with the levels and any candidates of the runs `X`."""
+        X, numeric = X[torch.arange(count, device=X.device) * len(X) // count], self.columns.numeric
+        if self.numbers and not self.is_pool:
+            X = self._logged(X)
+            X[:, numeric] = self._middle + self._span * (_sobol(self.numbers, count).to(X) - 0.5)
+            X[:, self._log] = X[:, self._log].exp()
+        return X
+
     def rows(self, X: Tensor) -> Rows:
         logged = self._logged(X)
         x = (logged.index_select(-1, self.columns.numeric) - self._middle) / self._span
@@ -169,6 +180,12 @@ class Space:
                 X[..., c].round().long() for c in (self._described, self._identity)
             )
         return Rows(features, torch.cat([features, parabolas], dim=-1), knobs, described, identity)
+
+
+@lru_cache(maxsize=8)
+def _sobol(columns: int, count: int) -> Tensor:
+    with torch.inference_mode(False), torch.device("cpu"):
+        return SobolEngine(columns, scramble=True, seed=0).draw(count, dtype=torch.float64)
 
 
 def _standardised(table: Tensor) -> Tensor:

@@ -88,6 +88,7 @@ class Surrogates:
         def fit(start: Start) -> tuple[MultiSourceGP, dict[str, list[float]]]:
             knowledge = Knowledge(
                 encoder.space,
+                None if encoder.pool is None else encoder.candidates,
                 data[:, 2],
                 low,
                 high,

@@ -13,12 +13,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfbo_uq import constants
 from mfbo_uq.kernels.base import sum_of_products
 from mfbo_uq.kernels.source import SourceKernel
 from mfbo_uq.kernels.space import Pair, Rows
 from mfbo_uq.models.multi_source.cheap import CheapPoints, CheapSources
 
 OPEN = 40.0  # The logit of a gate that is always open.
+_LEAST_VARIANCE = 0.1  # Of a source over the space, in variances of its results.
 
 
 class Relations(NamedTuple):
@@ -74,12 +76,27 @@ class Link(NamedTuple):
 
 
 class Links:
-    """`kernel` is δ's. If members may share a source's units, the others are `converted` to them."""
+    """`kernel` is δ's. If members may share a source's units, the others are `converted` to them.
 
-    def __init__(self, kernel: SourceKernel, cheap: CheapSources, converted: bool) -> None:
+    Each source is standardised over the `usual` designs. A search's own runs crowd at the best
+    designs, so their mean would flatter every region in which no source counts.
+    """
+
+    def __init__(
+        self, kernel: SourceKernel, cheap: CheapSources, usual: Rows, converted: bool
+    ) -> None:
         self.kernel, self.cheap, warps = kernel, cheap, [fit.warp for fit in cheap.fits]
-        self.warps = warps[0].join(*warps[1:]) if warps else None
-        self.converts = converted and len(warps) > 1
+        self.converts, self.warps = converted and len(warps) > 1, None
+        if warps:
+            points, joined = cheap.at(usual), warps[0].join(*warps[1:])
+            doubt = cheap.covariance(points, points, diag=True)[..., 0].mean(dim=1).diagonal()
+            variance, self._centre = torch.var_mean(points.mean, dim=1, keepdim=True)
+            self.sds = (variance + doubt[:, None]).clamp_min(_LEAST_VARIANCE).sqrt()
+            self._centre = self._centre * (constants.CENTRE > 0)
+            self.sds = self.sds ** (constants.CENTRE > 1)
+            self.warps = joined._replace(
+                shift=joined.shift + joined.spread * self._centre, spread=joined.spread * self.sds
+            )
 
     def convert(self, mean: Tensor) -> tuple[Tensor, Tensor]:
         """`batch x S x q` values in each source's units and then in their own, and the slopes."""
@@ -95,14 +112,15 @@ class Links:
         if self.warps is None:
             return Sites(rows)
         cheap = self.cheap.at(rows)
-        c, stretch = self.convert(cheap.mean) if self.converts else (cheap.mean.unsqueeze(-3), None)
+        c = (cheap.mean - self._centre) / self.sds
+        c, stretch = self.convert(c) if self.converts else (c.unsqueeze(-3), None)
         one = torch.ones_like(c)
         return Sites(rows, cheap, torch.stack([one, c, c.tanh(), c.hypot(one)], dim=-2), stretch)
 
     def gates(self, relations: Relations, sites: Sites) -> Tensor:
         """`batch x M x S x q`: from 0, where a source does not count, to 1."""
-        assert sites.cheap is not None
-        logits = relations.bias.addcmul(relations.lean, sites.cheap.mean.unsqueeze(-3))
+        assert sites.basis is not None
+        logits = relations.bias.addcmul(relations.lean, sites.basis[..., -1:, :, 1, :])
         if plain := self.kernel.space.plain:
             along = relations.normal.flatten(0, 1) @ sites.rows.features[..., :plain].mT
             logits = logits + along.unflatten(-2, relations.normal.shape[:2])
@@ -122,7 +140,7 @@ class Links:
             cover, share = 1 - (1 - gates).prod(dim=-2), gates * relations.weight
             share = share * (cover / share.sum(dim=-2)).unsqueeze(-2)
         slope = share * relations.slope
-        loading = slope * members.inflation
+        loading = slope * (members.inflation / self.sds)
         if sites.stretch is not None:
             basis = basis.index_select(-4, members.units)
             loading = loading * sites.stretch.index_select(-3, members.units)

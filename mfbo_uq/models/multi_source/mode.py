@@ -52,7 +52,7 @@ class Mode:
     def __init__(self, kernel: SourceKernel, results: Results, parents: Parents) -> None:
         self.kernel, self.results, self.parents, y = kernel, results, parents, results.y
         self._pair, fixed = Pair(kernel.space, results.rows, results.rows), results.fixes_scale
-        self.warps, log_prior = warps_for(y, bend=not (fixed or results.plain))
+        self.warps, log_prior = warps_for(y, bend=not (fixed or results.plain or (kernel.space.is_pool and not constants.POOL_BEND)))
         self._own = len(log_prior)
         t, slopes = self.warps.forward(y), self.warps.log_slope(y)
         self._known = results.known * (2 * slopes[0]).exp()

@@ -227,8 +227,10 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
             else self.same_units or not rows
         )
         with threads_for(min(len(y), constants.POOL_ROWS) if space.is_pool else len(y)):
+            listed = X if knowledge.candidates is None else knowledge.candidates.to(X)
+            usual = space.rows(space.spread(listed, constants.USUAL_DESIGNS))
             return Training(
-                space, results, unseen, self.target_source, knowledge, bets, seed, last, kept
+                space, results, unseen, self.target_source, usual, knowledge, bets, seed, last, kept
             )
 
     def _levels(self, X: Tensor, space: Space) -> Tensor:

@@ -58,7 +58,8 @@ class MemberPrior:
         self._shapes = torch.stack([centre, *(fit.values[:p].log() for fit in fits)])
         # A source that its parents explain has a small process of its own. The target's need not.
         least = 1 / (1 + self._shapes[:, self.space.inputs :].exp().sum(dim=1))
-        self._shape_sizes = torch.stack([odds.new_ones(()), *(f.size for f in fits)]).maximum(least)
+        own = [fit.size / links.sds[s, 0] ** 2 for s, fit in enumerate(fits)]
+        self._shape_sizes = torch.stack([odds.new_ones(()), *own]).maximum(least)
         self._shape_ends = _ends(odds.new_tensor([c.OWN_SHAPE, *[(1 - c.OWN_SHAPE) / max(S, 1)] * S]))
         self._lead_ends, self._gate_ends = _ends(odds), _ends(odds.new_tensor(c.GATES))
         owner = self.space.input_of_feature[axes]

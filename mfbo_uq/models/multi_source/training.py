@@ -30,6 +30,7 @@ class Knowledge:
 
     Attributes:
         space: Its columns, with any knobs, descriptors, pool and conditions.
+        candidates: A pool's rows.
         side: For each row: -1 if the true value is below it, 1 if above, and else 0.
         low, high: The outcome's range.
         costs: By level. A dearer source is likelier to be close to the target.
@@ -40,6 +41,7 @@ class Knowledge:
     """
 
     space: Space | None = None
+    candidates: Tensor | None = None
     side: Tensor | None = None
     low: float = -math.inf
     high: float = math.inf
@@ -61,13 +63,14 @@ class Training:
     Args:
         results: By level, in the order of first appearance, which no relabelling changes.
         unseen: The cheap levels that have no rows.
+        usual: Designs that stand for the whole space.
         bets: Whether a source is taken to rise with the target and to share its units.
         kept: Fits that belong to `last`, to save building them again.
     """
 
     def __init__(
         self, space: Space, results: Mapping[int, Results], unseen: Sequence[int], target: int,
-        knowledge: Knowledge, bets: bool, seed: int, last: State, kept: Mapping[int, FittedSource],
+        usual: Rows, knowledge: Knowledge, bets: bool, seed: int, last: State, kept: Mapping[int, FittedSource],
     ) -> None:  # fmt: skip
         self.space, self.knowledge, self.bets, self.target = space, knowledge, bets, target
         self.state, self.fitted, self._told = State(), dict[int, FittedSource](), results
@@ -86,7 +89,7 @@ class Training:
             self.cheap.add(self._unseen(level), None)
         none = next(iter(results.values())).take(space.input_of_feature[:0])
         self.results = self.fitted[target].results if target in results else none
-        self.prior = self._member_prior(unseen)
+        self.prior = self._member_prior(unseen, usual)
         self.likelihood = Likelihood(self.prior, self.results) if target in results else None
         if (
             self.likelihood is None
@@ -158,7 +161,7 @@ class Training:
         fit = Fit(values, size, size * constants.NOISE.median, like.warp, slopes, 0 * size)
         return self._with_all_slopes(level, fit)
 
-    def _member_prior(self, unseen: Sequence[int]) -> MemberPrior:
+    def _member_prior(self, unseen: Sequence[int], usual: Rows) -> MemberPrior:
         like, levels, y = self.space.bounds, list(self.places), self.results.y
         costs = like.new_tensor([self.knowledge.costs.get(level, 1.0) for level in levels])
         odds = (costs / costs.sum().clamp_min(1e-300) + 0.01) ** constants.DEARER
@@ -169,7 +172,7 @@ class Training:
             signs = (self.cheap.at(self.results.rows).mean @ (y - y.mean()) >= 0).to(like) * 2 - 1
         same_units = constants.SAME_UNITS * (self.bets and bool(self._seen)) if len(y) else 1.0
         slots = [[*self._seen, *unseen].index(level) for level in levels]
-        links = Links(SourceKernel(self.space, knobs=False), self.cheap, same_units > 0)
+        links = Links(SourceKernel(self.space, knobs=False), self.cheap, usual, same_units > 0)
         return MemberPrior(links, slots, odds, signs, self._axes(), same_units)
 
     def _axes(self) -> Tensor:
