@@ -86,7 +86,7 @@ class RunValue:
         self._best: tuple[Tensor, Tensor] | None = None
         self._leaders: list[Tensor] = []
         self._alternatives: tuple[list[Points], Alternatives, Tensor] | None = None
-        self._rival: Tensor | None = None
+        self.rival: Tensor | None = None
         self._lead = self.task.seen.new_zeros(())
         if self.task.top is None:
             sure = [m.warp.forward(m.centre()[None]) for m in seen]
@@ -210,7 +210,7 @@ class RunValue:
 
     def set_rival(self, gain: Tensor) -> None:
         """With `top`: the gain of the last candidate that would get a target run as things stand."""
-        self._rival, self._alternatives = gain, None
+        self.rival, self._alternatives = gain, None
 
     def alternative_designs(self) -> Tensor:
         """Each member's favourite, and the favourite of all in each set that was recorded."""
@@ -219,8 +219,8 @@ class RunValue:
         return torch.cat([self._best[1], *self._leaders]).unique(dim=0)
 
     def _look_ahead(self) -> tuple[list[Points], Alternatives, Tensor]:
-        if self._rival is not None:
-            return [], Alternatives(self._rival.view(1, 1)), torch.ones_like(self._rival)
+        if self.rival is not None:
+            return [], Alternatives(self.rival.view(1, 1)), torch.ones_like(self.rival)
         if self._alternatives is None:
             X = self.alternative_designs()
             points = [model.at(X, self.target) for model in self.models]

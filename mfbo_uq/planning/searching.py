@@ -89,6 +89,7 @@ class GainSearch:
             definition.top,
             choices.listed is None and surrogates.encoder.space.numbers >= constants.CLIMB_INPUTS,
         )
+        self._scored: dict[Way, tuple[float, Tensor]] = {}
         rng = np.random.default_rng([surrogates.seed, int((~records.has("pending")).sum()), 2])
         if choices.listed is None:
             anchors = self.acquisition.promising(16)
@@ -217,7 +218,7 @@ class GainSearch:
         places = is_open.nonzero()[:, 0]
         if self._top is not None and way.is_truth:
             chances = self._chances[places].sort(descending=True).values
-            wanted = min(int(chances.sum()), len(chances) - 1)
+            wanted = min(int(constants.RIVAL_SHARE * chances.sum()), len(chances) - 1)
             self.acquisition.value.set_rival(
                 chances[wanted] if len(chances) else chances.new_ones(())
             )
@@ -229,11 +230,23 @@ class GainSearch:
         places = places[promise[places].topk(min(_SHORTLIST, len(places))).indices]
         if way.is_truth and (self._top is not None or not records.has("pending").any()):
             return self.designs[places], self.values[places], places
+        if self._top is not None and not way.knobs:
+            return self.designs[places], self._hit_values(way, places), places
         places = places.repeat(6 if way.knobs else 1)
         designs = (
             self.choices.turned(self.designs[places], rng) if way.knobs else self.designs[places]
         )
         return designs, self._score(way, designs, most), places
+
+    def _hit_values(self, way: Way, places: Tensor) -> Tensor:
+        """Only a new rival changes these, so each candidate is scored once for a whole plate."""
+        rival = float(self.acquisition.value.rival)
+        if self._scored.get(way, (None,))[0] != rival:
+            self._scored[way] = rival, torch.full_like(self.values, math.nan)
+        values = self._scored[way][1]
+        new = places[values[places].isnan()]
+        values[new] = self._score(way, self.designs[new])
+        return values[places]
 
     def _best(
         self,

@@ -36,7 +36,7 @@ class Likelihood:
 
         cheap, bends = prior.links.warps, not (self._fixed or results.plain)
         guess = None if cheap is None else math.exp(-cheap.log_slope(y[:1])[0])
-        own, log_prior = warps_for(y, bend=bends, spread=guess)
+        own, log_prior = warps_for(y, bend=bends and not prior.is_promoted, spread=guess)
         borrowed = self._borrowed(y[index].flatten()) if bends and n >= 3 else []
         log_prior = torch.cat([log_prior, y.new_full((len(borrowed),), math.log(0.5))])
         self._free = len(log_prior)

@@ -52,21 +52,27 @@ class Mode:
     def __init__(self, kernel: SourceKernel, results: Results, parents: Parents) -> None:
         self.kernel, self.results, self.parents, y = kernel, results, parents, results.y
         self._pair, fixed = Pair(kernel.space, results.rows, results.rows), results.fixes_scale
-        self.warps, log_prior = warps_for(y, bend=not (fixed or results.plain or (kernel.space.is_pool and not constants.POOL_BEND)))
-        self._own = len(log_prior)
-        t, slopes = self.warps.forward(y), self.warps.log_slope(y)
-        self._known = results.known * (2 * slopes[0]).exp()
-        self._extra = torch.zeros_like(y)
-        if parents.warps and not fixed and len(y) > 2:  # Or it is a parent plus a discrepancy.
-            shared = parents.warps[0].join(*parents.warps[1:])
-            rest = shared.forward(y) - parents.mean
-            self._offsets = rest.mean(dim=1, keepdim=True)
-            self._spreads = rest.std(dim=1, correction=0, keepdim=True).clamp_min(1e-3)
-            t = torch.cat([t, (rest - self._offsets) / self._spreads])
-            slopes = torch.cat([slopes, shared.log_slope(y) - self._spreads.log()])
-            # An offset of many sds is as good as other units.
-            odds = -math.log(len(rest)) - self._offsets[:, 0].square() / 2
-            self.warps, log_prior = self.warps.join(shared), torch.cat([log_prior, odds])
+        follows = bool(parents.warps) and not (fixed or results.side.any()) and len(y) > 2
+        # Candidates are promoted from a library's tail, which tells little of the rest of it.
+        is_promoted = follows and kernel.space.is_pool
+        self.warps, log_prior = warps_for(y, bend=not (fixed or results.plain or is_promoted))
+        self._known = results.known * (2 * self.warps.log_slope(y)[0]).exp()
+        self._extra, own = torch.zeros_like(y), len(log_prior)
+        # For each warp, the slopes that the prior expects.
+        self._usual = y.new_zeros(own, len(parents.mean))
+        if is_promoted:
+            self._usual[:, -1] = (constants.TIER_SLOPE**-2 + parents.mean[-1].var()).rsqrt()
+        if follows:  # Or it is a parent plus a discrepancy, in that parent's units.
+            self.warps = self.warps.join(*parents.warps)
+            self._usual = torch.cat([self._usual, torch.eye(len(parents.mean)).to(y)])
+        rest = self.warps.forward(y) - self._usual @ parents.mean
+        spreads, offsets = torch.std_mean(rest, dim=1, correction=0, keepdim=True)
+        has_slope = self._usual.any(dim=1, keepdim=True)
+        self._offsets, self._spreads = offsets * has_slope, spreads.clamp_min(1e-3).where(has_slope, 1.0)
+        t, slopes = (rest - self._offsets) / self._spreads, self.warps.log_slope(y) - self._spreads.log()
+        # An offset of many sds is as good as other units.
+        odds = -math.log(max(len(parents.mean), 1)) - offsets[own:, 0].square() / 2
+        log_prior = torch.cat([log_prior, odds + constants.SHARED_BONUS * len(y)])
         self._told = self._t = rounded(t.T)
         self._freedom = 1e6 if fixed else constants.SIZE_ROWS
         constant = math.lgamma((self._freedom + len(y)) / 2) - math.lgamma(self._freedom / 2)
@@ -76,7 +82,7 @@ class Mode:
 
         self._centred = parents.mean - parents.mean.mean(dim=1, keepdim=True)
         linear = parents.covariance + self._centred[:, None] * self._centred[..., None]
-        self._reach = linear.diagonal(dim1=1, dim2=2).mean(dim=1).clamp_min(1e-6)
+        self._reach = linear.diagonal(dim1=1, dim2=2).mean(dim=1).clamp_min(1.0 if is_promoted else 1e-6)
         self._linear = (linear / self._reach[:, None, None]).flatten(1)
         noise = constants.POOL_NOISE if kernel.space.is_pool else constants.NOISE
         self._p = len(kernel.priors)
@@ -156,7 +162,7 @@ class Mode:
         size = (sizes[i] * (self._freedom + n) - error * alpha[:, i]) / (self._freedom + n - 1)
         density = student_density(error, size.clamp_min(1e-12) / P.diagonal())
         density += self.warps.take(slice(i, i + 1)).log_slope(self.results.y)[0]
-        return density - self._spreads[i - self._own].log() if i >= self._own else density
+        return density - self._spreads[i].log()
 
     def noise_factors(self, chances: Tensor) -> Tensor:
         """Quantiles of the learned noise variance over its mode, with the rest of θ held."""
@@ -173,11 +179,8 @@ class Mode:
         i, (_, sizes, alpha, _), values = self._chosen, self._last, self.theta.exp()
         prior = values[self._p + 1 :] / self._reach
         slopes, size = prior * (self._centred @ alpha[:, i]), sizes[i]
-        offset = -slopes @ self.parents.mean.mean(dim=1)
-        if i >= self._own:
-            spread = self._spreads[i - self._own, 0]
-            offset = offset * spread + self._offsets[i - self._own, 0]
-            slopes, size = slopes * spread, size * spread**2
-            slopes[i - self._own] += 1
+        spread = self._spreads[i, 0]
+        offset = self._offsets[i, 0] - spread * slopes @ self.parents.mean.mean(dim=1)
+        slopes, size = self._usual[i] + spread * slopes, size * spread**2
         noise = size * values[self._p]
         return Fit(values[: self._p], size, noise, self.warps.take(slice(i, i + 1)), slopes, offset)

@@ -43,6 +43,8 @@ class MemberPrior:
         self.links, self.space, S = links, links.kernel.space, len(slots)
         self._slots = torch.tensor(slots, dtype=torch.long, device=odds.device)
         self._odds, self._signs, self._same_units = odds, signs, same_units
+        # Candidates are promoted from a library's tail, which tells little of the rest of it.
+        self.is_promoted = self.space.is_pool and S > 0 and signs is None
         sizes = [LogNormal(1.0, c.SMOOTHNESS), c.DISCREPANCY, c.UNEXPLAINED, c.SHIFT, c.INFLATION]
         self._sizes = log_moments([*sizes, c.TARGET_NOISE, c.SCALE], odds)
         self._each = log_moments([c.GATE_SHARPNESS, c.WEIGHT, c.SLOPE, c.CURVATURE], odds)
