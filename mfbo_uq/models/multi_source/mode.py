@@ -22,14 +22,18 @@ logger = logging.getLogger(__name__)
 
 
 class Parents(NamedTuple):
-    """The better-known sources at `n` rows. `warps` holds those whose units may be shared."""
+    """The better-known sources at `n` rows. `warps` holds those whose units may be shared.
+
+    If the rows were promoted from a library's tail, `tail` has the side of each parent's.
+    """
 
     mean: Tensor  # parents x n
     covariance: Tensor  # parents x n x n
     warps: Sequence[Warps] = ()
+    tail: Tensor | None = None
 
     def take(self, index: Tensor) -> "Parents":
-        return Parents(self.mean[:, index], self.covariance[:, index][:, :, index], self.warps)
+        return Parents(self.mean[:, index], self.covariance[:, index][:, :, index], *self[2:])
 
 
 class Fit(NamedTuple):
@@ -53,15 +57,15 @@ class Mode:
         self.kernel, self.results, self.parents, y = kernel, results, parents, results.y
         self._pair, fixed = Pair(kernel.space, results.rows, results.rows), results.fixes_scale
         follows = bool(parents.warps) and not (fixed or results.side.any()) and len(y) > 2
-        # Candidates are promoted from a library's tail, which tells little of the rest of it.
-        is_promoted = follows and kernel.space.is_pool
+        is_promoted = follows and parents.tail is not None
         self.warps, log_prior = warps_for(y, bend=not (fixed or results.plain or is_promoted))
         self._known = results.known * (2 * self.warps.log_slope(y)[0]).exp()
         self._extra, own = torch.zeros_like(y), len(log_prior)
         # For each warp, the slopes that the prior expects.
         self._usual = y.new_zeros(own, len(parents.mean))
-        if is_promoted:
-            self._usual[:, -1] = (constants.TIER_SLOPE**-2 + parents.mean[-1].var()).rsqrt()
+        if is_promoted and parents.tail is not None:
+            spread = constants.PROMOTED_DISCREPANCY.median + parents.mean[-1].var()
+            self._usual[:, -1] = parents.tail[-1] * spread.rsqrt()
         if follows:  # Or it is a parent plus a discrepancy, in that parent's units.
             self.warps = self.warps.join(*parents.warps)
             self._usual = torch.cat([self._usual, torch.eye(len(parents.mean)).to(y)])
@@ -72,7 +76,7 @@ class Mode:
         t, slopes = (rest - self._offsets) / self._spreads, self.warps.log_slope(y) - self._spreads.log()
         # An offset of many sds is as good as other units.
         odds = -math.log(max(len(parents.mean), 1)) - offsets[own:, 0].square() / 2
-        log_prior = torch.cat([log_prior, odds + constants.SHARED_BONUS * len(y)])
+        log_prior = torch.cat([log_prior, odds])
         self._told = self._t = rounded(t.T)
         self._freedom = 1e6 if fixed else constants.SIZE_ROWS
         constant = math.lgamma((self._freedom + len(y)) / 2) - math.lgamma(self._freedom / 2)
@@ -82,7 +86,7 @@ class Mode:
 
         self._centred = parents.mean - parents.mean.mean(dim=1, keepdim=True)
         linear = parents.covariance + self._centred[:, None] * self._centred[..., None]
-        self._reach = linear.diagonal(dim1=1, dim2=2).mean(dim=1).clamp_min(1.0 if is_promoted else 1e-6)
+        self._reach = linear.diagonal(dim1=1, dim2=2).mean(dim=1).clamp_min(1e6 if is_promoted else 1e-6)
         self._linear = (linear / self._reach[:, None, None]).flatten(1)
         noise = constants.POOL_NOISE if kernel.space.is_pool else constants.NOISE
         self._p = len(kernel.priors)

@@ -34,17 +34,18 @@ class MemberPrior:
         signs: Each one's sign in the data, or None to bet that it rises with the target.
         axes: The features that a gate may cut across, in an order that relabelling leaves alone.
         same_units: The chance that the target has the units of one of the sources.
+        is_promoted: The target's rows come from a library's tail. It is then taken to be a line
+            in the sources, everywhere, with these `signs`.
     """
 
     def __init__(
         self, links: Links, slots: Sequence[int], odds: Tensor, signs: Tensor | None, axes: Tensor,
-        same_units: float,
+        same_units: float, is_promoted: bool = False,
     ) -> None:  # fmt: skip
         self.links, self.space, S = links, links.kernel.space, len(slots)
         self._slots = torch.tensor(slots, dtype=torch.long, device=odds.device)
         self._odds, self._signs, self._same_units = odds, signs, same_units
-        # Candidates are promoted from a library's tail, which tells little of the rest of it.
-        self.is_promoted = self.space.is_pool and S > 0 and signs is None
+        self.is_promoted = is_promoted
         sizes = [LogNormal(1.0, c.SMOOTHNESS), c.DISCREPANCY, c.UNEXPLAINED, c.SHIFT, c.INFLATION]
         self._sizes = log_moments([*sizes, c.TARGET_NOISE, c.SCALE], odds)
         self._each = log_moments([c.GATE_SHARPNESS, c.WEIGHT, c.SLOPE, c.CURVATURE], odds)
@@ -82,9 +83,12 @@ class MemberPrior:
         theta = self._shapes[shape].addcmul_(shift, self._spread)
         theta[:, : self.space.inputs] += sizes[:, 0]
         is_same, size = units < self._same_units, self._shape_sizes[shape, None]
-        units = torch.searchsorted(self._lead_ends, lead).where(is_same, len(self._slots))
+        lead = torch.searchsorted(self._lead_ends, lead)
+        units = lead.where(is_same, len(self._slots))
         slack = torch.where(exact < c.EXACT, c.NEXT_TO_NOTHING, 1.0)[:, None]
         own, is_same = own * slack, is_same[:, None]
+        if self.is_promoted:  # In other units, a tail cannot tell how much the sources explain.
+            own = own.where(is_same, c.PROMOTED_DISCREPANCY.median)
         return Members(
             values=theta.exp_(),
             own=(own * size).sqrt_(),
@@ -95,16 +99,19 @@ class MemberPrior:
             luck=luck,
             units=units,
             inflation=(inflation + 1).sqrt_().unsqueeze(-1),
-            relations=self._relations(each, units, is_same, own, slack) if each.shape[1] else None,
+            relations=self._relations(each, units, lead, own, slack) if each.shape[1] else None,
         )
 
-    def _relations(self, each: Tensor, units: Tensor, is_same: Tensor, own: Tensor, slack: Tensor) -> Relations:
+    def _relations(self, each: Tensor, units: Tensor, lead: Tensor, own: Tensor, slack: Tensor) -> Relations:
         each = each.unflatten(1, (len(self._slots), -1)).index_select(1, self._slots)
         on, rising, kind, axis = normal_cdf(each[..., :4]).movedim(-1, 0).contiguous()
         sharp, weight, slope, curve = self._each[0].addcmul(each[..., 4:8], self._each[1]).exp_().unbind(-1)
+        is_same = units[:, None] < on.shape[1]
         on = (on < torch.where(is_same, c.ALSO_SAME_UNITS, c.RELATED)) & self._may_count[units]
-        on |= units[:, None] == torch.arange(on.shape[1], device=on.device)
-        if self._signs is None:
+        on |= (lead if self.is_promoted else units)[:, None] == torch.arange(on.shape[1], device=on.device)
+        if self.is_promoted and self._signs is not None:
+            slope, kind = (slope * self._signs).masked_fill_(is_same, 1.0), 0 * kind
+        elif self._signs is None:
             slope = slope.where(rising < c.RISING, -slope).masked_fill_(is_same, 1.0)
         else:
             slope = slope.where(rising < 0.5, -slope) * self._signs
@@ -124,6 +131,7 @@ class MemberPrior:
         doubt = own.sqrt().clamp_max(c.SLOPE_DOUBT).where(is_same, c.SLOPE_DOUBT)
         bend, step = (curve * slack).sqrt_(), ((kind > 0) & ~is_same).to(curve)
         curve = torch.stack([step, doubt.expand_as(bend), bend, bend], dim=-1)
+        curve = curve * (not self.is_promoted)
         parts = weight * (self._odds + 1e-9), slope, curve, lean, bias
         weight, slope, curve, lean, bias = (part.unsqueeze(-1) for part in parts)
         return Relations(weight, slope, curve, normal * sharp.unsqueeze(-1), lean, bias)

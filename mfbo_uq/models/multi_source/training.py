@@ -74,6 +74,7 @@ class Training:
     ) -> None:  # fmt: skip
         self.space, self.knowledge, self.bets, self.target = space, knowledge, bets, target
         self.state, self.fitted, self._told = State(), dict[int, FittedSource](), results
+        self._usual = usual
         self._seen = [level for level in results if level != target]
         self._digests = {level: digest(*r.rows, *r[1:]) for level, r in results.items()}
         self.places = {
@@ -89,7 +90,7 @@ class Training:
             self.cheap.add(self._unseen(level), None)
         none = next(iter(results.values())).take(space.input_of_feature[:0])
         self.results = self.fitted[target].results if target in results else none
-        self.prior = self._member_prior(unseen, usual)
+        self.prior = self._member_prior(unseen)
         self.likelihood = Likelihood(self.prior, self.results) if target in results else None
         if (
             self.likelihood is None
@@ -99,7 +100,7 @@ class Training:
             )
             return
         key = SampleKey(
-            digest(bets, seed, self.prior.size), digest(*self._digests.values()), self._digests[target],
+            digest(bets, seed, self.prior.size, self.prior.is_promoted), digest(*self._digests.values()), self._digests[target],
             len(results[target].y), sum(len(results[level].y) for level in self._seen),
         )  # fmt: skip
         self.particles, state = sample(self.likelihood, self.fitted[target].fit, key, last, seed)
@@ -118,6 +119,23 @@ class Training:
         earlier = list(self.places)[: min(self.places.get(level, 0), len(self._seen))]
         return [other for other in earlier if self._lacks(other) >= self._lacks(level)]
 
+    def _tail(self, means: Tensor) -> Tensor | None:
+        """Each source's side, if rows with these values were promoted from the tail of a library.
+
+        A tail says little of the rest. Taken at their word, its rows often make a tier look
+        unrelated or reversed, and then the worst candidates look best.
+        """
+        levels = list(self.places)[: min(len(means), len(self._seen))]
+        known = [i for i, s in enumerate(levels) if len(self._told[s].y) >= constants.LIBRARY_ROWS]
+        if not (self.space.is_pool and known):
+            return None
+        if not means.shape[1]:
+            return means.new_ones(len(means))
+        if means[known].mean(dim=1).abs().max() < constants.TAIL:
+            return None
+        usual = self.cheap.at(self._usual).mean.mean(dim=1)
+        return (means.mean(dim=1) >= usual).to(means) * 2 - 1
+
     def _fit(self, level: int, last: State, kept: FittedSource | None) -> FittedSource:
         parents, prefix = self._parents(level), f"{level}."
         which = [self.places[parent] for parent in parents]
@@ -127,8 +145,9 @@ class Training:
                 return _no_parents(rows)
             points = self.cheap.at(rows)
             covariance = self.cheap.covariance(points, points)[which, :, which]
-            warps = [self.cheap.fits[i].warp for i in which] if self.bets else []
-            return Parents(points.mean[which], covariance, warps)
+            tail = self._tail(points.mean)
+            warps = [self.cheap.fits[i].warp for i in which] if self.bets or tail is not None else []
+            return Parents(points.mean[which], covariance, warps, None if tail is None else tail[which])
 
         data = digest(*(self._digests[s] for s in (level, *parents)))
         counts = len(self._told[level].y), 1 + sum(len(self._told[s].y) for s in parents)
@@ -161,19 +180,21 @@ class Training:
         fit = Fit(values, size, size * constants.NOISE.median, like.warp, slopes, 0 * size)
         return self._with_all_slopes(level, fit)
 
-    def _member_prior(self, unseen: Sequence[int], usual: Rows) -> MemberPrior:
+    def _member_prior(self, unseen: Sequence[int]) -> MemberPrior:
         like, levels, y = self.space.bounds, list(self.places), self.results.y
         costs = like.new_tensor([self.knowledge.costs.get(level, 1.0) for level in levels])
         odds = (costs / costs.sum().clamp_min(1e-300) + 0.01) ** constants.DEARER
         odds *= like.new_tensor([s in self._seen or bool(self._parents(s)) for s in levels])
-        signs = None
-        if levels and not self.bets:
+        means = self.cheap.at(self.results.rows).mean if levels else y[None, :0]
+        signs = tail = self._tail(means)
+        bets = self.bets or tail is not None
+        if levels and not bets:
             # Each sign is as likely. Naming them after the data makes the draws the same either way.
-            signs = (self.cheap.at(self.results.rows).mean @ (y - y.mean()) >= 0).to(like) * 2 - 1
-        same_units = constants.SAME_UNITS * (self.bets and bool(self._seen)) if len(y) else 1.0
+            signs = (means @ (y - y.mean()) >= 0).to(like) * 2 - 1
+        same_units = constants.SAME_UNITS * (bets and bool(self._seen)) if len(y) else 1.0
         slots = [[*self._seen, *unseen].index(level) for level in levels]
-        links = Links(SourceKernel(self.space, knobs=False), self.cheap, usual, same_units > 0)
-        return MemberPrior(links, slots, odds, signs, self._axes(), same_units)
+        links = Links(SourceKernel(self.space, knobs=False), self.cheap, self._usual, same_units > 0)
+        return MemberPrior(links, slots, odds, signs, self._axes(), same_units, tail is not None)
 
     def _axes(self) -> Tensor:
         """The numbers, and then each category's levels in the order of their first rows."""
