@@ -57,7 +57,7 @@ class Mode:
         self.kernel, self.results, self.parents, y = kernel, results, parents, results.y
         self._pair, fixed = Pair(kernel.space, results.rows, results.rows), results.fixes_scale
         follows = bool(parents.warps) and not (fixed or results.side.any()) and len(y) > 2
-        is_promoted = follows and parents.tail is not None
+        self._is_promoted = is_promoted = follows and parents.tail is not None
         self.warps, log_prior = warps_for(y, bend=not (fixed or results.plain or is_promoted))
         self._known = results.known * (2 * self.warps.log_slope(y)[0]).exp()
         self._extra, own = torch.zeros_like(y), len(log_prior)
@@ -186,5 +186,8 @@ class Mode:
         spread = self._spreads[i, 0]
         offset = self._offsets[i, 0] - spread * slopes @ self.parents.mean.mean(dim=1)
         slopes, size = self._usual[i] + spread * slopes, size * spread**2
+        if self._is_promoted:  # The largest errors are what put many candidates in the tail.
+            most = constants.PROMOTED_DISCREPANCY.median * slopes.square().sum()
+            size = size.minimum(most / values[self.kernel.space.inputs : self._p].sum())
         noise = size * values[self._p]
         return Fit(values[: self._p], size, noise, self.warps.take(slice(i, i + 1)), slopes, offset)

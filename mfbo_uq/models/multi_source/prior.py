@@ -76,6 +76,7 @@ class MemberPrior:
 
     def __call__(self, normal: Tensor) -> Members:
         shift, sizes, choices, luck, each = normal.split_with_sizes(self._widths, dim=1)
+        doubt = sizes[:, 2:3]
         sizes = self._sizes[0].addcmul(sizes, self._sizes[1]).unsqueeze(-1)
         _, own, unexplained, offset, inflation, noise, scale = sizes.exp().unbind(1)
         shape, units, lead, exact, quiet = normal_cdf(choices).T.contiguous()
@@ -87,10 +88,13 @@ class MemberPrior:
         units = lead.where(is_same, len(self._slots))
         slack = torch.where(exact < c.EXACT, c.NEXT_TO_NOTHING, 1.0)[:, None]
         own, is_same = own * slack, is_same[:, None]
-        if self.is_promoted:  # In other units, a tail cannot tell how much the sources explain.
-            own = own.where(is_same, c.PROMOTED_DISCREPANCY.median)
+        values = theta.exp_()
+        if self.is_promoted:  # A tail cannot tell how much the sources explain.
+            median, sd = c.PROMOTED_DISCREPANCY
+            most = median * (sd * doubt).exp() / values[:, self.space.inputs :].sum(dim=1, keepdim=True)
+            size = (most / own).where(~is_same | (own * size > most), size)
         return Members(
-            values=theta.exp_(),
+            values=values,
             own=(own * size).sqrt_(),
             unexplained=(unexplained * size).sqrt_(),
             offset=(own * offset).where(is_same, c.FREE_OFFSET).sqrt_(),
