@@ -1,5 +1,6 @@
 """The paper's cost-aware composite acquisition function."""
 
+import copy
 import math
 
 import torch
@@ -24,14 +25,29 @@ class CompositeAcquisition(SourceAcquisition):
     A cheap source j scores σ_j φ((y*_j - μ_j) / σ_j) / cost_j, and the target (μ - y*) / cost,
     in the model's standardised units. y*_j is the best outcome of source j, and σ includes the
     noise and, for the `paper` preset, the uncertainty of the estimated mean. Positive values
-    below 1e-9 decay slowly instead of underflowing. `X` is `batch x 1 x (d + 1)`.
-    The arguments are those of `SourceAcquisition`.
+    below 1e-9 decay slowly instead of underflowing. A `batch x q x (d + 1)` input scores the sum
+    over its runs, each given those before it. The arguments are those of `SourceAcquisition`.
     """
 
-    @t_batch_mode_transform(expected_q=1)
+    @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         self.model.check_inputs(X)
-        is_target, gain, log_explore = self._branches(X.squeeze(-2))
+        values = self._score(X[..., 0, :])
+        if X.shape[-2] == 1:
+            return values
+        return values + torch.stack([*map(self._later, X.flatten(0, -3))]).view_as(values)
+
+    def _later(self, runs: Tensor) -> Tensor:
+        """What a batch's runs add to its first."""
+        values = []
+        for i in range(1, len(runs)):
+            twin = copy.copy(self)
+            twin._expect(runs[:i])
+            values.append(twin._score(runs[i, None]))
+        return torch.cat(values).sum()
+
+    def _score(self, X: Tensor) -> Tensor:
+        is_target, gain, log_explore = self._branches(X)
         tiny = torch.finfo(X.dtype).tiny
         improve = _heavy_tail(gain.clamp_min(tiny).log()).where(gain > 0, gain)
         return improve.where(is_target, _heavy_tail(log_explore))

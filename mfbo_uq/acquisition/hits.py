@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mfbo_uq import constants
 from mfbo_uq.acquisition.outcomes import Objective
 from mfbo_uq.models.predictive import Marginals
 
@@ -23,7 +22,6 @@ class Hits:
 
     def __init__(self, objective: Objective, pool: Marginals, feasible: Tensor, top: int) -> None:
         self.objective, self._warp = objective, pool.warp
-        pool = pool._replace(variance=pool.variance * constants.HIT_SD**2)
         if pool.mean.shape[1] > (most := max(_CONTENDERS, 20 * top)):
             reach = objective.score(pool.medians()) + 4 * (
                 pool.warp.inverse(pool.mean + pool.variance.sqrt()) - pool.medians()
@@ -45,5 +43,5 @@ class Hits:
 
     def __call__(self, means: Sequence[Tensor], sds: Sequence[Tensor]) -> Tensor:
         return self.objective.chance_above(
-            Marginals(means[0], (constants.HIT_SD * sds[0]).square(), self._warp), self.bar
+            Marginals(means[0], sds[0].square(), self._warp), self.bar
         )

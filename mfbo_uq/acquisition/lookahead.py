@@ -13,8 +13,6 @@ import torch
 from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
 
-from mfbo_uq import constants
-
 Value = Callable[[Sequence[Tensor], Sequence[Tensor]], Tensor]  # Of means and variances.
 _WIDER = 1.4  # Nodes for several outcomes spread this much further than a normal, for the tails.
 
@@ -76,8 +74,6 @@ def knowledge_gradient(
         spread = (run.variance + (run.mean - centre).square()).mean(dim=0).sqrt()
         offset = (centre - run.mean).unsqueeze(-1) + spread.unsqueeze(-1) * node
         surprises[k] = offset * run.variance.rsqrt().unsqueeze(-1)
-        if not constants.KG_WEIGHTS:
-            surprises[k] = node.expand_as(offset)
         log_weights = log_weights - surprises[k].square() / 2
     chances = log_weights.softmax(dim=-1)  # M x q x N
 

@@ -16,7 +16,7 @@ _MOST_POINTS = {2: 24, 3: 12, 4: 8}  # Of a front; its boxes multiply with more.
 
 
 def improvement(gap: Tensor, sd: Tensor) -> Tensor:
-    """E[max(0, gap + sd Z)] for a standard normal Z, in a fifth of the time of BoTorch's log EI."""
+    """E[max(0, gap + sd Z)] for a standard normal Z. BoTorch's log EI is too slow here."""
     z = softened(gap / sd)
     return sd * ((z * z * -0.5).exp() * (2 * math.pi) ** -0.5).addcmul(z, normal_cdf(z))
 

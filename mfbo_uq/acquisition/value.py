@@ -143,7 +143,7 @@ class RunValue:
         if self.task.top is not None:  # Hits add up, so a pending run changes no other's value.
             return self.fresh()
         twin, members = copy.copy(self), max(model.members for model in self.models)
-        z = _stratified(len(self.models), members, len(X)).to(X) * constants.FANTASY
+        z = _stratified(len(self.models), members, len(X)).to(X)
         twin.models = [
             m.expecting(X, draws[: m.members]) for m, draws in zip(self.models, z, strict=True)
         ]
@@ -154,14 +154,12 @@ class RunValue:
             limit._replace(model=m)
             for limit, m in zip(self.limits, twin.models[len(self.objectives) :], strict=True)
         ]
-        results = torch.cat([self.task.results, X[is_result & bool(constants.RAISE)]])
+        results = torch.cat([self.task.results, X[is_result]])
         twin.task = replace(self.task, seen=self.alternative_designs(), results=results)
         every = twin._marginals(torch.cat([twin.task.seen, results]))
         count = len(twin.task.seen)
-        if self.task.top is None:
-            twin.utility = twin._improvement_on(
-                [m.take(slice(count, None)) for m in every], len(results) - len(self.task.results)
-            )
+        pending = len(results) - len(self.task.results)
+        twin.utility = twin._improvement_on([m.take(slice(count, None)) for m in every], pending)
         twin._restart([m.take(slice(count)) for m in every])
         return twin
 
@@ -173,18 +171,12 @@ class RunValue:
 
     def gain(self, means: Sequence[Tensor], variances: Sequence[Tensor]) -> Tensor:
         """`M x n`: what a target run is worth, from each outcome's moments."""
-        count, sds, factor = len(self.objectives), [], 1.0
+        count, sds = len(self.objectives), []
         for model, variance in zip(self.models[:count], variances, strict=False):
-            # A noisy run settles only a part of the doubt.
+            # A noisy run settles only a part of the doubt. A hit is one however noisy its assay.
             share = variance / (variance + model.noise(self.target))
-            sds.append(
-                constants.SD_FACTOR
-                * variance.sqrt()
-                * share ** (constants.MOVE_POWER * (self.task.top is None))
-            )
-            if constants.SHARE_POWER and self.task.top is None:
-                factor = factor * share ** (constants.SHARE_POWER / count)
-        gain = self.utility(means[:count], sds) * factor
+            sds.append(variance.sqrt() * (1 if self.task.top else share**constants.MOVE_POWER))
+        gain = self.utility(means[:count], sds)
         marginals = [Marginals(*parts) for parts in zip(means, variances, self._warps, strict=True)]
         return math.prod(self._chances(marginals), start=gain)
 
@@ -233,9 +225,7 @@ class RunValue:
             share = (
                 constants.LEAD_SHARE if len(self.task.results) else constants.FIRST_SHARE_OF_LEAD
             )
-            factor = 1 / (1 - (1 - share) * lead) / constants.TARGET_FACTOR
-            if not constants.KG_LINES:
-                points, found = [], Alternatives(found.gain.mean(dim=0).max().view(1, 1))
+            factor = 1 / (1 - (1 - share) * lead)
             self._alternatives = points, found, factor
         return self._alternatives
 
@@ -251,16 +241,11 @@ class RunValue:
         moments = [m.moments(p, self.target) for m, p in zip(self.models, truth, strict=True)]
         means, variances = [m.mean for m in moments], [m.variance for m in moments]
         risk = self._risk(X, level, moments)
-        edge = (
-            constants.EDGE * (2 * truth[0].embedded.sites.rows.features).pow(4).mean(dim=-1)
-            if constants.EDGE
-            else 0.0
-        )
         if level == self.target:
             gain = self.gain(means, variances)
             if record:
                 self.record(X, gain * (risk >= -1e-9))
-            return gain.mean(dim=0).clamp_min(_TINY).log() + risk - edge
+            return gain.mean(dim=0).clamp_min(_TINY).log() + risk
         others, alternatives, factor = self._look_ahead()
         runs: list[Run | None] = []
         for k, (model, own) in enumerate(zip(self.models, truth, strict=True)):
@@ -272,7 +257,7 @@ class RunValue:
             far = model.covariance(run, others[k]) if others else None
             runs.append(Run(run.mean, variance, model.paired(own, run), far))
         value = knowledge_gradient(self.gain, means, variances, runs, alternatives)
-        return (value * factor).clamp_min(_TINY).log() + risk - edge
+        return (value * factor).clamp_min(_TINY).log() + risk
 
     def _risk(self, X: Tensor, level: int, moments: Sequence[Marginals]) -> Tensor:
         """Where runs fail the objectives stay unknown, so their large gain would outweigh any odds."""

@@ -14,9 +14,9 @@ from mfbo_uq.study.formula import Columns, Formula
 from mfbo_uq.study.objectives import Objective
 from mfbo_uq.study.rules import Rules
 from mfbo_uq.study.specs import (
-    CardinalityConstraint,
     MAX_PARAMETERS,
     MAX_SOURCES,
+    CardinalityConstraint,
     Categorical,
     Constraint,
     Descriptors,

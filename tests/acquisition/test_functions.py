@@ -82,15 +82,15 @@ def test_value_of_information_matches_the_oracle(preset):
     )
 
 
-def test_a_batch_is_worth_the_sum_of_its_runs_each_given_the_last():
+@kinds
+def test_a_batch_is_worth_the_sum_of_its_runs_each_given_the_last(kind):
     model, X, _ = example("robust")
     batches = X.view(2, 3, 4)
-    for batch, value in zip(batches, ValueOfInformation(model, COSTS)(batches), strict=True):
-        parts = [
-            ValueOfInformation(model, COSTS, X_pending=batch[:i])(batch[i : i + 1])
-            for i in range(3)
-        ]
-        assert_close(value, torch.cat(parts).logsumexp(0))
+    for batch, value in zip(batches, kind(model, COSTS)(batches), strict=True):
+        parts = torch.cat(
+            [kind(model, COSTS, X_pending=batch[:i])(batch[i, None]) for i in range(3)]
+        )
+        assert_close(value, parts.logsumexp(0) if kind is ValueOfInformation else parts.sum())
 
 
 def test_a_pending_run_is_not_worth_repeating():
@@ -126,6 +126,10 @@ def test_botorchs_optimisers_accept_it(kind):
         acquisition, BOUNDS, 1, 2, sources, raw_samples=32, options={"maxiter": 15, "seed": 0}
     )
     assert value >= acquisition(X[:, None]).max()
+    batch, _ = optimize_acqf_mixed(
+        acquisition, BOUNDS, 2, 2, sources, 16, {"maxiter": 3, "seed": 0}
+    )
+    assert not batch[0].equal(batch[1])
 
 
 def test_a_constraint_scales_the_value_by_its_probability_at_the_target():

@@ -147,7 +147,7 @@ def test_the_cheaper_of_two_identical_sources_is_chosen(method):
     counts = cheap_choices({"HF": 50, "dear": 5, "cheap": 1}, method=method)[
         "source"
     ].value_counts()
-    assert counts["cheap"] > counts.get("dear", 0) + 1
+    assert counts["cheap"] > 3 * counts.get("dear", 0)
 
 
 def test_only_relative_costs_matter():

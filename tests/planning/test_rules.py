@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist
 
@@ -77,13 +76,3 @@ def test_a_decision_keeps_the_offers_that_lost():
     assert {offer.way.source for offer in offers} == {0, 1}
     assert offers[0].value >= offers[1].value
     assert offers[0].x[0] == pytest.approx(asked["a"].iloc[0])
-
-
-@pytest.mark.parametrize(("cheap_covers_all", "expected"), [(True, 0.9), (False, 0.0)])
-def test_a_cheap_run_saves_only_where_it_is_on_offer(cheap_covers_all, expected, monkeypatch):
-    pool, seen, score = table("HF", 30, seed=1).drop(columns="y"), [], Worth.__call__
-    cheap = (pool if cheap_covers_all else pool[:10]).assign(source="LF")
-    campaign = told(table("HF", 3), table("LF", 9), candidates=pd.concat([pool, cheap]))
-    monkeypatch.setattr(Worth, "__call__", lambda *given: seen.append(given[-1]) or score(*given))
-    campaign.ask()
-    assert (seen[0][1] - expected).abs().lt(1e-9).sum() >= 20

@@ -62,7 +62,11 @@ class CheapSources:
         self._tables.append(None)
         if results is None:
             return
-        rows, t, noise = results.rows, fit.warp.forward(results.y)[0], results.noise(fit.warp, fit.noise)[0]
+        rows, t, noise = (
+            results.rows,
+            fit.warp.forward(results.y)[0],
+            results.noise(fit.warp, fit.noise)[0],
+        )
         if self.kernel.space.is_pool and not rows.knobs.any():
             exact = results.known == 0
             self._tables[-1] = _by_candidate(rows.identity[exact, 0], t[exact])

@@ -32,7 +32,10 @@ class Likelihood:
             self._real = (places < n).view(self._blocks, 1, -1).to(y)
         self.entries = index.numel() * index.shape[1]
         self._sites = prior.links.sites(Rows(*(part[index] for part in results.rows)))
-        self._shared, self._fixed = prior.links.shared(self._sites, self._sites), results.fixes_scale
+        self._shared, self._fixed = (
+            prior.links.shared(self._sites, self._sites),
+            results.fixes_scale,
+        )
 
         cheap, bends = prior.links.warps, not (self._fixed or results.plain)
         guess = None if cheap is None else math.exp(-cheap.log_slope(y[:1])[0])

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfbo_uq import constants
 from mfbo_uq.kernels.base import sum_of_products
 from mfbo_uq.kernels.source import SourceKernel
 from mfbo_uq.kernels.space import Pair, Rows
@@ -92,8 +91,6 @@ class Links:
             doubt = cheap.covariance(points, points, diag=True)[..., 0].mean(dim=1).diagonal()
             variance, self._centre = torch.var_mean(points.mean, dim=1, keepdim=True)
             self.sds = (variance + doubt[:, None]).clamp_min(_LEAST_VARIANCE).sqrt()
-            self._centre = self._centre * (constants.CENTRE > 0)
-            self.sds = self.sds ** (constants.CENTRE > 1)
             self.warps = joined._replace(
                 shift=joined.shift + joined.spread * self._centre, spread=joined.spread * self.sds
             )

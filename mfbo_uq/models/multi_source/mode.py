@@ -72,8 +72,14 @@ class Mode:
         rest = self.warps.forward(y) - self._usual @ parents.mean
         spreads, offsets = torch.std_mean(rest, dim=1, correction=0, keepdim=True)
         has_slope = self._usual.any(dim=1, keepdim=True)
-        self._offsets, self._spreads = offsets * has_slope, spreads.clamp_min(1e-3).where(has_slope, 1.0)
-        t, slopes = (rest - self._offsets) / self._spreads, self.warps.log_slope(y) - self._spreads.log()
+        self._offsets, self._spreads = (
+            offsets * has_slope,
+            spreads.clamp_min(1e-3).where(has_slope, 1.0),
+        )
+        t, slopes = (
+            (rest - self._offsets) / self._spreads,
+            self.warps.log_slope(y) - self._spreads.log(),
+        )
         # An offset of many sds is as good as other units.
         odds = -math.log(max(len(parents.mean), 1)) - offsets[own:, 0].square() / 2
         log_prior = torch.cat([log_prior, odds])
@@ -86,7 +92,9 @@ class Mode:
 
         self._centred = parents.mean - parents.mean.mean(dim=1, keepdim=True)
         linear = parents.covariance + self._centred[:, None] * self._centred[..., None]
-        self._reach = linear.diagonal(dim1=1, dim2=2).mean(dim=1).clamp_min(1e6 if is_promoted else 1e-6)
+        self._reach = (
+            linear.diagonal(dim1=1, dim2=2).mean(dim=1).clamp_min(1e6 if is_promoted else 1e-6)
+        )
         self._linear = (linear / self._reach[:, None, None]).flatten(1)
         noise = constants.POOL_NOISE if kernel.space.is_pool else constants.NOISE
         self._p = len(kernel.priors)

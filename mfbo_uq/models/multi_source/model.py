@@ -260,7 +260,9 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
                 training.places, noises, self._inputs,
             )  # fmt: skip
             with threads_for(len(training.results.y)), torch.no_grad():
-                found = Ensemble(training.prior.links, *training.members(count), training.results, layout)
+                found = Ensemble(
+                    training.prior.links, *training.members(count), training.results, layout
+                )
             for observed in self._observed:
                 found = self._given(found, *observed)
             self._ensembles[count] = found
@@ -357,7 +359,9 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
             + MIN_VARIANCE
         )
         if isinstance(observation_noise, Tensor):
-            noise = noise + _warped(observation_noise.unsqueeze(-3), warps, warps.inverse(points.mean))
+            noise = noise + _warped(
+                observation_noise.unsqueeze(-3), warps, warps.inverse(points.mean)
+            )
         elif observation_noise:
             noise = noise + usual
         covariance = covariance + torch.diag_embed(noise)
@@ -377,7 +381,9 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
     def _given(self, ensemble: Ensemble, X: Tensor, Y: Tensor, noise: Tensor | None) -> Ensemble:
         X, y = X.to(self.train_X.device, torch.float64), Y[..., 0].to(X.device, torch.float64)
         warps, usual = ensemble.by_row(X)
-        return ensemble.given(X, warps.forward(y), usual if noise is None else _warped(noise, warps, y))
+        return ensemble.given(
+            X, warps.forward(y), usual if noise is None else _warped(noise, warps, y)
+        )
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any

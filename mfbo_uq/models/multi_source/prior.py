@@ -20,7 +20,13 @@ _SIZES = {
     "smoothness": _KERNEL, "own": _RELATION, "unexplained": _KERNEL, "shift": _RELATION,
     "inflation": _RELATION, "noise": _NOISE, "scale": _NOISE,
 }  # fmt: skip
-_CHOICES = {"shape": _KERNEL, "units": _RELATION, "lead": _RELATION, "exact": _RELATION, "quiet": _NOISE}
+_CHOICES = {
+    "shape": _KERNEL,
+    "units": _RELATION,
+    "lead": _RELATION,
+    "exact": _RELATION,
+    "quiet": _NOISE,
+}
 _EACH = 10  # For each source, besides the direction of a plane.
 
 
@@ -63,7 +69,9 @@ class MemberPrior:
         least = 1 / (1 + self._shapes[:, self.space.inputs :].exp().sum(dim=1))
         own = [fit.size / links.sds[s, 0] ** 2 for s, fit in enumerate(fits)]
         self._shape_sizes = torch.stack([odds.new_ones(()), *own]).maximum(least)
-        self._shape_ends = _ends(odds.new_tensor([c.OWN_SHAPE, *[(1 - c.OWN_SHAPE) / max(S, 1)] * S]))
+        self._shape_ends = _ends(
+            odds.new_tensor([c.OWN_SHAPE, *[(1 - c.OWN_SHAPE) / max(S, 1)] * S])
+        )
         self._lead_ends, self._gate_ends = _ends(odds), _ends(odds.new_tensor(c.GATES))
         owner = self.space.input_of_feature[axes]
         self._axis_ends = _ends(1 / (owner[:, None] == owner).sum(dim=1).to(odds))
@@ -71,8 +79,12 @@ class MemberPrior:
         self._is_level = axes >= self.space.numbers
         self._may_count = (odds > 0).expand(S + 1, S)  # By the member's units.
         if links.converts:  # Only sources whose results lie near each other can share their units.
-            low, middle, high = links.convert(odds.new_tensor([-1, 0, 1]).expand(S, 3))[0].unbind(-1)
-            self._may_count = self._may_count & (middle.abs() < 4) & (((high - low) / 2).log().abs() < 1.9)
+            low, middle, high = links.convert(odds.new_tensor([-1, 0, 1]).expand(S, 3))[0].unbind(
+                -1
+            )
+            self._may_count = (
+                self._may_count & (middle.abs() < 4) & (((high - low) / 2).log().abs() < 1.9)
+            )
 
     def __call__(self, normal: Tensor) -> Members:
         shift, sizes, choices, luck, each = normal.split_with_sizes(self._widths, dim=1)
@@ -91,7 +103,11 @@ class MemberPrior:
         values = theta.exp_()
         if self.is_promoted:  # A tail cannot tell how much the sources explain.
             median, sd = c.PROMOTED_DISCREPANCY
-            most = median * (sd * doubt).exp() / values[:, self.space.inputs :].sum(dim=1, keepdim=True)
+            most = (
+                median
+                * (sd * doubt).exp()
+                / values[:, self.space.inputs :].sum(dim=1, keepdim=True)
+            )
             size = (most / own).where(~is_same | (own * size > most), size)
         return Members(
             values=values,
@@ -106,13 +122,19 @@ class MemberPrior:
             relations=self._relations(each, units, lead, own, slack) if each.shape[1] else None,
         )
 
-    def _relations(self, each: Tensor, units: Tensor, lead: Tensor, own: Tensor, slack: Tensor) -> Relations:
+    def _relations(
+        self, each: Tensor, units: Tensor, lead: Tensor, own: Tensor, slack: Tensor
+    ) -> Relations:
         each = each.unflatten(1, (len(self._slots), -1)).index_select(1, self._slots)
         on, rising, kind, axis = normal_cdf(each[..., :4]).movedim(-1, 0).contiguous()
-        sharp, weight, slope, curve = self._each[0].addcmul(each[..., 4:8], self._each[1]).exp_().unbind(-1)
+        sharp, weight, slope, curve = (
+            self._each[0].addcmul(each[..., 4:8], self._each[1]).exp_().unbind(-1)
+        )
         is_same = units[:, None] < on.shape[1]
         on = (on < torch.where(is_same, c.ALSO_SAME_UNITS, c.RELATED)) & self._may_count[units]
-        on |= (lead if self.is_promoted else units)[:, None] == torch.arange(on.shape[1], device=on.device)
+        on |= (lead if self.is_promoted else units)[:, None] == torch.arange(
+            on.shape[1], device=on.device
+        )
         if self.is_promoted and self._signs is not None:
             slope, kind = (slope * self._signs).masked_fill_(is_same, 1.0), 0 * kind
         elif self._signs is None:
@@ -122,7 +144,9 @@ class MemberPrior:
 
         kind, sharp = torch.searchsorted(self._gate_ends, kind), sharp * on
         place, side, plane = each[..., 8] * c.GATE_PLACE, each[..., 9].sign(), each[..., _EACH:]
-        normal = plane * ((kind == 2) * plane.square().sum(dim=-1).clamp_min(1e-12).rsqrt())[..., None]
+        normal = (
+            plane * ((kind == 2) * plane.square().sum(dim=-1).clamp_min(1e-12).rsqrt())[..., None]
+        )
         if len(self._axes):
             axis, is_axis = torch.searchsorted(self._axis_ends, axis), kind == 1
             normal = torch.nn.functional.pad(normal, (0, len(self._axes) - self.space.numbers))

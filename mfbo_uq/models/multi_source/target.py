@@ -41,7 +41,9 @@ class Ensemble(Predictive):
         results, self._noise = self.results, self.parameters.noise
         self.process = Conditional(self)
         if len(results.y):
-            points = self.process.updated(*self.links.target(self.parameters, self.links.sites(results.rows)))
+            points = self.process.updated(
+                *self.links.target(self.parameters, self.links.sites(results.rows))
+            )
             floor = constants.NOISE_FLOOR * self.paired(*[points.rows(slice(1))] * 2)
             noise = results.noise(self._warps, self._noise) + floor
             self.process = self.process.given(points, self._warps.forward(results.y), noise)
@@ -59,7 +61,9 @@ class Ensemble(Predictive):
             loading = torch.where((levels == level).unsqueeze(-2), link.loading, loading)  # type: ignore[arg-type]
             mean = cheap.where(levels == level, mean)
         is_target = levels == self.target
-        return Link(sites, loading, own and (own[0] * is_target, own[1] * is_target.unsqueeze(-2))), mean
+        return Link(
+            sites, loading, own and (own[0] * is_target, own[1] * is_target.unsqueeze(-2))
+        ), mean
 
     def between(self, a: Link, b: Link, diag: bool) -> Tensor:
         K = self.links.covariance(self.parameters, a, b, *self.links.shared(a.sites, b.sites, diag))
@@ -75,13 +79,19 @@ class Ensemble(Predictive):
             sites = self.links.sites(rows)
         if level == self.target:
             return self.process.updated(*self.links.target(self.parameters, sites))
-        return self.process.updated(*self.links.source(self.parameters, sites, self.layout.places[level]))
+        return self.process.updated(
+            *self.links.source(self.parameters, sites, self.layout.places[level])
+        )
 
     def has(self, level: int) -> bool:
         return level == self.target or level in self.layout.places
 
     def warp(self, level: int) -> Warps:
-        return self._warps if level == self.target else self.links.cheap.fits[self.layout.places[level]].warp
+        return (
+            self._warps
+            if level == self.target
+            else self.links.cheap.fits[self.layout.places[level]].warp
+        )
 
     def noise(self, level: int) -> Tensor:
         return self._noise if level == self.target else self.layout.noises[level]
@@ -111,7 +121,9 @@ class Ensemble(Predictive):
             twin._condition()
         if (is_target := levels == self.target).any():
             points = twin.at(X[is_target], self.target)
-            noise = twin._noise.clamp(constants.NOISE_FLOOR, constants.PENDING_NOISE).expand_as(points.mean)
+            noise = twin._noise.clamp(constants.NOISE_FLOOR, constants.PENDING_NOISE).expand_as(
+                points.mean
+            )
             factor = cholesky(twin.covariance(points, points) + torch.diag_embed(noise))
             t = points.mean + (factor @ z[:, is_target, None])[..., 0]
             twin.process = twin.process.given(points, t, noise)
@@ -128,4 +140,6 @@ class Ensemble(Predictive):
         assert members.relations is not None
         gates = self.links.gates(members.relations, self.links.sites(self._rows(X)))
         # With a discrepancy as large as the source itself, following it means nothing.
-        return (gates[:, self.layout.places[level]] * (members.own < members.unexplained)).mean(dim=0)
+        return (gates[:, self.layout.places[level]] * (members.own < members.unexplained)).mean(
+            dim=0
+        )

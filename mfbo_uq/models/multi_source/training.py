@@ -146,8 +146,12 @@ class Training:
             points = self.cheap.at(rows)
             covariance = self.cheap.covariance(points, points)[which, :, which]
             tail = self._tail(points.mean)
-            warps = [self.cheap.fits[i].warp for i in which] if self.bets or tail is not None else []
-            return Parents(points.mean[which], covariance, warps, None if tail is None else tail[which])
+            warps = (
+                [self.cheap.fits[i].warp for i in which] if self.bets or tail is not None else []
+            )
+            return Parents(
+                points.mean[which], covariance, warps, None if tail is None else tail[which]
+            )
 
         data = digest(*(self._digests[s] for s in (level, *parents)))
         counts = len(self._told[level].y), 1 + sum(len(self._told[s].y) for s in parents)
@@ -193,7 +197,9 @@ class Training:
             signs = (means @ (y - y.mean()) >= 0).to(like) * 2 - 1
         same_units = constants.SAME_UNITS * (bets and bool(self._seen)) if len(y) else 1.0
         slots = [[*self._seen, *unseen].index(level) for level in levels]
-        links = Links(SourceKernel(self.space, knobs=False), self.cheap, self._usual, same_units > 0)
+        links = Links(
+            SourceKernel(self.space, knobs=False), self.cheap, self._usual, same_units > 0
+        )
         return MemberPrior(links, slots, odds, signs, self._axes(), same_units, tail is not None)
 
     def _axes(self) -> Tensor:
