@@ -1,4 +1,4 @@
-"""What the acquisition functions of `LMGP` share: costs, pending runs and limits on other outcomes."""
+"""What the acquisition functions of `LMGP` share: costs, pending runs and limits."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models import ModelList
 from botorch.models.model import Model
-from botorch.utils.sampling import draw_sobol_samples
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
@@ -18,6 +18,7 @@ from mfbo_uq.acquisition.outcomes import Limit, Objective
 from mfbo_uq.acquisition.utility import MAX_OBJECTIVES
 from mfbo_uq.acquisition.value import RunValue, Task
 from mfbo_uq.errors import InputError
+from mfbo_uq.kernels.space import Space
 from mfbo_uq.models.adapter import LogValued
 from mfbo_uq.models.lmgp.model import LMGP
 from mfbo_uq.models.lmgp.predictive import LMGPPredictive
@@ -64,7 +65,7 @@ class ExpectedGain(LogValued, AcquisitionFunction):
         task: Task | None = None,
     ) -> None:
         is_one = isinstance(model, Model) and not isinstance(model, ModelList)
-        models = [model] if is_one else list(getattr(model, "models", model))
+        models: list[Any] = [model] if is_one else list(getattr(model, "models", model))
         _check(models, [limit[0] for limit in constraints], ref_point)
         super().__init__(model if isinstance(model, Model) else ModelList(*models))
         first: SourceModel = models[0]
@@ -89,7 +90,7 @@ class ExpectedGain(LogValued, AcquisitionFunction):
 
     @contextmanager
     def recording(self, on: bool = True) -> Iterator[None]:
-        """The target runs that are scored in this block become options for the one after a cheap run."""
+        """Target runs that are scored in this block become options to follow a cheap run."""
         self._is_recording = on
         try:
             yield
@@ -141,7 +142,8 @@ def _check(
     ]
     if not 1 <= len(models) <= MAX_OBJECTIVES or len(every) < len(models) + len(limited):
         raise InputError(
-            f"ExpectedGain needs 1 to {MAX_OBJECTIVES} MultiSourceGPs or LMGPs, without batch dimensions."
+            f"ExpectedGain needs 1 to {MAX_OBJECTIVES} MultiSourceGPs or LMGPs, "
+            "without batch dimensions."
         )
     if len({(m.source_feature, m.target_source, m.num_sources) for m in every}) > 1:
         raise InputError("The models must agree on the sources, their column and the target.")
@@ -175,14 +177,10 @@ def _task(
 
 def _spread(model: SourceModel, seen: Tensor) -> Tensor:
     """Designs that fill the space, with the levels and any candidates of those that were seen."""
-    X = seen[torch.arange(_SPREAD, device=seen.device) % len(seen)]
-    bounds = (
-        model.bounds
-        if isinstance(model, MultiSourceGP)
-        else torch.stack(tuple(seen.aminmax(dim=0)))
-    )
-    apart = [model.source_feature, *model.categorical_features]
-    numeric = [column for column in range(X.shape[1]) if column not in apart]
-    if numeric and not (isinstance(model, MultiSourceGP) and model.training_.space.is_pool):
-        X[:, numeric] = draw_sobol_samples(bounds[:, numeric].to(X), _SPREAD, 1, seed=0)[:, 0]
+    if isinstance(model, MultiSourceGP) and not hasattr(model, "input_transform"):
+        space = model.training_.space
+    else:
+        bounds = torch.stack(tuple(seen.aminmax(dim=0)))
+        space = Space(bounds, model.source_feature, dict.fromkeys(model.categorical_features, 1))
+    X = space.spread(seen, _SPREAD)
     return with_columns(X, {model.source_feature: model.target_source})

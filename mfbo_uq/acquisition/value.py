@@ -49,7 +49,7 @@ class RunValue:
 
     def __init__(self, task: Task) -> None:
         self.task, self.objectives, self.limits = task, list(task.objectives), list(task.limits)
-        self.models = [part.model for part in (*self.objectives, *self.limits)]
+        self.models = [o.model for o in self.objectives] + [limit.model for limit in self.limits]
         self.target = self.models[0].target
         self._warps = [model.warp(self.target) for model in self.models]
         every = self._marginals(torch.cat([task.seen, task.results]))
@@ -201,7 +201,7 @@ class RunValue:
         ]
 
     def set_rival(self, gain: Tensor) -> None:
-        """With `top`: the gain of the last candidate that would get a target run as things stand."""
+        """With `top`: the gain that a candidate must beat to get a target run."""
         self.rival, self._alternatives = gain, None
 
     def alternative_designs(self) -> Tensor:
@@ -260,7 +260,7 @@ class RunValue:
         return (value * factor).clamp_min(_TINY).log() + risk
 
     def _risk(self, X: Tensor, level: int, moments: Sequence[Marginals]) -> Tensor:
-        """Where runs fail the objectives stay unknown, so their large gain would outweigh any odds."""
+        """Where runs fail the objectives stay unknown, and their gain would outweigh any odds."""
         risk = torch.zeros_like(X[:, 0])
         for limit, chance, usual in zip(
             self.limits, self._chances(moments), self._usual, strict=True

@@ -199,7 +199,7 @@ def _spelt(given: Mapping[str, T], names: Sequence[str]) -> dict[str, T]:
 
 def _each(given: Mapping[str, T], names: Sequence[str]) -> dict[str, T]:
     """For each input that a text stands for. A text that stands for none names a new input."""
-    found = {}
+    found: dict[str, T] = {}
     for text, value in _spelt(given, names).items():
         try:
             found |= dict.fromkeys(columns_meant(text, names), value)

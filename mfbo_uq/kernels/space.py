@@ -106,9 +106,10 @@ class Space:
         self.bounds, self.roles = bounds, (roles := roles or Roles())
         identity = [] if roles.identity is None else [roles.identity]
         apart = [*roles.knobs, *roles.described, *identity]
-        self.columns = columns = Columns(bounds.shape[1], 1, source_feature, levels, apart)
+        with torch.device("cpu"):
+            columns = Columns(bounds.shape[1], 1, source_feature, levels, apart)
         numeric, owners = columns.numeric.tolist(), columns.input_of_feature.tolist()
-        columns.to(bounds.device)
+        self.columns = columns.to(bounds.device)
         self._knobs, self._described = index([*roles.knobs]), index([*roles.described])
         self._identity, self._log = index(identity), list(log)
         self.is_pool, self.tables = bool(identity), list(roles.described.values())

@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 class Prior(Protocol):
     """A process before any rows. It embeds them as a tensor, or as an object with `take`."""
 
-    def embed(self, X: Tensor) -> tuple[Any, Tensor]:
+    def embed(self, X: Any, /) -> tuple[Any, Tensor]:
         """The rows as `between` takes them, and their means."""
 
     def between(self, a: Any, b: Any, diag: bool) -> Tensor:

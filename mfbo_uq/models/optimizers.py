@@ -112,10 +112,12 @@ def bfgs(
         trial, slope = function(theta + s)
         y, better = (slope - gradient).nan_to_num(0.0, 0.0, 0.0), trial[:, None] < loss
         Hy, curvature = solved(y), (s * y).sum(dim=1, keepdim=True)
-        rho = curvature.reciprocal().where(curvature > 1e-12, 0.0)
+        rho = curvature.reciprocal().where(better & (curvature > 1e-12), 0.0)
         v = rho * ((1 + rho * (y * Hy).sum(dim=1, keepdim=True)) / 2 * s - Hy)
         left = torch.cat([left, s[:, None], v[:, None]], dim=1)
         right = torch.cat([right, v[:, None], s[:, None]], dim=1)
         theta, loss = theta.addcmul(s, better), trial[:, None].where(better, loss)
-        gradient, length = slope.where(better, gradient), (length / 2).masked_fill_(better, 1.0)
+        # Where the loss curves down, the update learns nothing, so the steps must grow.
+        onward = (2 * length).where((curvature <= 0) | (length < 0.5), 1.0)
+        gradient, length = slope.where(better, gradient), onward.where(better, 0.3 * length)
     return theta, loss[:, 0]

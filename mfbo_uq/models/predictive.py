@@ -153,8 +153,8 @@ class Predictive(ABC):
         """Of any number of designs, at the target unless a level is named."""
         level = self.target if level is None else level
         parts = [self.moments(self.at(part, level), level) for part in X.split(self.chunk)]
-        mean, variance = (torch.cat([part[i] for part in parts], dim=1) for i in (0, 1))
-        return Marginals(mean, variance, parts[0].warp)
+        means, variances, warps = zip(*parts, strict=True)
+        return Marginals(torch.cat(means, dim=1), torch.cat(variances, dim=1), warps[0])
 
     def sample(self, X: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """`count x n` joint draws of the target at these designs, from each member in turn."""

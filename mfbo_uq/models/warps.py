@@ -28,11 +28,11 @@ class Warps(NamedTuple):
     high: float = math.inf
 
     def take(self, index: Tensor | slice) -> "Warps":
-        return Warps(*(part[index] for part in self[:6]), self.low, self.high)
+        return Warps._make([*(part[index] for part in self[:6]), self.low, self.high])
 
     def join(self, *others: "Warps") -> "Warps":
         parts = zip(*(warps[:6] for warps in (self, *others)), strict=True)
-        return Warps(*map(torch.cat, parts), self.low, self.high)
+        return Warps._make([*map(torch.cat, parts), self.low, self.high])
 
     def _bend(self, z: Tensor) -> Tensor:
         return (self.power * z.log1p()).expm1() / self.power

@@ -56,7 +56,8 @@ def optimize_over_sources(
     model = next((m for m in acquisition.modules() if isinstance(m, SourceModel)), None)
     if model is None or q < 1:
         raise InputError(
-            "optimize_over_sources needs an acquisition on a MultiSourceGP or an LMGP, and q of at least 1."
+            "optimize_over_sources needs an acquisition on a MultiSourceGP or an LMGP, "
+            "and q of at least 1."
         )
     bounds = bounds.to(model.train_inputs[0])
     model.check_inputs(

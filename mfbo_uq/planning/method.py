@@ -22,7 +22,7 @@ class Method:
 
     That method fits a `MultiSourceGP` to each outcome and maximises `ExpectedGain`. A `model`, a
     `fit` or another kind of `acquisition` is for `LMGP`s, so with one a campaign fits those
-    instead. To vary the default, give `partial(MultiSourceGP, ...)` or `partial(ExpectedGain, ...)`.
+    instead. To vary the default, give a `partial` of `MultiSourceGP` or of `ExpectedGain`.
 
     Attributes:
         model: Called like `LMGP`, with tensors and keyword arguments; returns either model.

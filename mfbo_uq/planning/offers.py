@@ -26,8 +26,8 @@ class Offer(NamedTuple):
 
 
 def by_acquisition(
-    surrogates: Surrogates, choices: Choices, costs: Costs, ceilings: Mapping[Way, float], records: Records,
-    rng: np.random.Generator,
+    surrogates: Surrogates, choices: Choices, costs: Costs, ceilings: Mapping[Way, float],
+    records: Records, rng: np.random.Generator,
 ) -> list[Offer]:  # fmt: skip
     """With a BoTorch acquisition function, which sees one cost a source and turns no knob."""
     lmgps, encoder, definition = surrogates.lmgps, surrogates.encoder, surrogates.definition

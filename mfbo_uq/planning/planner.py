@@ -50,7 +50,7 @@ class Planner:
         self._kept: dict[str, Any] = {}
 
     def _since_last_result(self, records: Records) -> dict[str, Any]:
-        """What a batch's runs share. It is emptied when any run other than a pending one changes."""
+        """What a batch's runs share. It is emptied when a run that is not pending changes."""
         settled = list(compress(records.runs, ~records.has("pending")))
         last = self._settled
         if last is None or len(last) != len(settled) or not all(map(operator.is_, last, settled)):
@@ -215,7 +215,7 @@ class Planner:
         reason = (
             "It is the most promising design to measure at the target"
             if first.way.is_truth
-            else f"On {self._name(first.way)} it should tell most of where the next target run belongs"
+            else f"On {self._name(first.way)} it should best show where to run the target next"
         )
         if pending:
             reason += (

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import nullcontext
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +23,12 @@ from mfbo_uq.planning.surrogates import Surrogates
 
 _LEADERS = 60  # Of a source with many runs, the best and the latest that a search starts from.
 _SHORTLIST = 160  # Of a list's best designs, those that are scored again for a way.
+
+
+class _Scored(NamedTuple):
+    designs: Tensor
+    values: Tensor
+    places: Tensor | None = None  # In a list.
 
 
 def build_task(
@@ -132,8 +139,8 @@ class GainSearch:
         return values.where(self.costs(X) <= most, -math.inf) if self.costs.vary else values
 
     def _explore(
-        self, way: Way, starts: Tensor, scales: tuple[float, ...], size: int, rng: np.random.Generator,
-        most: float = math.inf,
+        self, way: Way, starts: Tensor, scales: tuple[float, ...], size: int,
+        rng: np.random.Generator, most: float = math.inf,
     ) -> tuple[Tensor, Tensor]:  # fmt: skip
         score, domain = partial(self._score, way, most=most), self.choices.domain
         X, values = shrink(score, domain, starts, scales, size, rng)
@@ -154,35 +161,26 @@ class GainSearch:
         self.acquisition.set_X_pending(records.rows(waiting))
         find = self._in_box if self.choices.listed is None else self._in_list
         # The target comes first even if it cannot run, as cheap runs are valued against it.
-        truth = find(self._truth, ceilings.get(self._truth, math.inf), records, rng, None)
+        truth = find(self._truth, ceilings.get(self._truth, math.inf), records, rng)
         found = {
-            way: truth if way.is_truth else find(way, most, records, rng, truth)
+            way: truth if way.is_truth else find(way, most, records, rng)
             for way, most in ceilings.items()
         }
         if self.choices.listed is None and not waiting.any():
-            way = max(found, key=lambda way: float(found[way][1].max()))
+            way = max(found, key=lambda way: float(found[way].values.max()))
             designs, values, _ = found[way]
             best = designs[values.topk(min(3, len(values))).indices]
             more = self.choices.domain.around(best, constants.LAST_ROUND, constants.LAST_SCALE, rng)
-            found[way] = (
-                torch.cat([designs, more]),
-                torch.cat([values, self._score(way, more, ceilings[way], False)]),
-                None,
-            )
-        offers = [
-            offer
-            for way, most in ceilings.items()
-            for offer in self._best(way, *found[way], most, records)
+            scores = self._score(way, more, ceilings[way], record=False)
+            found[way] = _Scored(torch.cat([designs, more]), torch.cat([values, scores]))
+        return [
+            o for way, most in ceilings.items() for o in self._best(way, found[way], most, records)
         ]
-        return offers
 
-    def _in_box(
-        self, way: Way, most: float, records: Records, rng: np.random.Generator,
-        truth: tuple[Tensor, Tensor, None] | None,
-    ) -> tuple[Tensor, Tensor, None]:  # fmt: skip
+    def _in_box(self, way: Way, most: float, records: Records, rng: np.random.Generator) -> _Scored:
         is_batch = bool(records.has("pending").any())
-        if truth is None and not is_batch:
-            return self.designs, self.values, None
+        if way.is_truth and not is_batch:
+            return _Scored(self.designs, self.values)
         # The best designs crowd together, so those further down the ranking are thinned out.
         size = constants.CHEAP_ROUND // (1 + is_batch)
         ranks = np.unique(np.geomspace(1, len(self.values), size).astype(int) - 1)
@@ -193,19 +191,18 @@ class GainSearch:
         starts += [
             self.choices.domain.snap(self.acquisition.value.alternative_designs(), repairs=0)
         ]
-        if truth is not None:  # Beside a target run, a cheap one shows how the two relate.
+        if not way.is_truth:  # Beside a target run, a cheap one shows how the two relate.
             starts.append(
                 self.choices.domain.snap(
                     records.rows(records.is_target & records.live)[-16:], repairs=0
                 )
             )
         X = self.choices.turned(torch.cat(starts), rng) if way.knobs else torch.cat(starts)
-        return *self._explore(way, X, constants.CHEAP_SCALES, size, rng, most), None
+        return _Scored(*self._explore(way, X, constants.CHEAP_SCALES, size, rng, most))
 
     def _in_list(
-        self, way: Way, most: float, records: Records, rng: np.random.Generator,
-        truth: tuple[Tensor, Tensor, Tensor] | None,
-    ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+        self, way: Way, most: float, records: Records, rng: np.random.Generator
+    ) -> _Scored:
         is_open = self.choices.open_to(way, records)
         assert is_open is not None
         promise, costs = self.values, self.costs
@@ -222,24 +219,24 @@ class GainSearch:
             self.acquisition.value.set_rival(
                 chances[wanted] if len(chances) else chances.new_ones(())
             )
-        elif (
-            self._top is not None
-        ):  # A sure hit needs no cheap run, and nor does one that is assayed.
+        elif self._top is not None:
+            # A sure hit needs no cheap run, and nor does one that is assayed.
             untried = self.choices.open_to(self._truth, records)
             promise = promise + ((1 - self._chances) * untried).clamp_min(1e-300).log()
         places = places[promise[places].topk(min(_SHORTLIST, len(places))).indices]
         if way.is_truth and (self._top is not None or not records.has("pending").any()):
-            return self.designs[places], self.values[places], places
+            return _Scored(self.designs[places], self.values[places], places)
         if self._top is not None and not way.knobs:
-            return self.designs[places], self._hit_values(way, places), places
+            return _Scored(self.designs[places], self._hit_values(way, places), places)
         places = places.repeat(6 if way.knobs else 1)
         designs = (
             self.choices.turned(self.designs[places], rng) if way.knobs else self.designs[places]
         )
-        return designs, self._score(way, designs, most), places
+        return _Scored(designs, self._score(way, designs, most), places)
 
     def _hit_values(self, way: Way, places: Tensor) -> Tensor:
         """Only a new rival changes these, so each candidate is scored once for a whole plate."""
+        assert self.acquisition.value.rival is not None
         rival = float(self.acquisition.value.rival)
         if self._scored.get(way, (None,))[0] != rival:
             self._scored[way] = rival, torch.full_like(self.values, math.nan)
@@ -248,15 +245,8 @@ class GainSearch:
         values[new] = self._score(way, self.designs[new])
         return values[places]
 
-    def _best(
-        self,
-        way: Way,
-        designs: Tensor,
-        values: Tensor,
-        places: Tensor | None,
-        most: float,
-        records: Records,
-    ) -> list[Offer]:
+    def _best(self, way: Way, scored: _Scored, most: float, records: Records) -> list[Offer]:
+        designs, values, places = scored
         for best in values.argsort(descending=True, stable=True).split(32) if len(values) else ():
             X = self.choices.rows(designs[best], way)
             prices = self.costs(X)

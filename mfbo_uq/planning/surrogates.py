@@ -179,12 +179,10 @@ class Surrogates:
     def limits(self, records: Records, members: int | None = None) -> list[Limit]:
         """The limits that have data and, if any run crashed, the need to succeed."""
         limits = [
-            Limit(
-                self.predictive(records, c.name, members),
-                *sorted(self.sign(c.name) * end for end in c.limits),
-            )
+            Limit(self.predictive(records, c.name, members), min(ends), max(ends))
             for c in self.definition.limits
             if self.has(records, c.name)
+            for ends in [[self.sign(c.name) * end for end in c.limits]]
         ]
         if failing := tuple(np.unique(self.levels(records)[self.crashes(records)]).tolist()):
             limits.append(Limit(self.predictive(records, SUCCESS, members), 0, math.inf, failing))

@@ -58,7 +58,8 @@ def _picture(plot: Plot) -> Picture | None:
     """None if there are no data for it yet."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure, svg = Figure(figsize=(4.9, 3.5), dpi=72, layout="none"), io.BytesIO()
+        figure, svg = Figure(figsize=(4.9, 3.5), dpi=72), io.BytesIO()
+        figure.set_layout_engine("none")
         canvas, ax = FigureCanvasSVG(figure), figure.subplots()
         ax.locator_params(nbins=5)
         try:

@@ -59,13 +59,14 @@ def draw_readings(ax: Axes, x: ArrayLike, runs: Sequence[Run], outcome: str, **l
     """With any standard errors. A bound is a hollow triangle that points to where the truth is."""
     x, y = np.asarray(x, dtype=float), np.array([run.outcomes[outcome] for run in runs])
     signs = np.array([run.censored.get(outcome, "") for run in runs], dtype=str)
-    look = {"linestyle": "", "markersize": 5, "marker": "o"} | look
+    look = {"linestyle": "", "markersize": 5, "marker": "o", **look}
     if (signs == "").any() or not runs:
         ax.plot(x[signs == ""], y[signs == ""], **look)
     for sign, marker, label in (("<", "v", "below this"), (">", "^", "above this")):
         if (rows := signs == sign).any():
             label = "" if label in ax.get_legend_handles_labels()[1] else label
-            ax.plot(x[rows], y[rows], **look | {"marker": marker, "mfc": "none", "label": label})
+            hollow: dict[str, Any] = {**look, "marker": marker, "mfc": "none", "label": label}
+            ax.plot(x[rows], y[rows], **hollow)
     errors = np.array([run.errors.get(outcome, np.nan) for run in runs])
     if np.isfinite(errors).any():
         ax.vlines(x, y - errors, y + errors, color=look["color"], linewidth=0.8)

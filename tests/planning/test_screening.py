@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from mfbo_uq import Descriptors, Source
 from tests.campaign.helpers import make
@@ -34,5 +35,55 @@ def test_a_family_that_the_cheap_value_flatters_is_dropped():
     bits = rng.integers(2, size=(4, 48))[family] ^ (rng.random((300, 48)) < 0.05)
     truth = rng.standard_normal(300) - 2 * (family == 0)
     cheap = truth + 5 * (family == 0)
-    assert (family[np.argsort(-cheap)[:30]] == 0).all()  # So sorting would stay in that family.
-    assert (family[screened(bits, cheap, truth, 7)[-8:]] != 0).sum() >= 6
+    assert (family[np.argsort(-cheap)[:60]] == 0).all()  # So sorting would stay in that family.
+    assert truth[screened(bits, cheap, truth, 10)].max() > truth[family == 0].max()
+
+
+def three_tiers(seed=0, sign=1):
+    """The middle tier is close to the assay, and the free one is rough. Inputs tell nothing."""
+    rng = np.random.default_rng(seed)
+    pool = pd.DataFrame({"x": rng.random(500), "name": [f"m{i}" for i in range(500)]})
+    values = pd.DataFrame({"HF": rng.standard_normal(500)}, index=pool["name"])
+    values["MF"] = values["HF"] + 0.15 * rng.standard_normal(500)
+    values["LF"] = sign * (values["MF"] + 0.6 * rng.standard_normal(500))
+    sources = [Source("HF", 50), Source("MF", 5), Source("LF", 0, queryable=False)]
+    campaign = make(sources=sources, candidates=pool, id="name", direction="maximize", top=10)
+
+    def run(source, names):
+        campaign.tell({"name": names, "source": source, "y": values[source][names].to_numpy()})
+
+    run("LF", values.index)
+    return campaign, values, run
+
+
+def test_the_first_middle_plate_comes_from_the_free_tiers_leaders():
+    campaign, values, _ = three_tiers()
+    assert values["LF"].rank(ascending=False)[campaign.ask(30, source="MF")["name"]].max() < 60
+
+
+def test_assays_go_to_the_middle_tiers_leaders():
+    campaign, values, run = three_tiers()
+    run("MF", promoted := values["LF"].nlargest(50).index)
+    assert (
+        len({*campaign.ask(10, source="HF")["name"]} & {*values["MF"][promoted].nlargest(10).index})
+        >= 7
+    )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_tail_in_which_two_tiers_disagree_does_not_turn_the_library_over(sign):
+    campaign, values, run = three_tiers(sign=sign)
+    tail = (sign * values["LF"]).nlargest(20).index
+    values.loc[tail, "MF"] = np.sort(values["MF"][tail])  # Lowest where the free tier is highest.
+    run("MF", tail)
+    assert (sign * values["LF"])[campaign.ask(20, source="MF")["name"]].min() > 0
+
+
+def test_left_to_choose_it_promotes_before_it_assays():
+    campaign, values, _ = three_tiers()
+    while (campaign.runs["source"] == "HF").sum() < 5:
+        asked = campaign.ask()
+        campaign.tell(asked.assign(y=values.loc[asked["name"][0], asked["source"][0]]))
+    assayed, promoted = ({*campaign.runs.query(f"source == '{s}'")["name"]} for s in ("HF", "MF"))
+    assert len(assayed & promoted) >= 3
+    assert len(assayed & {*values["HF"].nlargest(10).index}) >= 3

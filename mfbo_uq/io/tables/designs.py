@@ -96,7 +96,7 @@ def whole_design(
         )
         for i in (i for i, value in enumerate(design) if value is None and i not in absent):
             p = definition.parameters[i]
-            if not _is_left_out(row, p, definition):
+            if isinstance(p, Descriptors) or not _is_left_out(row, p, definition):
                 raise _lacking(row, p, definition)
             return whole_design(row, definition, {**inputs, i: cells.parameter_value(p, 0)}, source)
     return definition.blanked(design)

@@ -38,8 +38,8 @@ class Results(NamedTuple):
         return noise.quantile(0.5, dim=1, keepdim=True, interpolation="lower")
 
     def take(self, index: Tensor) -> "Results":
-        columns = (part[index] for part in (self.y, self.known, self.learned, self.side))
-        return Results(self.rows.take(index), *columns, self.plain)
+        y, known, learned, side = (part[index] for part in self[1:5])
+        return Results(self.rows.take(index), y, known, learned, side, self.plain)
 
     def most(self, count: int = constants.FIT_ROWS) -> Tensor:
         """The rows to keep of many: the extremes, and then some at random."""

@@ -43,7 +43,7 @@ class Likelihood:
         borrowed = self._borrowed(y[index].flatten()) if bends and n >= 3 else []
         log_prior = torch.cat([log_prior, y.new_full((len(borrowed),), math.log(0.5))])
         self._free = len(log_prior)
-        self.warps = own.join(*borrowed, *[cheap] * (cheap is not None))  # type: ignore[list-item]
+        self.warps = own.join(*borrowed, *([] if cheap is None else [cheap]))
         slopes = self.warps.log_slope(y)
         self.log_unit = slopes[0].sum()  # Left out, so that the density is the same in any units.
         self._log_slope = rounded(slopes.sum(dim=1) - self.log_unit)

@@ -178,7 +178,7 @@ class Mode:
 
     def noise_factors(self, chances: Tensor) -> Tensor:
         """Quantiles of the learned noise variance over its mode, with the rest of θ held."""
-        shifts = torch.linspace(-1, 1, 41).to(self.theta).mul(3).sinh()
+        shifts = torch.linspace(-3, 3, 41, dtype=chances.dtype, device=chances.device).sinh()
         theta, kept = self.theta.repeat(len(shifts), 1), self._last
         theta[:, self._p] += shifts
         losses = torch.cat([self.loss(part)[0] for part in theta.split(8)]).nan_to_num(torch.inf)

@@ -2,10 +2,11 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
@@ -21,7 +22,7 @@ from mfbo_uq.errors import InputError
 from mfbo_uq.kernels.space import Space
 from mfbo_uq.models import ax
 from mfbo_uq.models.adapter import DefaultType, RawInputEnsemble
-from mfbo_uq.models.checks import check_query, check_results, read_columns
+from mfbo_uq.models.checks import check_further_results, check_query, check_results, read_columns
 from mfbo_uq.models.multi_source.data import Results
 from mfbo_uq.models.multi_source.posterior import WarpedPosterior
 from mfbo_uq.models.multi_source.source import FittedSource, State
@@ -66,6 +67,7 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
     train_Y: Tensor
     train_Yvar: Tensor | None
     bounds: Tensor
+    _training: Training | None
 
     def __init__(
         self,
@@ -146,13 +148,31 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
                 times faster than starting from the prior.
         """
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
-        last, kept = warm_start or {}, {}
-        if isinstance(last, MultiSourceGP):
-            last, kept = last.state, last.training_.fitted
+        if isinstance(warm_start, MultiSourceGP):
+            last, kept = warm_start.state, warm_start.training_.fitted
+        else:
+            last, kept = warm_start or {}, {}
+        self._absorb_observations()
         self.forget()
         self._training = self._train(seed, last, kept)
         self._fitted = seed, self._training.state
         return self
+
+    def _absorb_observations(self) -> None:
+        """The results that the model was conditioned on become training rows."""
+        if any(X.ndim > 2 or Y.numel() > len(X) for X, Y, _ in self._observed):
+            raise InputError(
+                "A model with batches of observations, or fantasies, cannot be fitted."
+            )
+        for X, Y, noise in self._observed:
+            Y = Y.reshape(-1, 1).to(self.train_Y)
+            old = self.train_Y * torch.nan if self.train_Yvar is None else self.train_Yvar
+            new = Y * torch.nan if noise is None else noise.reshape(-1, 1).to(Y).expand_as(Y)
+            self.train_X = torch.cat([self.train_X, X.detach().to(self.train_X)])
+            self.train_Y, self.train_Yvar = torch.cat([self.train_Y, Y]), torch.cat([old, new])
+            if (side := self.knowledge.side) is not None:
+                self.knowledge = replace(self.knowledge, side=torch.cat([side, 0 * Y[:, 0]]))
+        self._observed = []
 
     @property
     def state(self) -> State:
@@ -160,7 +180,7 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         return self.training_.state
 
     def forget(self) -> None:
-        self._training: Training | None = None
+        self._training = None
         self._ensembles: dict[int, Ensemble] = {}
 
     # The fit is kept as its state, from which the same data rebuild it without a step.
@@ -196,7 +216,7 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
                 self.source_feature,
                 self.categorical_levels,
                 self.log_features,
-                space and space.roles,
+                None if space is None else space.roles,
             )
         known = (
             torch.full_like(y, torch.nan)
@@ -256,8 +276,8 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         if count not in self._ensembles:
             noises = {s: training.noise(s) for s in training.places}
             layout = Layout(
-                self.source_feature, self.target_source, self.num_sources, training.space.roles.knobs,
-                training.places, noises, self._inputs,
+                self.source_feature, self.target_source, self.num_sources,
+                training.space.roles.knobs, training.places, noises, self._inputs,
             )  # fmt: skip
             with threads_for(len(training.results.y)), torch.no_grad():
                 found = Ensemble(
@@ -334,7 +354,14 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         return rows, values
 
     def check_inputs(self, X: Tensor) -> None:
-        check_query(X, self.train_X, self.source_feature, self.num_sources, self.categorical_levels)
+        check_query(
+            X,
+            self.train_X,
+            self.source_feature,
+            self.num_sources,
+            self.categorical_levels,
+            self.log_features,
+        )
 
     def posterior(
         self,
@@ -375,15 +402,18 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
                 Y, _ = self.outcome_transform.untransform(Y, X=X.unsqueeze(-3))
             return Y
 
+        if isinstance(affine := posterior_transform, ScalarizedPosteriorTransform):
+            # BoTorch applies this one to Gaussians only.
+            return WarpedPosterior(normal, lambda t: affine.evaluate(to_outcome(t), X)[..., None])
         posterior = WarpedPosterior(normal, to_outcome)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def _given(self, ensemble: Ensemble, X: Tensor, Y: Tensor, noise: Tensor | None) -> Ensemble:
         X, y = X.to(self.train_X.device, torch.float64), Y[..., 0].to(X.device, torch.float64)
         warps, usual = ensemble.by_row(X)
-        return ensemble.given(
-            X, warps.forward(y), usual if noise is None else _warped(noise, warps, y)
-        )
+        if noise is not None:
+            usual = _warped(noise.nan_to_num(), warps, y).where(~noise[..., 0].isnan(), usual)
+        return ensemble.given(X, warps.forward(y), usual)
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
@@ -393,10 +423,7 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         With more dimensions than `X` has, as in a draw, `Y` is `batch x members x q x 1`.
         """
         self.check_inputs(X)
-        if Y.ndim < 2 or Y.shape[-2:] != (X.shape[-2], 1) or not Y.isfinite().all():
-            raise InputError(
-                f"Y must be batch x {X.shape[-2]} x 1, and finite; it is {tuple(Y.shape)}."
-            )
+        check_further_results(X, Y, noise)
         if hasattr(self, "outcome_transform"):
             Y, noise = self.outcome_transform(Y, noise, X=X)
         if Y.ndim <= X.ndim or Y.shape[-3] not in (1, self.members):

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -101,9 +101,9 @@ class Ensemble(Predictive):
         levels, own = self.levels(X).unsqueeze(-2), self._warps
         parts = [*own[:6], *(X.new_full((), end) for end in own[6:]), self._noise]
         for level in self.layout.places:
-            cheap = [*self.warp(level), self.noise(level)]
+            cheap: list[Any] = [*self.warp(level), self.noise(level)]
             parts = [torch.where(levels == level, *two) for two in zip(cheap, parts, strict=True)]
-        return Warps(*parts[:-1]), parts[-1] * torch.ones_like(levels)
+        return Warps._make(parts[:-1]), parts[-1] * torch.ones_like(levels)
 
     def given(self, X: Tensor, t: Tensor, noise: Tensor) -> "Ensemble":
         twin = copy.copy(self)

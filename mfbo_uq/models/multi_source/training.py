@@ -70,7 +70,8 @@ class Training:
 
     def __init__(
         self, space: Space, results: Mapping[int, Results], unseen: Sequence[int], target: int,
-        usual: Rows, knowledge: Knowledge, bets: bool, seed: int, last: State, kept: Mapping[int, FittedSource],
+        usual: Rows, knowledge: Knowledge, bets: bool, seed: int, last: State,
+        kept: Mapping[int, FittedSource],
     ) -> None:  # fmt: skip
         self.space, self.knowledge, self.bets, self.target = space, knowledge, bets, target
         self.state, self.fitted, self._told = State(), dict[int, FittedSource](), results
@@ -92,15 +93,14 @@ class Training:
         self.results = self.fitted[target].results if target in results else none
         self.prior = self._member_prior(unseen)
         self.likelihood = Likelihood(self.prior, self.results) if target in results else None
-        if (
-            self.likelihood is None
-        ):  # The same draws at every step, so that a search keeps its course.
-            self.particles = Sampler(torch.clone, self.prior.groups, seed).prior(
-                constants.PARTICLES
-            )
+        if self.likelihood is None:
+            # The same draws at every step, so that a search keeps its course.
+            sampler = Sampler(torch.clone, self.prior.groups, seed)
+            self.particles = sampler.prior(constants.PARTICLES)
             return
         key = SampleKey(
-            digest(bets, seed, self.prior.size, self.prior.is_promoted), digest(*self._digests.values()), self._digests[target],
+            digest(bets, seed, self.prior.size, self.prior.is_promoted),
+            digest(*self._digests.values()), self._digests[target],
             len(results[target].y), sum(len(results[level].y) for level in self._seen),
         )  # fmt: skip
         self.particles, state = sample(self.likelihood, self.fitted[target].fit, key, last, seed)
@@ -193,7 +193,7 @@ class Training:
         signs = tail = self._tail(means)
         bets = self.bets or tail is not None
         if levels and not bets:
-            # Each sign is as likely. Naming them after the data makes the draws the same either way.
+            # Each sign is as likely. Naming them after the data keeps the draws the same.
             signs = (means @ (y - y.mean()) >= 0).to(like) * 2 - 1
         same_units = constants.SAME_UNITS * (bets and bool(self._seen)) if len(y) else 1.0
         slots = [[*self._seen, *unseen].index(level) for level in levels]
