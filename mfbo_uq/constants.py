@@ -131,3 +131,5 @@ ROUND, SCALES = 140, (0.8, 0.35)  # Designs in each round for the target, and th
 CHEAP_ROUND, CHEAP_SCALES = 90, (0.5,)  # The same for a cheap source, which starts from those.
 LAST_ROUND, LAST_SCALE = 80, 0.08  # One more, for the way that is ahead.
 CLIMB_INPUTS, CLIMB_STEPS = 12, 8  # With this many numeric inputs, steps along the gradient follow.
+TAME = 2
+SD_FACTOR = 1.0

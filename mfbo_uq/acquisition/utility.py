@@ -17,7 +17,8 @@ _MOST_POINTS = {2: 24, 3: 12, 4: 8}  # Of a front; its boxes multiply with more.
 
 def improvement(gap: Tensor, sd: Tensor) -> Tensor:
     """E[max(0, gap + sd Z)] for a standard normal Z. BoTorch's log EI is too slow here."""
-    z = softened(gap / sd)
+    # Where nothing can be gained, the doubt alone ranks designs. That spreads a batch.
+    z = softened(gap / sd).clamp_min(-11)
     return sd * ((z * z * -0.5).exp() * (2 * math.pi) ** -0.5).addcmul(z, normal_cdf(z))
 
 

@@ -175,7 +175,7 @@ class RunValue:
         for model, variance in zip(self.models[:count], variances, strict=False):
             # A noisy run settles only a part of the doubt. A hit is one however noisy its assay.
             share = variance / (variance + model.noise(self.target))
-            sds.append(variance.sqrt() * (1 if self.task.top else share**constants.MOVE_POWER))
+            sds.append(constants.SD_FACTOR * variance.sqrt() * (1 if self.task.top else share**constants.MOVE_POWER))
         gain = self.utility(means[:count], sds)
         marginals = [Marginals(*parts) for parts in zip(means, variances, self._warps, strict=True)]
         return math.prod(self._chances(marginals), start=gain)

@@ -128,6 +128,7 @@ class SourceKernel:
         self.terms += [KnobBias()] if knobs and space.roles.knobs else []
         median, sd = constants.DISTANCE
         self.priors = [LogNormal(median * weight, sd) for weight in space.usual_weights()]
+        self._usual_weights = space.bounds.new_tensor(space.usual_weights())
         self.priors += [prior for term in self.terms for prior in term.priors()]
 
     def __call__(self, pair: Pair, values: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
@@ -149,6 +150,14 @@ class SourceKernel:
             return torch.cat([sum(shared[1:], shared[0]), others], dim=1)
 
         return K, backward
+
+    def variation(self, values: Tensor) -> Tensor:
+        """`kernels x 1`: roughly, a draw's variance over the space. A knob's bias is left out."""
+        weights, terms = values.tensor_split([self.space.inputs], dim=1)
+        main, rough, smooth, *rest = terms.split(1, dim=1)
+        distance = (weights / self._usual_weights).mean(dim=1, keepdim=True)
+        own = rest[0] if self.space.is_pool else 0.0
+        return main * distance + (rough + smooth) * distance / (distance + 2) + own
 
 
 def log_moments(priors: Sequence[LogNormal], like: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist, squareform
 
-from mfbo_uq import OutcomeConstraint, Real, Source
+from mfbo_uq import Integer, OutcomeConstraint, Real, Source
 from tests.planning.helpers import bowl, make, play, table, told
 
 ALONE = [Source("HF", 1)]
@@ -56,14 +56,13 @@ def test_the_interval_of_a_noise_holds_it_and_narrows_with_more_runs():
     assert np.diff(many).mean() < 0.6 * np.diff(few).mean()
 
 
-def test_where_noise_hides_the_best_a_run_goes_back_near_it():
+def test_where_noise_hides_the_best_a_design_is_repeated():
     def noisy(p):
-        return bowl(p) + 0.1 * np.random.default_rng(1).standard_normal(len(p))
+        return (p["a"] - 2) ** 2 / 4 + 0.5 * np.random.default_rng(1).standard_normal(len(p))
 
-    runs = table("HF", 60, noisy)
-    pool = runs[["a", "b"]]
-    asked = told(runs, sources=ALONE, candidates=pool).ask()
-    assert bowl(asked).iloc[0] < bowl(pool).quantile(0.15)
+    runs = pd.DataFrame({"source": "HF", "a": np.resize(range(6), 12)})
+    asked = told(runs.assign(y=noisy), parameters=[Integer("a", 0, 5)], sources=ALONE).ask()
+    assert asked["a"].iloc[0] in (1, 2, 3)
 
 
 def test_results_that_are_mostly_a_floor_give_bounds_of_a_sane_size():

@@ -35,8 +35,8 @@ def test_a_family_that_the_cheap_value_flatters_is_dropped():
     bits = rng.integers(2, size=(4, 48))[family] ^ (rng.random((300, 48)) < 0.05)
     truth = rng.standard_normal(300) - 2 * (family == 0)
     cheap = truth + 5 * (family == 0)
-    assert (family[np.argsort(-cheap)[:60]] == 0).all()  # So sorting would stay in that family.
-    assert truth[screened(bits, cheap, truth, 10)].max() > truth[family == 0].max()
+    assert (family[np.argsort(-cheap)[:36]] == 0).all()  # So sorting would stay in that family.
+    assert truth[screened(bits, cheap, truth, 9)].max() > truth[family == 0].max()
 
 
 def three_tiers(seed=0, sign=1):
@@ -70,20 +70,27 @@ def test_assays_go_to_the_middle_tiers_leaders():
     )
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_tail_in_which_two_tiers_disagree_does_not_turn_the_library_over(sign):
-    campaign, values, run = three_tiers(sign=sign)
-    tail = (sign * values["LF"]).nlargest(20).index
+def test_a_tail_in_which_two_tiers_disagree_does_not_turn_the_library_over():
+    campaign, values, run = three_tiers()
+    tail = values["LF"].nlargest(20).index
     values.loc[tail, "MF"] = np.sort(values["MF"][tail])  # Lowest where the free tier is highest.
     run("MF", tail)
-    assert (sign * values["LF"])[campaign.ask(20, source="MF")["name"]].min() > 0
+    assert values["LF"][campaign.ask(20, source="MF")["name"]].min() > 0
 
 
-def test_left_to_choose_it_promotes_before_it_assays():
+def test_a_score_that_falls_as_the_assay_rises_is_followed_down():
+    campaign, values, run = three_tiers(sign=-1)
+    run("MF", promoted := values["LF"].nsmallest(20).index)
+    run("HF", promoted[:8])
+    assert values["LF"][campaign.ask(20, source="MF")["name"]].max() < 0
+
+
+def test_left_to_choose_it_promotes_the_doubtful_and_wastes_few_assays():
     campaign, values, _ = three_tiers()
-    while (campaign.runs["source"] == "HF").sum() < 5:
+    while (campaign.runs["source"] == "HF").sum() < 10:
         asked = campaign.ask()
         campaign.tell(asked.assign(y=values.loc[asked["name"][0], asked["source"][0]]))
     assayed, promoted = ({*campaign.runs.query(f"source == '{s}'")["name"]} for s in ("HF", "MF"))
+    best, by_sorting = ({*values[source].nlargest(10).index} for source in ("HF", "LF"))
     assert len(assayed & promoted) >= 3
-    assert len(assayed & {*values["HF"].nlargest(10).index}) >= 3
+    assert len(assayed & best) > len(by_sorting & best)

@@ -101,6 +101,10 @@ class MemberPrior:
         slack = torch.where(exact < c.EXACT, c.NEXT_TO_NOTHING, 1.0)[:, None]
         own, is_same = own * slack, is_same[:, None]
         values = theta.exp_()
+        if c.TAME:
+            size = size.minimum(1 / self.links.kernel.variation(values))
+        if c.TAME > 1:
+            own = own.minimum(unexplained)
         if self.is_promoted:  # A tail cannot tell how much the sources explain.
             median, sd = c.PROMOTED_DISCREPANCY
             most = (
