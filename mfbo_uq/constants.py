@@ -23,8 +23,8 @@ class LogNormal(NamedTuple):
 
 # The kernel of one source.
 # The squared distance between two designs at random, in length scales. Dividing it among the inputs
-# follows Hvarfner, Hellsten and Nardi (2024). Fixed.
-DISTANCE = LogNormal(0.67, 1.3)
+# follows Hvarfner, Hellsten and Nardi (2024). Stream.
+DISTANCE = LogNormal(1.0, 1.3)
 LEVEL_GAP = 1.0  # A change of level counts as this squared change of a number. Fixed.
 MATERN = LogNormal(0.6, 2.0)  # The rough part of the surface. Fixed.
 GAUSSIAN = LogNormal(0.37, 2.0)  # The smooth part. Fixed.
@@ -58,9 +58,9 @@ PEAK_HEIGHT = 30.0  # In ranges of its other results, the highest peak of a chea
 PEAK_WIDTH = 0.02  # In each input's range, the narrowest peak. Judgement.
 
 # How the target follows the cheap sources.
-RELATED = 0.85  # The chance that a source tells anything of the target. Fixed.
+RELATED = 0.9  # The chance that a source tells anything of the target. Stream.
 SAME_UNITS, RISING = 0.6, 0.85  # That it has the target's units, or else rises with it. Fixed.
-ALSO_SAME_UNITS = 0.7  # That another source counts too, in those units. Libraries.
+ALSO_SAME_UNITS = 0.8  # That another source counts too, in those units. Libraries.
 TELLING_ROWS = 3  # Spread-out target results that replace those two bets. Fixed.
 DEARER = 0.5  # The odds of being the source to follow rise with this power of the cost. Judgement.
 # That a source counts everywhere, or on one side of: an input's value, a plane, its own value.
@@ -73,11 +73,11 @@ SLOPE_DOUBT = 0.3  # The sd of what is added to that slope, and integrated out. 
 CURVATURE = LogNormal(0.01, 2.5)  # How far the relation is from a line. Fixed.
 DISCREPANCY = LogNormal(0.05, 2.5)  # The target's own part where a source counts. Fixed.
 NEXT_TO_NOTHING = 1e-4  # As a factor on a variance.
-EXACT = 0.15  # The chance that next to nothing is left over. Fixed.
+EXACT = 0.05  # The chance that next to nothing is left over. Stream.
 UNEXPLAINED = LogNormal(1.0, 1.0)  # The target's own part where no source counts. Judgement.
 SHIFT = LogNormal(1.0, 2.0)  # The offset in the same units, over the discrepancy. Fixed.
 FREE_OFFSET = 30.0  # The offset in other units: as good as unknown. Fixed.
-INFLATION = LogNormal(0.37, 1.5)  # Added to 1, a factor on the variance of one cheap fit. Fixed.
+INFLATION = LogNormal(0.8, 1.2)  # Added to 1, a factor on the variance of one cheap fit. Stream.
 SMOOTHNESS = 1.5  # The sd of a shift in all the log weights of the target's own part. Judgement.
 SHAPE_SPREAD = 0.9  # A factor on the sds of that part's kernel. Fixed.
 SCALE = LogNormal(1.0, 1.0)  # The results' sd over the target's, if a known noise fixes it. Fixed.
@@ -102,13 +102,14 @@ TEMPERED_ROWS = 50  # With more target rows, the way starts at the kernel's mode
 TARGET_MOVES, CHEAP_MOVES = 12, 5  # After a new target result, and after new cheap ones.
 CHEAP_ROWS_A_MOVE = 4  # Fewer new cheap results leave the particles as they are.
 EFFECTIVE_SHARE = 0.6  # Of the particles, the effective sample that reweighting leaves.
-SEARCH_MEMBERS, FRONT_MEMBERS = 16, 6  # Those that value a run, for one objective and for several.
+SEARCH_MEMBERS, FRONT_MEMBERS = 12, 6  # Those that value a run, for one objective and for several.
 
 # The value of a run.
 LEAD_SHARE = (
     0.3  # Of a lead that cheap runs show, what a target run earns by confirming it. Stream.
 )
 FIRST_SHARE_OF_LEAD = 0.1  # The same, before any target run. Fixed.
+CAUTION = 0.75  # A factor on the sd in an expected improvement, which explores less. Stream.
 MOVE_POWER = 0.25  # A noisy run's sd shrinks by this power of the share that it settles. Stream.
 RIVAL_SHARE = 0.3  # Of the hits that are left, those that a promoted run must outrank. Libraries.
 PENDING_NOISE = 1e-5  # Pending runs count as all but exact, so that a batch spreads. Fixed.
@@ -119,17 +120,15 @@ BEYOND_FRONT = 0.2  # In spans of a front, how far past its worst end hypervolum
 RANKED = 10  # How many count as the best, in a ranking with no `top`. Judgement.
 
 # Spending, in target runs' costs. These bound the loss to a source that misleads.
-FIRST_RUNS, FIRST_SPEND, FIRST_SHARE = 60, 2.5, 0.3  # Before the first target run. Fixed.
-CHEAP_RUNS, CHEAP_SPEND = 25, 2.0  # Between two target runs. Fixed.
-START_SPEND = 0.4  # Of the spend before the first target run, the space-filling part. Fixed.
+FIRST_RUNS, FIRST_SPEND, FIRST_SHARE = 60, 4.0, 0.3  # Before the first target run. Stream.
+CHEAP_RUNS, CHEAP_SPEND = 25, 2.0  # Between two target runs. Stream.
+START_SPEND = 0.25  # Of the spend before the first target run, the space-filling part. Fixed.
 BLIND_SPEND = 3.5  # While no result is back, this much goes to cheap runs first. Stream.
 KNOB_SAVING = 10.0  # Until told otherwise, a knob's far end is this much cheaper. Judgement.
 
 # The search in a box. All are set by speed.
-SPREAD = 200  # Designs that fill the space.
-ROUND, SCALES = 140, (0.8, 0.35)  # Designs in each round for the target, and the rounds' reach.
-CHEAP_ROUND, CHEAP_SCALES = 90, (0.5,)  # The same for a cheap source, which starts from those.
-LAST_ROUND, LAST_SCALE = 80, 0.08  # One more, for the way that is ahead.
+SPREAD = 160  # Designs that fill the space.
+ROUND, SCALES = 100, (0.8, 0.35)  # Designs in each round for the target, and the rounds' reach.
+CHEAP_ROUND, CHEAP_SCALES = 60, (0.5,)  # The same for a cheap source, which starts from those.
+LAST_ROUND, LAST_SCALE = 60, 0.08  # One more, for the way that is ahead.
 CLIMB_INPUTS, CLIMB_STEPS = 12, 8  # With this many numeric inputs, steps along the gradient follow.
-TAME = 2
-SD_FACTOR = 1.0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfbo_uq.models.predictive import Marginals, Predictive
+from mfbo_uq.models.predictive import Marginals, Predictive, Warp
 
 
 class Objective(NamedTuple):
@@ -18,6 +18,14 @@ class Objective(NamedTuple):
 
     def score(self, y: Tensor) -> Tensor:
         return y if self.match is None else -(y - self.match).abs()
+
+    def warp(self) -> Warp:
+        """Until the target has a result, members disagree on its units, as the cheap sources do.
+
+        Where only the order of results matters they share one, or the largest would outvote all.
+        """
+        is_relative = self.match is None and self.threshold is None
+        return self.model.shared_warp() if is_relative else self.model.warp(self.model.target)
 
     def chance_above(self, marginals: Marginals, score: Tensor) -> Tensor:
         """`members x n`: the chance of scoring more than `members x 1` scores."""

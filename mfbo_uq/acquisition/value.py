@@ -51,7 +51,8 @@ class RunValue:
         self.task, self.objectives, self.limits = task, list(task.objectives), list(task.limits)
         self.models = [o.model for o in self.objectives] + [limit.model for limit in self.limits]
         self.target = self.models[0].target
-        self._warps = [model.warp(self.target) for model in self.models]
+        self._warps = [o.warp() for o in self.objectives]
+        self._warps += [limit.model.warp(self.target) for limit in self.limits]
         every = self._marginals(torch.cat([task.seen, task.results]))
         seen, results = (
             [m.take(part) for m in every]
@@ -101,7 +102,9 @@ class RunValue:
             )
 
     def _marginals(self, X: Tensor) -> list[Marginals]:
-        return [model.marginals(X) for model in self.models]
+        return [
+            m.marginals(X)._replace(warp=w) for m, w in zip(self.models, self._warps, strict=True)
+        ]
 
     def _chances(self, marginals: Sequence[Marginals]) -> list[Tensor]:
         return [
@@ -175,7 +178,8 @@ class RunValue:
         for model, variance in zip(self.models[:count], variances, strict=False):
             # A noisy run settles only a part of the doubt. A hit is one however noisy its assay.
             share = variance / (variance + model.noise(self.target))
-            sds.append(constants.SD_FACTOR * variance.sqrt() * (1 if self.task.top else share**constants.MOVE_POWER))
+            counted = 1 if self.task.top else constants.CAUTION * share**constants.MOVE_POWER
+            sds.append(variance.sqrt() * counted)
         gain = self.utility(means[:count], sds)
         marginals = [Marginals(*parts) for parts in zip(means, variances, self._warps, strict=True)]
         return math.prod(self._chances(marginals), start=gain)

@@ -163,7 +163,7 @@ class Space:
         parts, parabolas = [x], 4 * x * x - 1 / 3
         if self.columns.levels:  # Two different levels lie a squared distance of 1 apart.
             parts.append(self.columns.indicators(X) * math.sqrt(0.5))
-        if self._arcs:  # An arc is equally far from its centre everywhere (Swersky et al. 2013).
+        if self._arcs:  # An arc is equally far from its centre everywhere (Swersky et al. 2014).
             parts[0] = x.clone()
             parts[0][..., self._arcs] = x[..., self._arcs].mul(2).sin() / 2
             parts.append(x[..., self._arcs].mul(2).cos() / 2)

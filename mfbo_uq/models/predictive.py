@@ -125,6 +125,10 @@ class Predictive(ABC):
     def held_out(self) -> tuple[Tensor, Marginals]:
         """The target's results, and each one's prediction, with noise, from all other rows."""
 
+    def shared_warp(self) -> Warp:
+        """The target's, which is one for all members if it has no results."""
+        return self.warp(self.target)
+
     def has(self, level: int) -> bool:
         """Whether a run of this level would give the outcome."""
         return True

@@ -101,10 +101,9 @@ class MemberPrior:
         slack = torch.where(exact < c.EXACT, c.NEXT_TO_NOTHING, 1.0)[:, None]
         own, is_same = own * slack, is_same[:, None]
         values = theta.exp_()
-        if c.TAME:
-            size = size.minimum(1 / self.links.kernel.variation(values))
-        if c.TAME > 1:
-            own = own.minimum(unexplained)
+        # A product of log-normal factors has so heavy a tail that one member would rule a search.
+        size = size.minimum(1 / self.links.kernel.variation(values))
+        own = own.minimum(unexplained)
         if self.is_promoted:  # A tail cannot tell how much the sources explain.
             median, sd = c.PROMOTED_DISCREPANCY
             most = (

@@ -93,6 +93,9 @@ class Ensemble(Predictive):
             else self.links.cheap.fits[self.layout.places[level]].warp
         )
 
+    def shared_warp(self) -> Warps:
+        return self._warps if len(self.results.y) else self._warps.take(slice(1))
+
     def noise(self, level: int) -> Tensor:
         return self._noise if level == self.target else self.layout.noises[level]
 
