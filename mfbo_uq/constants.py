@@ -5,6 +5,7 @@ Variances are those of a standardised outcome, and numeric inputs run from -0.5 
 - *stream*: compared with other values on generated problems that no published figure uses;
 - *fixed*: tuned on fixed test problems, none of which is in this project's league;
 - *libraries*: tuned on the real libraries of the screening benchmark, and on others like them;
+- *reactions*: tuned on published grids of reaction yields;
 - *judgement*: chosen beforehand, and not tuned;
 - *speed*: as much as the time for a step allows.
 
@@ -25,7 +26,8 @@ class LogNormal(NamedTuple):
 # The squared distance between two designs at random, in length scales. Dividing it among the inputs
 # follows Hvarfner, Hellsten and Nardi (2024). Stream.
 DISTANCE = LogNormal(1.0, 1.3)
-LEVEL_GAP = 1.0  # A change of level counts as this squared change of a number. Fixed.
+LEVEL_GAP = 0.8  # A change of level counts as this squared change of a number. Reactions.
+LEVEL_DESCRIPTORS = 0.05  # What a level's descriptors add to that, at first. Reactions.
 MATERN = LogNormal(0.6, 2.0)  # The rough part of the surface. Fixed.
 GAUSSIAN = LogNormal(0.37, 2.0)  # The smooth part. Fixed.
 MAIN_EFFECTS = LogNormal(0.08, 2.5)  # What each input does by itself. Fixed.
@@ -78,7 +80,9 @@ UNEXPLAINED = LogNormal(1.0, 1.0)  # The target's own part where no source count
 SHIFT = LogNormal(1.0, 2.0)  # The offset in the same units, over the discrepancy. Fixed.
 FREE_OFFSET = 30.0  # The offset in other units: as good as unknown. Fixed.
 INFLATION = LogNormal(0.8, 1.2)  # Added to 1, a factor on the variance of one cheap fit. Stream.
-SMOOTHNESS = 1.5  # The sd of a shift in all the log weights of the target's own part. Judgement.
+BEYOND = 4.0  # The largest sd of a bend outside the range of the runs. Judgement.
+LEAST_SPAN = 0.25  # The shortest range that such a bend is measured by. Judgement.
+SMOOTHNESS = 1.0  # The sd of a shift in all the log weights of the target's own part. Reactions.
 SHAPE_SPREAD = 0.9  # A factor on the sds of that part's kernel. Fixed.
 SCALE = LogNormal(1.0, 1.0)  # The results' sd over the target's, if a known noise fixes it. Fixed.
 OWN_SHAPE = 0.4  # The chance that this part resembles no cheap source. Fixed.
@@ -109,7 +113,8 @@ LEAD_SHARE = (
     0.3  # Of a lead that cheap runs show, what a target run earns by confirming it. Stream.
 )
 FIRST_SHARE_OF_LEAD = 0.1  # The same, before any target run. Fixed.
-CAUTION = 0.75  # A factor on the sd in an expected improvement, which explores less. Stream.
+EXPLORATION = 0.75  # A factor on the sd in an expected improvement. Stream.
+LEVEL_EXPLORATION = 1.6  # The same, where most inputs are categories. Reactions.
 MOVE_POWER = 0.25  # A noisy run's sd shrinks by this power of the share that it settles. Stream.
 RIVAL_SHARE = 0.3  # Of the hits that are left, those that a promoted run must outrank. Libraries.
 PENDING_NOISE = 1e-5  # Pending runs count as all but exact, so that a batch spreads. Fixed.

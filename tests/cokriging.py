@@ -168,7 +168,8 @@ class CoKriging:
         self.units = [Warp(training.prior.links.warps, s) for s in range(len(self.fits))]
         known = model.train_Y * np.nan if model.train_Yvar is None else model.train_Yvar
         X, y, known = (t.numpy()[kept] for t in (model.train_X, model.train_Y[:, 0], known[:, 0]))
-        levels = self.levels(X)
+        levels, every = self.levels(X), numbers(model.train_X.numpy())
+        self.explored = every.min(axis=0), every.max(axis=0)
         self.X, self.y, self.known = X[levels == 0], y[levels == 0], known[levels == 0]
         self.told = []  # Each cheap result: its run, source, warped value and noise.
         for x, level, value, variance in zip(X, levels, y, known, strict=True):
@@ -244,6 +245,10 @@ class CoKriging:
             K = K + curves.T @ curves
         size = own * bool(self.fits) + unexplained * (1 - cover)
         K = K + np.outer(size, size) * kernel(self.kind, X, X, members.values[m].numpy())
+        low, high = self.explored
+        outside = np.maximum(numbers(X) - high, low - numbers(X)).clip(0)
+        squares = ((outside / np.maximum(high - low, constants.LEAST_SPAN)) ** 2).sum(axis=1)
+        K += np.outer(*[constants.BEYOND * np.tanh(squares / constants.BEYOND)] * 2)
         K *= np.outer(levels == 0, levels == 0)
         for i in np.flatnonzero(levels):
             s = self.places[levels[i]]

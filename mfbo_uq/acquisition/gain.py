@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -75,7 +76,8 @@ class ExpectedGain(LogValued, AcquisitionFunction):
             self.register_buffer("costs", source_prices(first, costs))
         self._is_recording = False
         with torch.no_grad(), threads_for(len(first.train_targets)):
-            self.base = self.value = RunValue(task or _task(models, ref_point, constraints))
+            sought = task or _task(models, ref_point, constraints)
+            self.base = self.value = RunValue(replace(sought, exploration=_exploration(first)))
             if task is None:
                 self.value(_spread(first, self.value.task.seen), first.target_source, record=True)
         self._column = self.value.models[0].source_feature
@@ -155,6 +157,15 @@ def search_members(models: Sequence[SourceModel], objectives: int) -> int:
     """How many of each ensemble's members value a run."""
     most = constants.SEARCH_MEMBERS if objectives == 1 else constants.FRONT_MEMBERS
     return min([most, *(m.members for m in models if isinstance(m, MultiSourceGP))])
+
+
+def _exploration(model: SourceModel) -> float:
+    """Doubt seldom pays in a box's corners, where it is largest. At untried levels it does."""
+    categories = len(model.categorical_features)
+    numbers = model.train_inputs[0].shape[-1] - 1 - categories
+    if isinstance(model, MultiSourceGP):  # A campaign has columns that are no inputs.
+        numbers = model.training_.space.numbers
+    return constants.LEVEL_EXPLORATION if categories > numbers else constants.EXPLORATION
 
 
 def _task(

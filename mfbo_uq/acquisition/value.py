@@ -30,6 +30,7 @@ class Task:
         results: The designs that a target run must improve on.
         pool: With `top`, all the candidates.
         top: The gain is then a candidate's chance of being among this many best.
+        exploration: A factor on the standard deviation in an expected improvement.
     """
 
     objectives: Sequence[Objective]
@@ -38,6 +39,7 @@ class Task:
     results: Tensor
     pool: Tensor | None = None
     top: int | None = None
+    exploration: float = 1.0
 
 
 class RunValue:
@@ -178,7 +180,7 @@ class RunValue:
         for model, variance in zip(self.models[:count], variances, strict=False):
             # A noisy run settles only a part of the doubt. A hit is one however noisy its assay.
             share = variance / (variance + model.noise(self.target))
-            counted = 1 if self.task.top else constants.CAUTION * share**constants.MOVE_POWER
+            counted = 1 if self.task.top else self.task.exploration * share**constants.MOVE_POWER
             sds.append(variance.sqrt() * counted)
         gain = self.utility(means[:count], sds)
         marginals = [Marginals(*parts) for parts in zip(means, variances, self._warps, strict=True)]

@@ -64,8 +64,7 @@ def as_told(run: Run, outcome: str) -> float | str:
 
 def _summarised(marginals: Marginals, sign: int) -> Tensor:
     """`n x 4`, from a model of `sign` times the outcome, with the sd of a Gaussian as wide."""
-    lower, upper = (sign * marginals.quantile(sign * z) for z in (-Z95, Z95))
-    centre = (sign * marginals.centre()).clamp(lower, upper)
+    lower, centre, upper = (sign * marginals.quantile(sign * z) for z in (-Z95, 0, Z95))
     return torch.stack([centre, (upper - lower) / (2 * Z95), lower, upper], dim=1) + 0.0
 
 

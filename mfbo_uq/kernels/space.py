@@ -139,8 +139,12 @@ class Space:
         """Those at which each input adds as much to the distance between two designs at random."""
         columns = self.column_of_input
         gaps = [_UNIFORM_GAP] * self.numbers + [constants.LEVEL_GAP] * (self.inputs - self.numbers)
-        shares = [2 if column in self._tables else 1 for column in columns]
-        return [1 / (gap * n * len(set(columns))) for gap, n in zip(gaps, shares, strict=True)]
+        shares = [1.0] * self.inputs
+        first = self.numbers + len(self.columns.levels)
+        shares[first : first + len(self._tables)] = [constants.LEVEL_DESCRIPTORS] * len(
+            self._tables
+        )
+        return [share / (gap * len(set(columns))) for gap, share in zip(gaps, shares, strict=True)]
 
     def _logged(self, X: Tensor) -> Tensor:
         if self._log:

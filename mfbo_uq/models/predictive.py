@@ -52,7 +52,7 @@ class Marginals(NamedTuple):
         return self.warp.inverse(self.mean)
 
     def centre(self) -> Tensor:
-        """The estimate that users see. Under a warp, a true mean would be ruled by the far tail."""
+        """A quick estimate of the median. Under a warp, a mean would be ruled by the far tail."""
         return self.medians().mean(dim=0)
 
     def above(self, y: Tensor, side: int = 1) -> Tensor:

@@ -228,7 +228,7 @@ class Planner:
             reason += (
                 f". Its chance of being among the best {self.definition.top} is {gain:.0%}"
                 if self.definition.top
-                else f". It is expected to improve {name} by {gain:.2g}"
+                else f". It promises to improve {name} by about {gain:.2g}"
             )
         if not others or not self._by_gain:
             return reason + "."

@@ -101,7 +101,7 @@ def options(
             pair = Pair(space, space.rows(X[:8]), space.rows(records.rows(mine)))
             order = torch.arange(len(X), device=X.device)
             order[:8] = (
-                pair.distances(X.new_ones(1, space.inputs))[0]
+                pair.distances(X.new_tensor([space.usual_weights()]))[0]
                 .amin(dim=1)
                 .argsort(descending=True, stable=True)
             )

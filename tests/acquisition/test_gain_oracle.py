@@ -48,7 +48,7 @@ class Member:
     def excess(self, mean, variance, bar):
         """Over a bar in the outcome's units. A noisy run settles only a part of the variance."""
         sd = np.sqrt(variance) * (variance / (variance + self.noise)) ** constants.MOVE_POWER
-        return hinge(mean, constants.CAUTION * sd, self.warp(bar)) / self.warp.slope(bar)
+        return hinge(mean, constants.EXPLORATION * sd, self.warp(bar)) / self.warp.slope(bar)
 
     def improvement(self, mean, variance):
         return self.excess(mean, variance, self.results.max())

@@ -2,10 +2,11 @@
 
 In the member's own units, the target is
 
-    offset + Σ_s share_s(x) [slope_s c_s(x) + curve_s(c_s(x))] + amplitude(x) δ(x),
+    offset + Σ_s share_s(x) [slope_s c_s(x) + curve_s(c_s(x))] + amplitude(x) δ(x) + w beyond(x),
 
 where c_s is a cheap source and δ the target's own process. A source's share is its weight times a
 logistic *gate*, which is 0 where the source is wrong. Where no source counts, δ has its full size.
+`beyond` is 0 within the range of the runs. Outside it, it stands for a bend that they cannot show.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfbo_uq import constants
 from mfbo_uq.kernels.base import sum_of_products
 from mfbo_uq.kernels.source import SourceKernel
 from mfbo_uq.kernels.space import Pair, Rows
@@ -78,12 +80,16 @@ class Links:
     """`kernel` is δ's. If members may share a source's units, the others are `converted` to them.
 
     Each source is standardised over the `usual` designs. A search's own runs crowd at the best
-    designs, so their mean would flatter every region in which no source counts.
+    designs, so their mean would flatter every region in which no source counts. `told` has the
+    features of all the runs.
     """
 
     def __init__(
-        self, kernel: SourceKernel, cheap: CheapSources, usual: Rows, converted: bool
+        self, kernel: SourceKernel, cheap: CheapSources, usual: Rows, told: Tensor, converted: bool
     ) -> None:
+        low, high = told[:, : kernel.space.numbers].aminmax(dim=0)
+        self._middle, self._reach = (low + high) / 2, (high - low) / 2
+        self._span = (high - low).clamp_min(constants.LEAST_SPAN)
         self.kernel, self.cheap, warps = kernel, cheap, [fit.warp for fit in cheap.fits]
         self.converts, self.warps = converted and len(warps) > 1, None
         if warps:
@@ -123,11 +129,18 @@ class Links:
             logits = logits + along.unflatten(-2, relations.normal.shape[:2])
         return logits.clamp(-OPEN, OPEN).sigmoid()
 
+    def _beyond(self, features: Tensor) -> Tensor:
+        """`batch x 1 x q`. It grows as the square of the distance, in spans of the runs."""
+        outside = (features[..., : len(self._span)] - self._middle).abs() - self._reach
+        squares = (outside.clamp_min(0) / self._span).square().sum(dim=-1).unsqueeze(-2)
+        return constants.BEYOND * (squares / constants.BEYOND).tanh()
+
     def target(self, members: Members, sites: Sites) -> tuple[Link, Tensor]:
         """The target at these designs, and its mean given the cheap results alone."""
         features, relations, basis = sites.rows.features, members.relations, sites.basis
         one = features.new_ones(*features.shape[:-2], 1, features.shape[-2])
-        offset = (members.offset * one).unsqueeze(-2)
+        beyond = self._beyond(features).expand(*one.shape[:-2], len(members.offset), -1)
+        offset = torch.stack([members.offset * one, beyond], dim=-2)
         if relations is None or basis is None:
             amplitude = members.unexplained * one
             return Link(sites, None, (amplitude, offset)), 0 * amplitude

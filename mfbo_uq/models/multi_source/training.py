@@ -197,9 +197,9 @@ class Training:
             signs = (means @ (y - y.mean()) >= 0).to(like) * 2 - 1
         same_units = constants.SAME_UNITS * (bets and bool(self._seen)) if len(y) else 1.0
         slots = [[*self._seen, *unseen].index(level) for level in levels]
-        links = Links(
-            SourceKernel(self.space, knobs=False), self.cheap, self._usual, same_units > 0
-        )
+        told = torch.cat([r.rows.features[:, : self.space.numbers] for r in self._told.values()])
+        kernel = SourceKernel(self.space, knobs=False)
+        links = Links(kernel, self.cheap, self._usual, told, same_units > 0)
         return MemberPrior(links, slots, odds, signs, self._axes(), same_units, tail is not None)
 
     def _axes(self) -> Tensor:
