@@ -39,6 +39,7 @@ KNOB_POWER = LogNormal(1.35, 0.5)  # The order of convergence. Fixed.
 # The fit of one source.
 NOISE = LogNormal(1e-3, 3.0)  # Fixed.
 POOL_NOISE = LogNormal(2e-5, 3.0)  # In a pool, scatter more likely belongs to a candidate. Fixed.
+NOISY_START = 0.3  # The noise variance from which a second fit starts. Judgement.
 NOISE_FLOOR = 1e-10  # It keeps repeated designs factorisable. Judgement.
 PARENT = LogNormal(1.0, 3.0)  # The squared slope on a better-known source. Judgement.
 UNSEEN_DISCREPANCY = 0.1  # Of a source with no results, from the best-known one. Judgement.
@@ -63,6 +64,7 @@ PEAK_WIDTH = 0.02  # In each input's range, the narrowest peak. Judgement.
 RELATED = 0.9  # The chance that a source tells anything of the target. Stream.
 SAME_UNITS, RISING = 0.6, 0.85  # That it has the target's units, or else rises with it. Fixed.
 ALSO_SAME_UNITS = 0.8  # That another source counts too, in those units. Libraries.
+CONVERGES = 0.9  # That it is just the limit of its own runs at lower fidelities. Judgement.
 TELLING_ROWS = 3  # Spread-out target results that replace those two bets. Fixed.
 DEARER = 0.5  # The odds of being the source to follow rise with this power of the cost. Judgement.
 # That a source counts everywhere, or on one side of: an input's value, a plane, its own value.
@@ -127,7 +129,7 @@ RANKED = 10  # How many count as the best, in a ranking with no `top`. Judgement
 # Spending, in target runs' costs. These bound the loss to a source that misleads.
 FIRST_RUNS, FIRST_SPEND, FIRST_SHARE = 60, 4.0, 0.3  # Before the first target run. Stream.
 CHEAP_RUNS, CHEAP_SPEND = 25, 2.0  # Between two target runs. Stream.
-START_SPEND = 0.25  # Of the spend before the first target run, the space-filling part. Fixed.
+START_SPEND = 0.4  # Of that first spend, the most that fills the space, up to one run. Fixed.
 BLIND_SPEND = 3.5  # While no result is back, this much goes to cheap runs first. Stream.
 KNOB_SAVING = 10.0  # Until told otherwise, a knob's far end is this much cheaper. Judgement.
 

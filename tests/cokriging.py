@@ -118,7 +118,7 @@ def kernel(kind, A, B, values):
     if kind == "knob" and rest:
         bias, offset, power = rest
         za, zb = (KNOB_TARGET - A[:, 3, None]) / 8, (KNOB_TARGET - B[:, 3]) / 8
-        K += (za * zb) ** power * np.exp(-((za - zb) ** 2)) * (bias * matern + offset)
+        K += (za * zb) ** power * np.exp(-np.abs(za - zb).clip(1e-7)) * (bias * matern + offset)
     return K
 
 

@@ -93,12 +93,16 @@ def _relation(insight: Insight, outcome: str, source: int) -> dict[str, float]:
 
 
 def _correlation_where_trusted(insight: Insight, outcome: str, source: int) -> float:
-    """Of its readings, noise included: a chance trend in noise can fit the target in some part."""
     X = trusted_designs(insight, outcome, source)[:_DESIGNS]
     pair = insight.ensemble(outcome, frozenset({source, insight.definition.target}))
     (r,) = _correlations(pair.predictive(constants.SEARCH_MEMBERS), X, source, [len(X)])
+    return r * _signal_share(insight, outcome, source, X)
+
+
+def _signal_share(insight: Insight, outcome: str, source: int, X: Tensor) -> float:
+    """What noise leaves of a correlation. A chance trend in noise can fit the target in part."""
     signal = float(insight.centre(outcome, X, source, FEW_MEMBERS).std(correction=0))
-    return r * signal / (math.hypot(signal, _noise(insight, outcome, source)["noise_std"]) or 1)
+    return signal / (math.hypot(signal, _noise(insight, outcome, source)["noise_std"]) or 1)
 
 
 def _evidence(insight: Insight, outcome: str, source: int) -> float:
@@ -182,7 +186,8 @@ def _verdict(
             return "useful in part", f"It follows the target {where}, and not elsewhere."
         # Few rows show a middling correlation by chance, so a weaker one needs more evidence.
         needed = 10 * (_STRONG - abs(r))
-        is_related = abs(r) >= _WEAK and _evidence(insight, outcome, source) >= needed
+        share = _signal_share(insight, outcome, source, _best_first(insight, outcome))
+        is_related = abs(r) * share >= _WEAK and _evidence(insight, outcome, source) >= needed
     if is_related:
         share = row["expected_cost"] / insight.expected_costs[target.name]
         if insight.definition.source(name).queryable and r**2 < share:

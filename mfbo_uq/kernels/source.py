@@ -104,7 +104,8 @@ class KnobBias:
         za, zb = pair.a.knobs, pair.b.knobs
         a, b = (z.clamp_min(1e-100) ** values[2] * (z > 0) for z in (za, zb))
         apart = pair.dot(za, 2 * zb) - pair.dot(za * za, zb**0) - pair.dot(za**0, zb * zb)
-        alike = apart.exp()  # Settings far apart may err in different ways.
+        # Settings far apart may err differently. A smoother kernel would be sure of the limit.
+        alike = apart.neg().clamp_min(1e-14).sqrt().neg().exp()
         reach = pair.dot(a, b) * alike
         shape, slope = matern(pair.distances(weights).clamp_(1e-24, _FAR))
         size = values[0] * shape + values[1]

@@ -26,7 +26,8 @@ def sizes(situation: Situation, inputs: int, *, averaged: bool, told: int) -> di
     prices, records = situation.prices, situation.records
     truth = next(way for way in prices if way.is_truth)
     cheap = [w for w in prices if not w.is_truth and (prices[w] < prices[truth] or not averaged)]
-    share, found = constants.START_SPEND * situation.first_allowance / max(len(cheap), 1), {}
+    spend = min(constants.START_SPEND * situation.first_allowance, situation.target_cost)
+    share, found = spend / max(len(cheap), 1), {}
     for way in cheap:
         found[way] = int(np.clip(share / prices[way] + 1e-9, 3, 2 * inputs + 2))
         found[way] *= not (averaged and told >= constants.FIT_ROWS)

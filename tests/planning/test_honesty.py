@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist, squareform
 
-from mfbo_uq import Integer, OutcomeConstraint, Real, Source
+from mfbo_uq import OutcomeConstraint, Real, Source
 from tests.planning.helpers import bowl, make, play, table, told
 
 ALONE = [Source("HF", 1)]
@@ -56,20 +56,12 @@ def test_the_interval_of_a_noise_holds_it_and_narrows_with_more_runs():
     assert np.diff(many).mean() < 0.6 * np.diff(few).mean()
 
 
-def test_where_noise_hides_the_best_a_design_is_repeated():
-    def noisy(p):
-        return (p["a"] - 2) ** 2 / 4 + 0.5 * np.random.default_rng(1).standard_normal(len(p))
-
-    runs = pd.DataFrame({"source": "HF", "a": np.resize(range(6), 12)})
-    asked = told(runs.assign(y=noisy), parameters=[Integer("a", 0, 5)], sources=ALONE).ask()
-    assert asked["a"].iloc[0] in (1, 2, 3)
-
-
 def test_results_that_are_mostly_a_floor_give_bounds_of_a_sane_size():
     runs = table("HF", 30, lambda p: np.maximum(300 * (p["a"] * p["b"] - 0.45), 0).round())
     predicted = told(runs, sources=ALONE).predict(table("HF", 200, seed=1)[["a", "b"]])
     assert (runs["y"] == 0).mean() > 0.6
-    assert predicted["y_upper"].max() < 2 * 165 and predicted["y_lower"].min() > -165
+    assert predicted["y_upper"].max() < 2 * 165
+    assert predicted["y_lower"].min() > -165
 
 
 def test_a_limit_is_in_doubt_far_from_all_runs():

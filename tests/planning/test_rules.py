@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from mfbo_uq import Method, Real, Source
+from mfbo_uq import Method, Real, Source, constants
 from tests.planning.helpers import bowl, make, play, table, told
 
 WIDE = [Real(name, 0, 1) for name in "abcdefgh"]
@@ -27,8 +27,8 @@ def test_cheap_runs_choose_the_first_target_run():
 
 
 def test_the_bet_on_the_cheap_source_is_sized_by_the_budget():
-    small, large = (before_the_target(play(make(WIDE, budget=b), ripples, 30)) for b in (30, 900))
-    assert small["cost"].sum() <= 10 < large["cost"].sum() < 30
+    small, large = (before_the_target(play(make(WIDE, budget=b), ripples, 45)) for b in (30, 900))
+    assert small["cost"].sum() <= 10 < large["cost"].sum() <= 10 * constants.FIRST_SPEND
 
 
 def test_alone_the_start_is_short():

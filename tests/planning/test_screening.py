@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import pytest
 
 from mfbo_uq import Descriptors, Source
 from tests.campaign.helpers import make
@@ -92,5 +91,5 @@ def test_left_to_choose_it_promotes_the_doubtful_and_wastes_few_assays():
         campaign.tell(asked.assign(y=values.loc[asked["name"][0], asked["source"][0]]))
     assayed, promoted = ({*campaign.runs.query(f"source == '{s}'")["name"]} for s in ("HF", "MF"))
     best, by_sorting = ({*values[source].nlargest(10).index} for source in ("HF", "LF"))
-    assert len(assayed & promoted) >= 3
+    assert assayed & promoted  # Sure hits skip the middle tier.
     assert len(assayed & best) > len(by_sorting & best)

@@ -102,6 +102,12 @@ class Mode:
         self.centre, self._width = log_moments(priors, y)
         self.theta = self.centre
 
+    def fresh_starts(self) -> list[Tensor]:
+        """The prior's centre, and a noisy one: scatter can also be fitted as a rough surface."""
+        noisy = self.centre.clone()
+        noisy[self._p] = math.log(constants.NOISY_START)
+        return [self.centre, noisy]
+
     def _covariance(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         values = theta.exp()
         K, backward = self.kernel(self._pair, values[:, : self._p])

@@ -250,8 +250,9 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
             listed = X if knowledge.candidates is None else knowledge.candidates.to(X)
             usual = space.rows(space.spread(listed, constants.USUAL_DESIGNS))
             return Training(
-                space, results, unseen, self.target_source, usual, knowledge, bets, seed, last, kept
-            )
+                space, results, unseen, self.target_source, self.num_sources, usual, knowledge,
+                bets, seed, last, kept,
+            )  # fmt: skip
 
     def _levels(self, X: Tensor, space: Space) -> Tensor:
         return levels_of(

@@ -42,16 +42,17 @@ class MemberPrior:
         same_units: The chance that the target has the units of one of the sources.
         is_promoted: The target's rows come from a library's tail. It is then taken to be a line
             in the sources, everywhere, with these `signs`.
+        turned: The source that is the target at a lower fidelity. It has no gate.
     """
 
     def __init__(
         self, links: Links, slots: Sequence[int], odds: Tensor, signs: Tensor | None, axes: Tensor,
-        same_units: float, is_promoted: bool = False,
+        same_units: float, is_promoted: bool = False, turned: int | None = None,
     ) -> None:  # fmt: skip
         self.links, self.space, S = links, links.kernel.space, len(slots)
         self._slots = torch.tensor(slots, dtype=torch.long, device=odds.device)
         self._odds, self._signs, self._same_units = odds, signs, same_units
-        self.is_promoted = is_promoted
+        self.is_promoted, self._turned = is_promoted, turned
         sizes = [LogNormal(1.0, c.SMOOTHNESS), c.DISCREPANCY, c.UNEXPLAINED, c.SHIFT, c.INFLATION]
         self._sizes = log_moments([*sizes, c.TARGET_NOISE, c.SCALE], odds)
         self._each = log_moments([c.GATE_SHARPNESS, c.WEIGHT, c.SLOPE, c.CURVATURE], odds)
@@ -98,7 +99,8 @@ class MemberPrior:
         is_same, size = units < self._same_units, self._shape_sizes[shape, None]
         lead = torch.searchsorted(self._lead_ends, lead)
         units = lead.where(is_same, len(self._slots))
-        slack = torch.where(exact < c.EXACT, c.NEXT_TO_NOTHING, 1.0)[:, None]
+        chance = c.EXACT if self._turned is None else (units == self._turned) * c.CONVERGES
+        slack = torch.where(exact < chance, c.NEXT_TO_NOTHING, 1.0)[:, None]
         own, is_same = own * slack, is_same[:, None]
         values = theta.exp_()
         # A product of log-normal factors has so heavy a tail that one member would rule a search.
@@ -145,6 +147,8 @@ class MemberPrior:
         else:
             slope = slope.where(rising < 0.5, -slope) * self._signs
 
+        if self._turned is not None:
+            kind[:, self._turned] = 0
         kind, sharp = torch.searchsorted(self._gate_ends, kind), sharp * on
         place, side, plane = each[..., 8] * c.GATE_PLACE, each[..., 9].sign(), each[..., _EACH:]
         normal = (

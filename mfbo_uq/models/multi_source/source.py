@@ -86,7 +86,7 @@ def _fit(
         mode = Mode(kernel, *((some.take(kept), parents.take(kept)) if state else (some, parents)))
         saved = last.get(name, state.get("theta0", ()))
         starts = [some.y.new_tensor(saved)] * (len(saved) == len(mode.centre))
-        starts += [mode.centre] * (not starts or steps == constants.COLD_STEPS)
+        starts += mode.fresh_starts() * (not starts or steps == constants.COLD_STEPS)
         state[name] = mode.descend(torch.stack(starts), steps).theta.tolist()
         return mode
 

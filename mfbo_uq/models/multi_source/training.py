@@ -63,6 +63,7 @@ class Training:
     Args:
         results: By level, in the order of first appearance, which no relabelling changes.
         unseen: The cheap levels that have no rows.
+        turned: The level of the target's runs with a knob turned down.
         usual: Designs that stand for the whole space.
         bets: Whether a source is taken to rise with the target and to share its units.
         kept: Fits that belong to `last`, to save building them again.
@@ -70,12 +71,12 @@ class Training:
 
     def __init__(
         self, space: Space, results: Mapping[int, Results], unseen: Sequence[int], target: int,
-        usual: Rows, knowledge: Knowledge, bets: bool, seed: int, last: State,
-        kept: Mapping[int, FittedSource],
+        turned: int, usual: Rows, knowledge: Knowledge, bets: bool, seed: int,
+        last: State, kept: Mapping[int, FittedSource],
     ) -> None:  # fmt: skip
         self.space, self.knowledge, self.bets, self.target = space, knowledge, bets, target
         self.state, self.fitted, self._told = State(), dict[int, FittedSource](), results
-        self._usual = usual
+        self._usual, self._turned = usual, turned
         self._seen = [level for level in results if level != target]
         self._digests = {level: digest(*r.rows, *r[1:]) for level, r in results.items()}
         self.places = {
@@ -191,16 +192,20 @@ class Training:
         odds *= like.new_tensor([s in self._seen or bool(self._parents(s)) for s in levels])
         means = self.cheap.at(self.results.rows).mean if levels else y[None, :0]
         signs = tail = self._tail(means)
-        bets = self.bets or tail is not None
+        turned = self.places.get(self._turned) if self._turned in self._seen else None
+        bets = self.bets or tail is not None or turned is not None
         if levels and not bets:
             # Each sign is as likely. Naming them after the data keeps the draws the same.
             signs = (means @ (y - y.mean()) >= 0).to(like) * 2 - 1
-        same_units = constants.SAME_UNITS * (bets and bool(self._seen)) if len(y) else 1.0
+        same_units = constants.SAME_UNITS if turned is None else constants.CONVERGES
+        same_units = same_units * (bets and bool(self._seen)) if len(y) else 1.0
         slots = [[*self._seen, *unseen].index(level) for level in levels]
         told = torch.cat([r.rows.features[:, : self.space.numbers] for r in self._told.values()])
         kernel = SourceKernel(self.space, knobs=False)
         links = Links(kernel, self.cheap, self._usual, told, same_units > 0)
-        return MemberPrior(links, slots, odds, signs, self._axes(), same_units, tail is not None)
+        return MemberPrior(
+            links, slots, odds, signs, self._axes(), same_units, tail is not None, turned
+        )
 
     def _axes(self) -> Tensor:
         """The numbers, and then each category's levels in the order of their first rows."""
