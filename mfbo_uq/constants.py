@@ -64,6 +64,7 @@ PEAK_WIDTH = 0.02  # In each input's range, the narrowest peak. Judgement.
 RELATED = 0.9  # The chance that a source tells anything of the target. Stream.
 SAME_UNITS, RISING = 0.6, 0.85  # That it has the target's units, or else rises with it. Fixed.
 ALSO_SAME_UNITS = 0.8  # That another source counts too, in those units. Libraries.
+SAME_SPREAD = 3.0  # Sources in the same units vary within this factor of each other. Fixed.
 CONVERGES = 0.9  # That it is just the limit of its own runs at lower fidelities. Judgement.
 TELLING_ROWS = 3  # Spread-out target results that replace those two bets. Fixed.
 DEARER = 0.5  # The odds of being the source to follow rise with this power of the cost. Judgement.

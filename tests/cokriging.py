@@ -237,7 +237,9 @@ class CoKriging:
             if units < len(self.fits):  # The member has that source's units.
                 to = self.units[units]
                 value = np.clip(to(y[s]), -30, 30)
-                stretch = np.clip(to.slope(y[s]), stretch * np.exp(-5), stretch * np.exp(5))
+                stretch = np.clip(
+                    to.slope(y[s]), stretch * np.exp(-5), stretch * constants.SAME_SPREAD
+                )
             mean += shares[s] * slope[s] * value
             loading[s] = shares[s] * slope[s] * stretch / self.warps[s].slope(y[s])
             curves = np.array([value**0, value, np.tanh(value), np.sqrt(1 + value**2)])

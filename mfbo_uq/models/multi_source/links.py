@@ -9,6 +9,7 @@ logistic *gate*, which is 0 where the source is wrong. Where no source counts, Î
 `beyond` is 0 within the range of the runs. Outside it, it stands for a bend that they cannot show.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -108,7 +109,9 @@ class Links:
         flat, shape, own = y.flatten(-2).unsqueeze(-2), y.shape[-2:], mean.unsqueeze(-3)
         values = self.warps.forward(flat).unflatten(-1, shape).clamp(-30, 30)
         slopes = self.warps.log_slope(flat).unflatten(-1, shape)
-        slopes = (slopes - self.warps.log_slope(y).unsqueeze(-3)).clamp(-5, 5)
+        # A variance that is stretched at a warp's steep end would explode on the way back.
+        slopes = slopes - self.warps.log_slope(y).unsqueeze(-3)
+        slopes = slopes.clamp(-5, math.log(constants.SAME_SPREAD))
         return torch.cat([values, own], dim=-3), torch.cat([slopes, 0 * own], dim=-3).exp()
 
     def sites(self, rows: Rows) -> Sites:

@@ -84,7 +84,9 @@ class MemberPrior:
                 -1
             )
             self._may_count = (
-                self._may_count & (middle.abs() < 4) & (((high - low) / 2).log().abs() < 1.9)
+                self._may_count
+                & (middle.abs() < 4)
+                & (((high - low) / 2).log().abs() < math.log(c.SAME_SPREAD))
             )
 
     def __call__(self, normal: Tensor) -> Members:
