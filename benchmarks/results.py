@@ -13,6 +13,7 @@ TABLES = {
         measures.headline_table,
         league.league_table,
         measures.step_table,
+        measures.responsiveness_table,
         measures.calibration_table,
         measures.stopping_table,
         measures.screening_table,

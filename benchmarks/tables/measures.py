@@ -5,7 +5,7 @@ from statistics import fmean, geometric_mean, median
 
 from scipy.stats import binomtest
 
-from benchmarks import calibration, common, kills, screening, stopping
+from benchmarks import calibration, common, kills, responsiveness, screening, stopping
 from benchmarks.common import NOT_RUN, Record
 from benchmarks.league.entrants import DEFAULT
 from benchmarks.league.score import BASELINE
@@ -33,6 +33,10 @@ def step_table() -> str:
         rows.append([f"`{name}`", task.inputs, task.objectives, *cells])
     header = ["Problem", "Inputs", "Objectives", f"{DEFAULT}, ms", "Baseline, ms", "Faster"]
     return common.markdown(header, rows)
+
+
+def responsiveness_table() -> str:
+    return responsiveness.table(_runs("responsiveness"))
 
 
 def calibration_table() -> str:

@@ -5,6 +5,7 @@ import logging
 import math
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -108,7 +109,8 @@ class Conditional:
         n = before.mean.shape[-1]
         step = max(BLOCK_ENTRIES // (n * math.prod(before.mean.shape[:-1])), 1)
         first = self.covariance(before.rows(slice(step)) if step < n else before, before)
-        K = first.new_empty(*torch.broadcast_shapes(first.shape[:-2], noise.shape[:-1]), n, n)
+        # Torch's own broadcast_shapes imports SymPy, which takes half a second.
+        K = first.new_empty(*np.broadcast_shapes(first.shape[:-2], noise.shape[:-1]), n, n)
         K[..., :step, :] = first
         for start in range(step, n, step):
             rows = slice(start, start + step)
