@@ -66,7 +66,7 @@ def test_results_that_are_mostly_a_floor_give_bounds_of_a_sane_size():
 
 def test_a_limit_is_in_doubt_far_from_all_runs():
     def outcomes(p):
-        return {"y": bowl(p), "load": 5 - 2 * p["b"] + p["a"] + 0.2 * np.sin(9 * p["a"])}
+        return {"y": bowl(p), "load": 5 - 2 * p["b"] + p["a"]}
 
     chances = []
     for seed in range(3):
@@ -74,7 +74,7 @@ def test_a_limit_is_in_doubt_far_from_all_runs():
         limit = OutcomeConstraint("load", upper=5.3)
         campaign = told(runs.assign(**outcomes(runs)), sources=ALONE, constraints=[limit])
         chances += list(campaign.ask(fixed={"a": 0.6, "b": 1}, explain=True)["chance_feasible"])
-    assert 0.5 < np.median(chances) < 0.99
+    assert 0.5 < np.median(chances) < 0.97
 
 
 @pytest.mark.parametrize(("code", "direction"), [(-9999, "minimize"), (1e6, "maximize")])

@@ -26,6 +26,15 @@ def test_cheap_runs_choose_the_first_target_run():
     assert runs.query("source == 'HF'")["y"].iloc[0] < 0.01
 
 
+def test_a_source_in_huge_units_does_not_outvote_another_before_the_first_target_run():
+    def huge(p):
+        return 1e3 * np.sin(9 * p["a"] * p["b"]) - 1e5
+
+    sources = [Source("HF", 10), Source("LF", 5), Source("junk", 0.05)]
+    campaign = told(table("LF", 20), table("junk", 21, huge), sources=sources)
+    assert bowl(campaign.ask(source="HF")).iloc[0] < 0.05
+
+
 def test_the_bet_on_the_cheap_source_is_sized_by_the_budget():
     small, large = (before_the_target(play(make(WIDE, budget=b), ripples, 45)) for b in (30, 900))
     assert small["cost"].sum() <= 10 < large["cost"].sum() <= 10 * constants.FIRST_SPEND
