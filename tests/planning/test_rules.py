@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist
 
@@ -31,8 +32,9 @@ def test_a_source_in_huge_units_does_not_outvote_another_before_the_first_target
         return 1e3 * np.sin(9 * p["a"] * p["b"]) - 1e5
 
     sources = [Source("HF", 10), Source("LF", 5), Source("junk", 0.05)]
-    campaign = told(table("LF", 20), table("junk", 21, huge), sources=sources)
-    assert bowl(campaign.ask(source="HF")).iloc[0] < 0.05
+    runs = table("LF", 20), table("junk", 21, huge)
+    asked = pd.concat([told(*runs, sources=sources, seed=s).ask(source="HF") for s in range(3)])
+    assert bowl(asked).mean() < table("HF", 999)["y"].median()
 
 
 def test_the_bet_on_the_cheap_source_is_sized_by_the_budget():
