@@ -38,13 +38,14 @@ def test_a_family_that_the_cheap_value_flatters_is_dropped():
     assert truth[screened(bits, cheap, truth, 9)].max() > truth[family == 0].max()
 
 
-def three_tiers(seed=0, sign=1):
+def three_tiers(seed=0, sign=1, shape=lambda y: y):
     """The middle tier is close to the assay, and the free one is rough. Inputs tell nothing."""
     rng = np.random.default_rng(seed)
     pool = pd.DataFrame({"x": rng.random(500), "name": [f"m{i}" for i in range(500)]})
     values = pd.DataFrame({"HF": rng.standard_normal(500)}, index=pool["name"])
     values["MF"] = values["HF"] + 0.15 * rng.standard_normal(500)
     values["LF"] = sign * (values["MF"] + 0.6 * rng.standard_normal(500))
+    values = shape(values)
     sources = [Source("HF", 50), Source("MF", 5), Source("LF", 0, queryable=False)]
     campaign = make(sources=sources, candidates=pool, id="name", direction="maximize", top=10)
 
@@ -93,3 +94,12 @@ def test_left_to_choose_it_promotes_the_doubtful_and_wastes_few_assays():
     best, by_sorting = ({*values[source].nlargest(10).index} for source in ("HF", "LF"))
     assert assayed & promoted  # Sure hits skip the middle tier.
     assert len(assayed & best) > len(by_sorting & best)
+
+
+def test_a_skewed_library_is_predicted_far_from_the_tail_that_was_promoted():
+    campaign, values, run = three_tiers(shape=lambda y: np.exp(1.5 * y))
+    run("MF", promoted := values["LF"].nlargest(40).index)
+    run("HF", promoted[::3])
+    low = values["LF"].nsmallest(250).index
+    errors = campaign.predict({"name": low})["y_mean"].to_numpy() - values["HF"][low]
+    assert errors.abs().mean() < 1.5 * values["HF"].std()

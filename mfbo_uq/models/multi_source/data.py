@@ -23,6 +23,7 @@ class Results(NamedTuple):
     learned: Tensor
     side: Tensor
     plain: bool = False  # Neither warp it, nor look for outliers.
+    bends: bool = True  # Whether it may be warped.
 
     @property
     def fixes_scale(self) -> bool:
@@ -39,7 +40,7 @@ class Results(NamedTuple):
 
     def take(self, index: Tensor) -> "Results":
         y, known, learned, side = (part[index] for part in self[1:5])
-        return Results(self.rows.take(index), y, known, learned, side, self.plain)
+        return Results(self.rows.take(index), y, known, learned, side, *self[5:])
 
     def most(self, count: int = constants.FIT_ROWS) -> Tensor:
         """The rows to keep of many: the extremes, and then some at random."""

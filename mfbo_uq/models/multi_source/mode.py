@@ -58,7 +58,8 @@ class Mode:
         self._pair, fixed = Pair(kernel.space, results.rows, results.rows), results.fixes_scale
         follows = bool(parents.warps) and not (fixed or results.side.any()) and len(y) > 2
         self._is_promoted = is_promoted = follows and parents.tail is not None
-        self.warps, log_prior = warps_for(y, bend=not (fixed or results.plain or is_promoted))
+        bend = results.bends and not (fixed or results.plain or is_promoted)
+        self.warps, log_prior = warps_for(y, bend=bend)
         self._known = results.known * (2 * self.warps.log_slope(y)[0]).exp()
         self._extra, own = torch.zeros_like(y), len(log_prior)
         # For each warp, the slopes that the prior expects.

@@ -120,6 +120,10 @@ class Training:
         earlier = list(self.places)[: min(self.places.get(level, 0), len(self._seen))]
         return [other for other in earlier if self._lacks(other) >= self._lacks(level)]
 
+    def _is_library(self, level: int) -> bool:
+        is_large = len(self._told[level].y) >= constants.LIBRARY_ROWS
+        return self.space.is_pool and is_large and level != self.target
+
     def _tail(self, means: Tensor) -> Tensor | None:
         """Each source's side, if rows with these values were promoted from the tail of a library.
 
@@ -127,8 +131,8 @@ class Training:
         unrelated or reversed, and then the worst candidates look best.
         """
         levels = list(self.places)[: min(len(means), len(self._seen))]
-        known = [i for i, s in enumerate(levels) if len(self._told[s].y) >= constants.LIBRARY_ROWS]
-        if not (self.space.is_pool and known):
+        known = [i for i, s in enumerate(levels) if self._is_library(s)]
+        if not known:
             return None
         if not means.shape[1]:
             return means.new_ones(len(means))
@@ -162,7 +166,9 @@ class Training:
         own = {name.removeprefix(prefix): v for name, v in last.items() if name.startswith(prefix)}
         height = math.inf if level == self.target else constants.PEAK_HEIGHT
         height = height if self.knowledge.peaks else 0.0
-        return fit_source(self.cheap.kernel, self._told[level], parents_at, own, key, height)
+        # A line in a warped library, fitted to its tail, would be far off for all the rest.
+        results = self._told[level]._replace(bends=not self._is_library(level))
+        return fit_source(self.cheap.kernel, results, parents_at, own, key, height)
 
     def _with_all_slopes(self, level: int, fit: Fit) -> Fit:
         """Slopes on every earlier source, and no weight on the inputs that the level lacks."""
