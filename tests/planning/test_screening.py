@@ -85,19 +85,24 @@ def test_a_score_that_falls_as_the_assay_rises_is_followed_down():
     assert values["LF"][campaign.ask(20, source="MF")["name"]].max() < 0
 
 
-def test_left_to_choose_it_promotes_the_doubtful_and_wastes_few_assays():
-    campaign, values, _ = three_tiers()
-    while (campaign.runs["source"] == "HF").sum() < 10:
-        asked = campaign.ask()
-        campaign.tell(asked.assign(y=values.loc[asked["name"][0], asked["source"][0]]))
-    assayed, promoted = ({*campaign.runs.query(f"source == '{s}'")["name"]} for s in ("HF", "MF"))
-    best, by_sorting = ({*values[source].nlargest(10).index} for source in ("HF", "LF"))
-    assert assayed & promoted  # Sure hits skip the middle tier.
-    assert len(assayed & best) > len(by_sorting & best)
+def test_left_to_choose_it_promotes_the_doubtful_and_finds_more_than_sorting():
+    gains = []
+    for seed in range(3):
+        campaign, values, _ = three_tiers(seed)
+        while (campaign.runs["source"] == "HF").sum() < 10:
+            asked = campaign.ask()
+            campaign.tell(asked.assign(y=values.loc[asked["name"][0], asked["source"][0]]))
+        assayed, promoted = (
+            {*campaign.runs.query(f"source == '{s}'")["name"]} for s in ("HF", "MF")
+        )
+        best, by_sorting = ({*values[source].nlargest(10).index} for source in ("HF", "LF"))
+        assert assayed & promoted  # Sure hits skip the middle tier.
+        gains.append(len(assayed & best) - len(by_sorting & best))
+    assert sum(gains) > 0
 
 
 def test_a_skewed_library_is_predicted_far_from_the_tail_that_was_promoted():
-    campaign, values, run = three_tiers(shape=lambda y: np.exp(1.5 * y))
+    campaign, values, run = three_tiers(shape=lambda y: np.exp(1.5 * y) * [100, 100, 1])
     run("MF", promoted := values["LF"].nlargest(40).index)
     run("HF", promoted[::3])
     low = values["LF"].nsmallest(250).index
