@@ -43,7 +43,7 @@ def test_two_knobs_beside_a_category_a_limit_a_front_and_a_batch():
         direction=["minimize", "maximize"],
         constraints=[OutcomeConstraint("g", upper=0.8)],
     )
-    for _ in range(13):
+    for _ in range(16):  # At a hundredth of the cost, cheap runs use all that they are allowed.
         asked = campaign.ask(4)
         z = asked["b"] + (asked["kind"] == "q") - 0.1 / asked["epochs"].fillna(30)
         campaign.tell(asked.assign(y=solved(asked), z=z, g=asked["a"]))
