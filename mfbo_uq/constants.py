@@ -6,7 +6,7 @@ Variances are those of a standardised outcome, and numeric inputs run from -0.5 
 - *fixed*: tuned on fixed test problems, none of which is in this project's league;
 - *libraries*: tuned on the real libraries of the screening benchmark, and on others like them;
 - *reactions*: tuned on published grids of reaction yields;
-- *judgement*: chosen beforehand, and not tuned;
+- *judgement*: chosen by reasoning, and not compared with other values;
 - *speed*: as much as the time for a step allows.
 
 `LMGP` declares its priors beside its terms, where they can be checked against the paper.
@@ -66,7 +66,7 @@ SAME_UNITS, RISING = 0.6, 0.85  # That it has the target's units, or else rises 
 ALSO_SAME_UNITS = 0.8  # That another source counts too, in those units. Libraries.
 SAME_SPREAD = 3.0  # Sources in the same units vary within this factor of each other. Fixed.
 CONVERGES = 0.9  # That it is just the limit of its own runs at lower fidelities. Judgement.
-TELLING_ROWS = 3  # Spread-out target results that replace those two bets. Fixed.
+TELLING_ROWS = 3  # Spread-out target results that end the bets on units and sign. Fixed.
 DEARER = 0.5  # The odds of being the source to follow rise with this power of the cost. Judgement.
 # That a source counts everywhere, or on one side of: an input's value, a plane, its own value.
 GATES = (0.55, 0.2, 0.15, 0.1)
@@ -112,16 +112,15 @@ EFFECTIVE_SHARE = 0.6  # Of the particles, the effective sample that reweighting
 SEARCH_MEMBERS, FRONT_MEMBERS = 12, 6  # Those that value a run, for one objective and for several.
 
 # The value of a run.
-LEAD_SHARE = (
-    0.3  # Of a lead that cheap runs show, what a target run earns by confirming it. Stream.
-)
+# Of a lead that cheap runs show, what a target run earns by confirming it. Stream.
+LEAD_SHARE = 0.3
 FIRST_SHARE_OF_LEAD = 0.1  # The same, before any target run. Fixed.
 EXPLORATION = 0.75  # A factor on the sd in an expected improvement. Stream.
 LEVEL_EXPLORATION = 1.6  # The same, where most inputs are categories. Reactions.
 MOVE_POWER = 0.25  # A noisy run's sd shrinks by this power of the share that it settles. Stream.
 RIVAL_SHARE = 0.3  # Of the hits that are left, those that a promoted run must outrank. Libraries.
 PENDING_NOISE = 1e-5  # Pending runs count as all but exact, so that a batch spreads. Fixed.
-PENDING_MARGIN = 1e-3  # Of the outcome's range: a smaller gain on a pending run is none.
+PENDING_MARGIN = 1e-3  # Of the outcome's range: less gain on a pending run is none. Judgement.
 SAFE = 0.75  # Skip designs with less than this share of the best chance of success. Fixed.
 PLAUSIBLE = 0.1  # Skip target runs with less chance than this of meeting a limit. Fixed.
 BEYOND_FRONT = 0.2  # In spans of a front, how far past its worst end hypervolume begins. Judgement.

@@ -186,8 +186,8 @@ def _verdict(
             return "useful in part", f"It follows the target {where}, and not elsewhere."
         # Few rows show a middling correlation by chance, so a weaker one needs more evidence.
         needed = 10 * (_STRONG - abs(r))
-        share = _signal_share(insight, outcome, source, _best_first(insight, outcome))
-        is_related = abs(r) * share >= _WEAK and _evidence(insight, outcome, source) >= needed
+        signal = _signal_share(insight, outcome, source, _best_first(insight, outcome))
+        is_related = abs(r) * signal >= _WEAK and _evidence(insight, outcome, source) >= needed
     if is_related:
         share = row["expected_cost"] / insight.expected_costs[target.name]
         if insight.definition.source(name).queryable and r**2 < share:

@@ -128,8 +128,9 @@ class SourceKernel:
         self.terms += [Candidate()] if space.is_pool else []
         self.terms += [KnobBias()] if knobs and space.roles.knobs else []
         median, sd = constants.DISTANCE
-        self.priors = [LogNormal(median * weight, sd) for weight in space.usual_weights()]
-        self._usual_weights = space.bounds.new_tensor(space.usual_weights())
+        weights = space.usual_weights()
+        self._usual_weights = space.bounds.new_tensor(weights)
+        self.priors = [LogNormal(median * weight, sd) for weight in weights]
         self.priors += [prior for term in self.terms for prior in term.priors()]
 
     def __call__(self, pair: Pair, values: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:

@@ -198,7 +198,7 @@ class Training:
         odds *= like.new_tensor([s in self._seen or bool(self._parents(s)) for s in levels])
         means = self.cheap.at(self.results.rows).mean if levels else y[None, :0]
         signs = tail = self._tail(means)
-        turned = self.places.get(self._turned) if self._turned in self._seen else None
+        turned = self.places[self._turned] if self._turned in self._seen else None
         bets = self.bets or tail is not None or turned is not None
         if levels and not bets:
             # Each sign is as likely. Naming them after the data keeps the draws the same.
