@@ -31,6 +31,7 @@ LEVEL_DESCRIPTORS = 0.05  # What a level's descriptors add to that, at first. Re
 MATERN = LogNormal(0.6, 2.0)  # The rough part of the surface. Fixed.
 GAUSSIAN = LogNormal(0.37, 2.0)  # The smooth part. Fixed.
 MAIN_EFFECTS = LogNormal(0.08, 2.5)  # What each input does by itself. Fixed.
+SHARED_CURVATURE = 2.0  # The variance of what all inputs' parabolas share, over one's own. Stream.
 CANDIDATE = LogNormal(0.02, 3.0)  # What a pool's inputs do not tell of a candidate. Fixed.
 KNOB_BIAS = LogNormal(0.08, 2.0)  # The error at a knob's far end, as it varies. Fixed.
 KNOB_OFFSET = LogNormal(0.37, 2.0)  # Its constant part. Fixed.
@@ -61,7 +62,7 @@ PEAK_HEIGHT = 30.0  # In ranges of its other results, the highest peak of a chea
 PEAK_WIDTH = 0.02  # In each input's range, the narrowest peak. Judgement.
 
 # How the target follows the cheap sources.
-RELATED = 0.9  # The chance that a source tells anything of the target. Stream.
+RELATED = 0.9  # The chance that a source with no noise tells anything of the target. Stream.
 SAME_UNITS, RISING = 0.6, 0.85  # That it has the target's units, or else rises with it. Fixed.
 ALSO_SAME_UNITS = 0.8  # That another source counts too, in those units. Libraries.
 SAME_SPREAD = 3.0  # Sources in the same units vary within this factor of each other. Fixed.
@@ -130,12 +131,13 @@ RANKED = 10  # How many count as the best, in a ranking with no `top`. Judgement
 FIRST_RUNS, FIRST_SPEND, FIRST_SHARE = 60, 4.0, 0.3  # Before the first target run. Stream.
 CHEAP_RUNS, CHEAP_SPEND = 25, 2.0  # Between two target runs. Stream.
 START_SPEND = 0.4  # Of that first spend, the most that fills the space, up to one run. Fixed.
+CENTRE_REACH = 0.1  # A source's first run is this share of the usual way from the middle. Stream.
 BLIND_SPEND = 3.5  # While no result is back, this much goes to cheap runs first. Stream.
 KNOB_SAVING = 10.0  # Until told otherwise, a knob's far end is this much cheaper. Judgement.
 
 # The search in a box. All are set by speed.
 SPREAD = 160  # Designs that fill the space.
 ROUND, SCALES = 100, (0.8, 0.35)  # Designs in each round for the target, and the rounds' reach.
-CHEAP_ROUND, CHEAP_SCALES = 60, (0.5,)  # The same for a cheap source, which starts from those.
-LAST_ROUND, LAST_SCALE = 60, 0.08  # One more, for the way that is ahead.
+CHEAP_ROUND = 60  # Of those, the designs that a cheap source starts from. A batch takes half.
+CHEAP_SCALE, LAST_SCALE = 0.5, 0.08  # The reach of two such rounds, for the source that is ahead.
 CLIMB_INPUTS, CLIMB_STEPS = 12, 8  # With this many numeric inputs, steps along the gradient follow.

@@ -112,6 +112,8 @@ def kernel(kind, A, B, values):
     r = np.sqrt(5 * d2)
     matern = (1 + r + r**2 / 3) * np.exp(-r)
     effects = (a * b + (4 * a**2 - 1 / 3) * (4 * b**2 - 1 / 3)) @ w[:2] + w[2] * same / 2
+    bowls = [(4 * x**2 - 1 / 3) @ np.sqrt(w[:2]) for x in (a, b)]
+    effects += constants.SHARED_CURVATURE * bowls[0] * bowls[1]
     K = 1 + main * effects + rough * matern + smooth * np.exp(-d2 / 2)
     if kind == "pool":
         K += rest[0] * (A[:, 4, None] == B[:, 4])

@@ -47,8 +47,9 @@ def _explored(insight: Insight, score: Score, anchors: Tensor) -> tuple[Tensor, 
         return X, scores(X), len(X)
     X = choices.domain.sample(_SPREAD, rng)
     near = choices.domain.around(anchors, constants.ROUND, 0.6, rng)
+    starts = torch.cat([X, near])
     found, values = shrink(
-        scores, choices.domain, torch.cat([X, near]), constants.SCALES, constants.ROUND, rng
+        scores, choices.domain, starts, scores(starts), constants.SCALES, constants.ROUND, rng
     )
     return insight.encoder.at_target(found), values, len(X)
 

@@ -61,7 +61,10 @@ class Smooth:
 
 
 class MainEffects:
-    """What each input does by itself. It carries further than the surface does."""
+    """What each input does by itself. It carries further than the surface does.
+
+    The parabolas are correlated, so a few poor runs at the edges tell of all the edges.
+    """
 
     def priors(self) -> Sequence[LogNormal]:
         return (constants.MAIN_EFFECTS,)
@@ -70,7 +73,9 @@ class MainEffects:
         self, pair: Pair, weights: Tensor, values: Sequence[Tensor]
     ) -> tuple[Tensor, Backward]:
         owner = pair.space.input_of_effect
-        weighted = pair.b.effects * (values[0] * weights[:, None, owner])
+        sizes = values[0] * weights[:, None, owner]
+        shared = sizes.sqrt() * pair.space.shared_effect
+        weighted = (pair.b.effects * sizes).addcmul_(pair.b.effects @ shared.mT, shared)
 
         def backward(G: Tensor) -> tuple[list[Tensor], Tensor]:
             each = (weighted * (G @ pair.a.effects)).sum(dim=1)

@@ -134,6 +134,8 @@ class Space:
         self.inputs = len(self.column_of_input)
         self.input_of_feature = index(owners)
         self.input_of_effect = index([*owners, *range(len(numeric))])
+        shared = [0.0] * len(owners) + [constants.SHARED_CURVATURE] * len(numeric)
+        self.shared_effect = bounds.new_tensor(shared).sqrt()
 
     def usual_weights(self) -> list[float]:
         """Those at which each input adds as much to the distance between two designs at random."""

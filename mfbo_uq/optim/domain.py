@@ -199,6 +199,11 @@ class Domain:
             return self._tensor(self._feasible.sample(n, rng))
         return self._tensor(self._kept(self._region.drawn(n, rng, enough=min(n, _MAX_REPAIRS))))
 
+    def inward(self, X: Tensor, share: float) -> Tensor:
+        """The rows at this share of their distance from the middle, where the rules allow that."""
+        middle = self.from_unit(0.5 + share * (self.to_unit(X) - 0.5))
+        return self.snap(middle.where(self.movable & ~self.tied, X), repairs=0)
+
     def around(self, X: Tensor, n: int, scale: float, rng: np.random.Generator) -> Tensor:
         """`n` feasible designs near the rows of `X`, whose sources they keep; some may repeat.
 

@@ -164,7 +164,9 @@ class Planner:
         ):
             needs += starting.in_turn(situation, ways)
         for way in needs:
-            X, places = starting.options(choices, way, records, self.surrogates.seed, rng)
+            X, places = starting.options(
+                choices, way, records, self.surrogates.seed, rng, centred=averaged
+            )
             prices = costs(X)
             most = rules.ceiling(situation, way, rules.MONEY).cost
             for i in (prices <= most).nonzero()[:1, 0].tolist():

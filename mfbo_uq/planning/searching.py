@@ -1,7 +1,7 @@
 """Maximises `ExpectedGain` for each way of running a design."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import NamedTuple
@@ -105,9 +105,9 @@ class GainSearch:
                 choices.domain.snap(anchors, repairs=0),
             ]
             first.append(choices.domain.around(anchors, constants.ROUND, 0.6, rng))
-            self.designs, self.values = self._explore(
-                self._truth, torch.cat(first), constants.SCALES, constants.ROUND, rng
-            )
+            starts = self._scored_at(self._truth, torch.cat(first))
+            found = self._refined(self._truth, starts, constants.SCALES, constants.ROUND, rng)
+            self.designs, self.values, _ = self._climbed(self._truth, found)
             return
         self.designs = choices.rows(choices.listed, self._truth, fixed=False)
         if (gain := self.acquisition.base.pool_gain) is not None and pool is not None:
@@ -138,21 +138,23 @@ class GainSearch:
             values = values.where(~self.choices.encoder.is_target(X), -math.inf)
         return values.where(self.costs(X) <= most, -math.inf) if self.costs.vary else values
 
-    def _explore(
-        self, way: Way, starts: Tensor, scales: tuple[float, ...], size: int,
+    def _scored_at(self, way: Way, designs: Tensor, most: float = math.inf) -> _Scored:
+        return _Scored(designs, self._score(way, designs, most))
+
+    def _refined(
+        self, way: Way, scored: _Scored, scales: Sequence[float], size: int,
         rng: np.random.Generator, most: float = math.inf,
-    ) -> tuple[Tensor, Tensor]:  # fmt: skip
-        score, domain = partial(self._score, way, most=most), self.choices.domain
-        X, values = shrink(score, domain, starts, scales, size, rng)
-        if self._climbs and domain.polytope is None:
-            more = climb(
-                partial(score, record=False),
-                domain,
-                X[values.topk(min(3, len(X))).indices],
-                constants.CLIMB_STEPS,
-            )
-            X, values = torch.cat([X, more]), torch.cat([values, score(more)])
-        return X, values
+    ) -> _Scored:  # fmt: skip
+        score = partial(self._score, way, most=most)
+        return _Scored(*shrink(score, self.choices.domain, *scored[:2], scales, size, rng))
+
+    def _climbed(self, way: Way, scored: _Scored, most: float = math.inf) -> _Scored:
+        (X, values, _), domain = scored, self.choices.domain
+        if not self._climbs or domain.polytope is not None:
+            return scored
+        score, best = partial(self._score, way, most=most), values.topk(min(3, len(X))).indices
+        more = climb(partial(score, record=False), domain, X[best], constants.CLIMB_STEPS)
+        return _Scored(torch.cat([X, more]), torch.cat([values, score(more)]))
 
     def offers(
         self, ceilings: Mapping[Way, float], records: Records, rng: np.random.Generator
@@ -166,16 +168,23 @@ class GainSearch:
             way: truth if way.is_truth else find(way, most, records, rng)
             for way, most in ceilings.items()
         }
-        if self.choices.listed is None and not waiting.any():
+        if self.choices.listed is None:  # Only the way that is ahead is worth refining.
             way = max(found, key=lambda way: float(found[way].values.max()))
-            designs, values, _ = found[way]
-            best = designs[values.topk(min(3, len(values))).indices]
-            more = self.choices.domain.around(best, constants.LAST_ROUND, constants.LAST_SCALE, rng)
-            scores = self._score(way, more, ceilings[way], record=False)
-            found[way] = _Scored(torch.cat([designs, more]), torch.cat([values, scores]))
+            found[way] = self._finished(way, found[way], ceilings[way], bool(waiting.any()), rng)
         return [
             o for way, most in ceilings.items() for o in self._best(way, found[way], most, records)
         ]
+
+    def _finished(
+        self, way: Way, scored: _Scored, most: float, is_batch: bool, rng: np.random.Generator
+    ) -> _Scored:
+        size = constants.CHEAP_ROUND // (1 + is_batch)
+        if is_batch or not way.is_truth:  # The target's own search has done this already.
+            scored = self._refined(way, scored, [constants.CHEAP_SCALE], size, rng, most)
+            scored = self._climbed(way, scored, most)
+        return self._refined(
+            way, scored, [] if is_batch else [constants.LAST_SCALE], size, rng, most
+        )
 
     def _in_box(self, way: Way, most: float, records: Records, rng: np.random.Generator) -> _Scored:
         is_batch = bool(records.has("pending").any())
@@ -198,7 +207,7 @@ class GainSearch:
                 )
             )
         X = self.choices.turned(torch.cat(starts), rng) if way.knobs else torch.cat(starts)
-        return _Scored(*self._explore(way, X, constants.CHEAP_SCALES, size, rng, most))
+        return self._scored_at(way, X, most)
 
     def _in_list(
         self, way: Way, most: float, records: Records, rng: np.random.Generator

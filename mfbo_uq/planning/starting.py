@@ -82,17 +82,21 @@ def in_turn(situation: Situation, ways: Sequence[Way]) -> list[Way]:
 
 
 def options(
-    choices: Choices, way: Way, records: Records, seed: int, rng: np.random.Generator
-) -> tuple[Tensor, Tensor | None]:
+    choices: Choices, way: Way, records: Records, seed: int, rng: np.random.Generator,
+    *, centred: bool,
+) -> tuple[Tensor, Tensor | None]:  # fmt: skip
     """New runs of a way that fill the space, the best first, and their places in a list.
 
-    In a box, each source follows a Sobol sequence of its own.
+    In a box, each source follows a Sobol sequence of its own. If `centred`, its first run is near
+    the middle, which such a sequence misses when there are many inputs.
     """
     mine, places = way.holds(records) & records.live, None
     if (is_open := choices.open_to(way, records)) is None:
         rounds, count = divmod(int(mine.sum()), _SOBOL)
         sequence = np.random.default_rng([seed, way.source, way.is_truth, rounds])
         X = choices.domain.sample(_SOBOL, sequence).roll(-count, dims=0)
+        if centred and not mine.any():
+            X = torch.cat([choices.domain.inward(X[:1], constants.CENTRE_REACH), X])
     else:
         assert choices.listed is not None
         places = is_open.nonzero()[:, 0]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist
 
-from mfbo_uq import Method, Real, Source, constants
+from mfbo_uq import InputConstraint, Method, Real, Source, constants
 from tests.planning.helpers import bowl, make, play, table, told
 
 WIDE = [Real(name, 0, 1) for name in "abcdefgh"]
@@ -46,6 +46,41 @@ def test_alone_the_start_is_short():
     campaign = make(WIDE, [Source("HF", 1)])
     play(campaign, ripples, 8)
     assert [run.origin for run in campaign.ledger][5:] == ["search"] * 3
+
+
+def test_each_source_starts_near_the_middle_and_then_spreads_out():
+    parameters = [*WIDE[:7], Real("h", 1e-4, 1, log=True)]
+    sources = [Source("HF", 100), Source("LF", 2), Source("rough", 1)]
+    firsts = []
+    for seed in range(2):
+        asked = make(parameters, sources, seed=seed).ask(36)
+        unit = asked.assign(h=1 + np.log10(asked["h"]) / 4)[list("abcdefgh")]
+        is_first, away = ~asked["source"].duplicated(), (unit - 0.5).abs().max(axis=1)
+        assert is_first.sum() == 2
+        assert away[is_first].max() <= 0.05 < 0.15 < away[~is_first].min()
+        firsts += unit[is_first]["a"].tolist()
+    assert len(set(firsts)) == 4
+
+
+def test_a_middle_that_breaks_a_rule_is_not_run():
+    ring = InputConstraint("(a - 0.5) ** 2 + (b - 0.5) ** 2 >= 0.04")
+    asked = make(constraints=[ring]).ask(3)
+    assert len(asked) == 3
+    assert (np.hypot(asked["a"] - 0.5, asked["b"] - 0.5) >= 0.2 - 1e-9).all()
+
+
+def test_a_source_of_pure_noise_gets_few_more_runs():
+    def cheap_share(seed):
+        rng = np.random.default_rng(seed)
+
+        def results(p):
+            hills = np.sin(7 * p["a"]) * np.cos(6 * p["b"]) + p["a"]
+            return hills.where(p["source"] == "HF", rng.standard_normal(len(p)))
+
+        campaign = told(table("LF", 60, results, seed), table("HF", 2, results, seed), seed=seed)
+        return (play(campaign, results, 20)["source"] == "LF").mean()
+
+    assert np.mean([cheap_share(seed) for seed in range(3)]) < 1 / 3
 
 
 def test_without_the_bound_on_waste_the_target_starves():

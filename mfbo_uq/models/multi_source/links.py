@@ -82,7 +82,7 @@ class Links:
 
     Each source is standardised over the `usual` designs. A search's own runs crowd at the best
     designs, so their mean would flatter every region in which no source counts. `told` has the
-    features of all the runs.
+    features of all the runs. `signal` is the share of each source's variance that is not noise.
     """
 
     def __init__(
@@ -97,7 +97,9 @@ class Links:
             points, joined = cheap.at(usual), warps[0].join(*warps[1:])
             doubt = cheap.covariance(points, points, diag=True)[..., 0].mean(dim=1).diagonal()
             variance, self._centre = torch.var_mean(points.mean, dim=1, keepdim=True)
-            self.sds = (variance + doubt[:, None]).clamp_min(_LEAST_VARIANCE).sqrt()
+            variance, noise = variance[:, 0] + doubt, torch.stack([f.noise for f in cheap.fits])
+            self.signal = variance / (variance + noise)
+            self.sds = variance.clamp_min(_LEAST_VARIANCE).sqrt()[:, None]
             self.warps = joined._replace(
                 shift=joined.shift + joined.spread * self._centre, spread=joined.spread * self.sds
             )

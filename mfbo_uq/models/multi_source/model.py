@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.models.model import FantasizeMixin
@@ -299,7 +300,7 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         shapes = [
             shape for X, Y, _ in self._observed for shape in ((*X.shape[:-2], 1), Y.shape[:-2])
         ]
-        return torch.broadcast_shapes((self.members,), *shapes)
+        return torch.Size(np.broadcast_shapes((self.members,), *shapes))  # Torch's imports SymPy.
 
     @property
     def train_inputs(self) -> tuple[Tensor]:

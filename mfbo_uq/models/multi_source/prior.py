@@ -51,6 +51,7 @@ class MemberPrior:
     ) -> None:  # fmt: skip
         self.links, self.space, S = links, links.kernel.space, len(slots)
         self._slots = torch.tensor(slots, dtype=torch.long, device=odds.device)
+        self._all = torch.arange(S, device=odds.device)
         self._odds, self._signs, self._same_units = odds, signs, same_units
         self.is_promoted, self._turned = is_promoted, turned
         sizes = [LogNormal(1.0, c.SMOOTHNESS), c.DISCREPANCY, c.UNEXPLAINED, c.SHIFT, c.INFLATION]
@@ -138,10 +139,10 @@ class MemberPrior:
             self._each[0].addcmul(each[..., 4:8], self._each[1]).exp_().unbind(-1)
         )
         is_same = units[:, None] < on.shape[1]
-        on = (on < torch.where(is_same, c.ALSO_SAME_UNITS, c.RELATED)) & self._may_count[units]
-        on |= (lead if self.is_promoted else units)[:, None] == torch.arange(
-            on.shape[1], device=on.device
-        )
+        chance = torch.where(is_same, c.ALSO_SAME_UNITS, c.RELATED) * self._may_count[units]
+        chance = chance.masked_fill_((lead if self.is_promoted else units)[:, None] == self._all, 1)
+        # Noise always shows some faint trend, which no target result could ever contradict.
+        on = on < chance * self.links.signal
         if self.is_promoted and self._signs is not None:
             slope, kind = (slope * self._signs).masked_fill_(is_same, 1.0), 0 * kind
         elif self._signs is None:
