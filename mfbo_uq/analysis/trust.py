@@ -114,6 +114,12 @@ def _by_number(name: str, values: np.ndarray, chance: np.ndarray) -> list[Split]
     return [Split(shares.max(), name, f"{name} is {list(sides)[side]} about {edge:g}")]
 
 
+def is_trusted_somewhere(insight: Insight, outcome: str, source: int) -> bool:
+    """Whether it more likely than not follows the target in a part that is large enough to name."""
+    chance = everywhere(insight, outcome, source)
+    return bool((chance > 0.5).sum() > _LEAST_SHARE * len(chance))
+
+
 def trusted_designs(insight: Insight, outcome: str, source: int) -> Tensor:
     """The reference designs whose trust is nearer to the highest than to the lowest."""
     chance = everywhere(insight, outcome, source)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfbo_uq import constants
 from mfbo_uq.analysis.insight import FEW_MEMBERS, Insight, once
-from mfbo_uq.analysis.trust import region, trusted_designs
+from mfbo_uq.analysis.trust import is_trusted_somewhere, region, trusted_designs
 from mfbo_uq.io.tables.frames import tally
 from mfbo_uq.models.conditional import Points
 from mfbo_uq.models.predictive import Predictive, normal_cdf
@@ -202,7 +202,7 @@ def _verdict(
             "unclear",
             f"It shows no relation to the target yet, but that may take {enough} runs.",
         )
-    if abs(r) < _WEAK:
+    if abs(r) < _WEAK and not is_trusted_somewhere(insight, outcome, source):
         return "no help", "It shows no clear relation to the target."
     return (
         "unclear",
