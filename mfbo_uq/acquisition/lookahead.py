@@ -27,10 +27,12 @@ class Run(NamedTuple):
 
 
 class Alternatives(NamedTuple):
-    """`M x J`: each one's gain, and its slope in each outcome's mean."""
+    """`M x J`: each one's gain, its slope in each outcome's mean, and each outcome's moments."""
 
     gain: Tensor
     slopes: Sequence[Tensor] = ()
+    means: Sequence[Tensor] = ()
+    variances: Sequence[Tensor] = ()
 
     @classmethod
     def of(
@@ -43,7 +45,7 @@ class Alternatives(NamedTuple):
                 [m + sign * step * (i == k) for i, m in enumerate(means)] for sign in (1, -1)
             )
             slopes.append((value(up, variances) - value(down, variances)) / (2 * step))
-        return cls(value(means, variances), slopes)
+        return cls(value(means, variances), slopes, means, variances)
 
 
 @cache
@@ -56,6 +58,14 @@ def nodes(outcomes: int) -> tuple[Tensor, Tensor]:
         z = draw_sobol_normal_samples(outcomes, 8, dtype=torch.float64, seed=0).T
         z = torch.cat([z, -z], dim=1)
         return _WIDER * z, z.square().sum(dim=0) / 2
+
+
+def _beside(own: Tensor, leader: Tensor, others: Tensor | None = None) -> Tensor:
+    """`M x q x 1 x 2`, with the leading alternative's value last; `M x q x 1 x 1` with none."""
+    if others is None:
+        return own[..., None, None]
+    best = others.index_select(-1, leader).flatten(1)
+    return torch.stack(torch.broadcast_tensors(own, best), dim=-1).unsqueeze(-2)
 
 
 def knowledge_gradient(
@@ -77,20 +87,26 @@ def knowledge_gradient(
         log_weights = log_weights - surprises[k].square() / 2
     chances = log_weights.softmax(dim=-1)  # M x q x N
 
-    moved, left = [m.unsqueeze(-1) for m in means], [v.unsqueeze(-1) for v in variances]
+    # The gain is exact at the run's design and at the best alternative, and a line at the others.
+    leader = alternatives.gain.mean(dim=0).argmax(dim=0, keepdim=True)
+    moved = [_beside(m, leader, *alternatives.means[k : k + 1]) for k, m in enumerate(means)]
+    left = [_beside(v, leader, *alternatives.variances[k : k + 1]) for k, v in enumerate(variances)]
     others = chances.movedim(0, -1) @ alternatives.gain.expand(len(chances), -1)
     for k, run in told.items():
         surprise = surprises[k] - (chances * surprises[k]).sum(dim=-1, keepdim=True)
         per_sd = run.variance.rsqrt().unsqueeze(-1)
-        move = run.with_own.unsqueeze(-1) * per_sd
-        moved[k], left[k] = moved[k] + move * surprise, (left[k] - move * move).clamp_min(1e-14)
+        move = _beside(run.with_own, leader, run.with_others) * per_sd.unsqueeze(-1)
+        moved[k] = moved[k] + move * surprise.unsqueeze(-1)
+        left[k] = (left[k] - move * move).clamp_min(1e-14)
         if run.with_others is not None:
             pull = run.with_others * per_sd * alternatives.slopes[k].unsqueeze(1)
             others = others + (chances * surprise).movedim(0, -1) @ pull.movedim(0, 1)
-    shape = chances.shape[1:]
+    shape = (*chances.shape[1:], moved[0].shape[-1])
     flat = [[part.expand(-1, *shape).flatten(1) for part in parts] for parts in (moved, left)]
-    own = (chances * value(*flat).unflatten(1, shape)).sum(dim=0)
-    options = torch.cat([own.unsqueeze(-1), others], dim=-1) / len(chances)  # q x N x (1 + J)
+    exact = (chances.unsqueeze(-1) * value(*flat).unflatten(1, shape)).sum(dim=0)
+    if alternatives.means:
+        others = others.index_fill(-1, leader, 0)
+    own, options = exact[..., 0], torch.cat([exact, others], dim=-1) / len(chances)  # q x N x all
     found = options.amax(dim=-1).sum(dim=-1) - options.sum(dim=1).amax(dim=-1)
     # Where no node changes the choice, this keeps designs in order, and a slope to climb.
     share = sum(r.with_own.square() / (r.variance * variances[k]) for k, r in told.items())

@@ -129,7 +129,8 @@ def test_with_two_objectives_it_is_worth_the_hypervolume_that_it_adds():
 def knowledge_gradient(name, run, others, z, *, exact):
     """How much more the best next target run gains, once this cheap run's result is known.
 
-    `z` places the results that are tried. Unless `exact`, the gain at `others` is taken as a line.
+    `z` places the results that are tried. Unless `exact`, the gain at all `others` but the best
+    is taken as a line.
     """
     oracle, each = example(name)[1], members(name)
     rows = np.vstack([run, run * [1, 1, 1, 0], others])
@@ -137,6 +138,8 @@ def knowledge_gradient(name, run, others, z, *, exact):
     mean, variance = means[:, [0]], K[:, 0, [0]] + np.median([noise for *_, noise in oracle.told])
     results = mean.mean() + np.sqrt(variance.mean() + mean.var()) * z
     surprises = (results - mean) / np.sqrt(variance)
+    worth = sum(m.improvement(means[i, 2:], K[i].diagonal()[2:]) for i, m in enumerate(each))
+    lines = 1 + np.delete(np.arange(len(others)), worth.argmax())
     gains = 0  # results x designs
     for i, m in enumerate(each):
         chances = softmax(-(surprises[i] ** 2) / 2)
@@ -146,7 +149,7 @@ def knowledge_gradient(name, run, others, z, *, exact):
         if not exact:
             sd = np.sqrt(spread)
             slope = (m.improvement(now + sd / 2, spread) - m.improvement(now - sd / 2, spread)) / sd
-            after[:, 1:] = (m.improvement(now, spread) + slope * shifts)[:, 1:]
+            after[:, lines] = (m.improvement(now, spread) + slope * shifts)[:, lines]
         gains = gains + chances[:, None] * after / len(each)
     return gains.max(axis=1).sum() - gains.sum(axis=0).max()
 
