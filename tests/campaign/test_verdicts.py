@@ -74,3 +74,13 @@ def test_a_source_is_not_dismissed_on_a_few_runs():
 
     assert "no help" not in list(verdicts("hartmann_good", 5))
     assert "no help" in verdicts("hartmann_junk", 30)
+
+
+@pytest.mark.parametrize(("share", "verdict"), [(0.05, "no help"), (0.2, "unclear")])
+def test_a_source_that_is_trusted_in_a_part_is_not_dismissed(share, verdict, monkeypatch):
+    chance = np.where(np.arange(512) < 512 * share, 0.55, 0.3)
+    monkeypatch.setattr("mfbo_uq.analysis.trust.everywhere", lambda *_: chance)
+    problem = problems.load("hartmann_junk")
+    campaign = problem.campaign(seed=0)
+    campaign.tell(problem.start(0, [15, 30]))
+    assert campaign.source_report()["verdict"]["cheap"] == verdict

@@ -13,9 +13,10 @@ def solved(p):
     return bowl(p) + 0.3 * (p["step"] - 0.01) * (1 + p["a"])
 
 
-def test_the_search_turns_the_knob_down_and_confirms_at_its_target():
-    campaign = make([*PLANE, STEP], [Source("HF", 10)], budget=60)
-    runs = play(campaign, solved, 60)
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_turns_the_knob_down_and_confirms_at_its_target(seed):
+    campaign = make([*PLANE, STEP], [Source("HF", 10)], budget=90, seed=seed)
+    runs = play(campaign, solved, 90)
     assert (runs["step"] > 0.01).mean() > 0.5
     assert campaign.best()["step"] == 0.01
     assert bowl(campaign.best()) < 0.002
