@@ -123,7 +123,9 @@ RIVAL_SHARE = 0.3  # Of the hits that are left, those that a promoted run must o
 PENDING_NOISE = 1e-5  # Pending runs count as all but exact, so that a batch spreads. Fixed.
 PENDING_MARGIN = 1e-3  # Of the outcome's range: less gain on a pending run is none. Judgement.
 SAFE = 0.75  # Skip designs with less than this share of the best chance of success. Fixed.
-PLAUSIBLE = 0.1  # Skip target runs with less chance than this of meeting a limit. Fixed.
+# Skip target runs with less chance than this of meeting a limit. It must exceed the prior chance
+# that a source is wrong at a design, or no cheap result could rule that design out. Fixed.
+PLAUSIBLE = 0.3
 BEYOND_FRONT = 0.2  # In spans of a front, how far past its worst end hypervolume begins. Judgement.
 RANKED = 10  # How many count as the best, in a ranking with no `top`. Judgement.
 

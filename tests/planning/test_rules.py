@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist
 
-from mfbo_uq import InputConstraint, Method, Real, Source, constants
+from mfbo_uq import InputConstraint, Method, OutcomeConstraint, Real, Source, constants
 from tests.planning.helpers import bowl, make, play, table, told
 
 WIDE = [Real(name, 0, 1) for name in "abcdefgh"]
@@ -81,6 +81,18 @@ def test_a_source_of_pure_noise_gets_few_more_runs():
         return (play(campaign, results, 20)["source"] == "LF").mean()
 
     assert np.mean([cheap_share(seed) for seed in range(3)]) < 1 / 3
+
+
+def test_cheap_runs_rule_out_a_region_that_is_far_past_a_limit():
+    def results(p):
+        return {"y": p["a"] + p["b"], "stress": 1 / (0.1 + p["a"]) + 1 / (0.1 + p["b"])}
+
+    def wasted(seed):
+        runs = table("LF", 40, results, seed), table("HF", 3, results, a=0.42, b=[0.4, 0.42, 0.5])
+        campaign = told(*runs, constraints=[OutcomeConstraint("stress", upper=4)], seed=seed)
+        return len(play(campaign, results, 6).query("source == 'HF' and stress > 8"))
+
+    assert sum(wasted(seed) > 0 for seed in range(6)) <= 1
 
 
 def test_without_the_bound_on_waste_the_target_starves():
