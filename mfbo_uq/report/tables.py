@@ -53,7 +53,7 @@ def front(review: Review) -> Table:
 
 def _figure(row: Mapping[Any, Any], column: str) -> str:
     """An estimate from a source's few runs is good for two digits."""
-    if column.startswith("noise") and row["exact"] < ENOUGH:
+    if column.startswith("noise") and not row["shows_noise"]:
         return "-"
     if column == "noise_interval":
         ends = [show(row[end], 2) for end in ("noise_lower", "noise_upper")]
@@ -70,7 +70,11 @@ def sources(review: Review, outcome: str, headings: Mapping[str, str]) -> Table:
     """These columns of an outcome's source report, under these headings."""
     runs = (run for run in review.insight.completed if outcome not in run.censored)
     exact, table = Counter(r.source for r in runs if outcome in r.outcomes), review.sources[outcome]
-    report = table.assign(exact=[exact[name] for name in table.index]).to_dict("index")
+    # A plane passes through fewer results, so an estimate of their noise would be only the prior.
+    least = max(ENOUGH, len(review.definition.names) + 2)
+    needs = {s.name: least if s.noise is None else ENOUGH for s in review.definition.sources}
+    shown = [exact[name] >= needs[name] for name in table.index]
+    report = table.assign(shows_noise=shown).to_dict("index")
     rows = [[show(name), *(_figure(row, c) for c in headings)] for name, row in report.items()]
     return Table(["source", *headings.values()], rows)
 

@@ -1,6 +1,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from mfbo_uq import Fidelity, Integer, MultiSourceGP, OutcomeConstraint, Real, Source
@@ -157,6 +158,17 @@ def test_each_sources_noise_comes_with_its_interval_once_it_has_a_few_results():
     assert low < float(target["noise sd"]) < high < 3 * low
     assert low < runs.groupby("x")["y"].var().mean() ** 0.5 < high
     assert cheap["noise sd"] == cheap["noise, 95% interval"] == "-"
+
+
+@pytest.mark.parametrize(
+    ("count", "noise", "is_given"), [(6, None, False), (7, None, True), (6, 0.1, True)]
+)
+def test_a_noise_is_not_estimated_from_results_that_a_plane_could_fit(count, noise, is_given):
+    campaign = make([Real(name, 0, 1) for name in "abcde"], [Source("HF", 1, noise=noise)])
+    runs = pd.DataFrame(np.random.default_rng(0).random((count, 6)), columns=list("abcdey"))
+    text = shown(told(campaign, runs.assign(source="HF")))
+    header, target = (re.split(r"  +", line) for line in text.split("y:\n")[-1].splitlines()[:2])
+    assert (target[header.index("noise sd")] != "-") == is_given
 
 
 def test_a_source_that_is_useful_in_part_is_given_with_its_region():
