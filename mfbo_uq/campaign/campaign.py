@@ -4,7 +4,7 @@ import math
 import os
 import secrets
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import zip_longest
@@ -13,7 +13,6 @@ from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from tqdm import tqdm
 
 from mfbo_uq.campaign.carrying import carry
 from mfbo_uq.campaign.changes import changes
@@ -27,11 +26,13 @@ from mfbo_uq.io.tables.designs import read_designs
 from mfbo_uq.io.tables.frames import label_names, table
 from mfbo_uq.io.tables.recorder import Recorder
 from mfbo_uq.io.tables.rows import Table
+from mfbo_uq.progress import progress
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import Direction, read_objectives
 from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import Run, with_formulas
-from mfbo_uq.study.specs import Constraint, Outcome, Parameter, Source, read_budget, whole
+from mfbo_uq.study.specs import Constraint, Level, Outcome, Parameter, Source, read_budget, whole
+from mfbo_uq.study.study import Study
 
 if TYPE_CHECKING:
     import torch
@@ -43,11 +44,6 @@ if TYPE_CHECKING:
     from mfbo_uq.planning.planner import Decision, Planner
 
 PathLike = str | os.PathLike[str]
-
-
-def _shown(count: int) -> Iterable[int]:
-    """A bar for a batch that takes more than a few seconds, on a terminal only."""
-    return tqdm(range(count), "Choosing", unit="run", leave=False, delay=3, disable=None)
 
 
 class Campaign:
@@ -75,10 +71,10 @@ class Campaign:
         device: Where the models compute, such as `"cuda"`. It is not saved.
     """
 
-    _runs: list[Run]
-    _insight: "Insight | None" = None
     ending: Any = None  # Why `optimize` last returned. It is not saved.
-    on_suggestion: Callable[[], object] | None = None  # Called as each run of a batch is chosen.
+    _last_decision: "Decision | None" = None
+    _engine: "Planner | None" = None
+    _analysed: "Insight | None" = None
 
     def __init__(
         self,
@@ -117,7 +113,7 @@ class Campaign:
         if known:
             recorder = Recorder(definition, pool, [], overwrite=False)
             recorder.record(known)
-            self._runs = self._recorded(recorder)
+            self._study = self._recorded(recorder)
 
     def _begin(
         self, definition: Definition, pool: Pool | None, budget: float | None,
@@ -127,17 +123,13 @@ class Campaign:
             raise InputError(f"Unknown method {method!r}. Choose 'robust', 'paper' or a Method.")
         check_method(method, definition)
         check_top(definition, pool)
-        self._definition, self._pool, self.budget = definition, pool, budget
+        self._study, self.budget = Study(definition, pool), budget
         self._method, self._device = method, device
         self._seed = secrets.randbits(32) if seed is None else whole(seed, 0, "seed")
-        self._runs = []
         self._memory: schema.Memory = {}
         self._seen: dict[Path, tuple[str, object]] = {}  # A file's digest, and the facts it held.
-        self._engine: Planner | None = None
-        self._reasons: dict[int, str] = {}
-        self.last_decision: Decision | None = None
         if str(device) != "cpu":
-            _ = self.planner  # Fails now, not at the first ask, if the device is missing.
+            _ = self._planner  # Fails now, not at the first ask, if the device is missing.
 
     @property
     def budget(self) -> float | None:
@@ -151,13 +143,15 @@ class Campaign:
     @property
     def spent(self) -> float:
         """The cost of all runs, pending and failed ones too."""
-        return math.fsum(run.cost for run in self._runs)
+        return math.fsum(run.cost for run in self._study.runs)
 
     @property
     def runs(self) -> pd.DataFrame:
         """A copy of every run: id, source, parameters, labels, outcomes, status, cost and note."""
-        labels = label_names(self._pool, self._runs)
-        return table(self._definition, self._runs, labels, results=True, pool=self._pool)
+        labels = label_names(self._study.pool, self._study.runs)
+        return table(
+            self._study.definition, self._study.runs, labels, results=True, pool=self._study.pool
+        )
 
     def ask(
         self,
@@ -177,41 +171,43 @@ class Campaign:
             shared: Parameters that take one value for the whole batch, which is chosen too.
             explain: Add the columns of `predict`, `chance_feasible`, and `why` in plain words.
         """
-        new = self.suggest(n, source=source, fixed=fixed, shared=shared)
-        labels = label_names(self._pool, [])
-        asked = table(self._definition, new, labels, results=False, pool=self._pool)
+        definition, pool, held = self.definition, self.pool, read_fixed(fixed, self.definition)
+        columns = read_shared(shared, definition, held)
+        batch = read_batch(n, source, definition, pool, self.ledger, self.budget)
+        with progress("Choosing", sum(count for _, count in batch)) as advance:
+            new, why = self._choose(batch, held, columns, advance)
+        asked = table(definition, new, label_names(pool, []), results=False, pool=pool)
         if explain:
-            why = [self._reasons[run.run_id] for run in new]
-            asked = pd.concat([asked, self.insight.outlook(new).assign(why=why)], axis=1)
+            asked = pd.concat([asked, self._insight.outlook(new).assign(why=why)], axis=1)
         return asked
 
-    def suggest(
+    def _suggest(self, *, source: str | None = None) -> list[Run]:
+        """`ask` for one run, with no table and no progress bar."""
+        batch = read_batch(1, source, self.definition, self.pool, self.ledger, self.budget)
+        return self._choose(batch, {}, [], lambda: None)[0]
+
+    def _choose(
         self,
-        n: int | Mapping[str, int] = 1,
-        *,
-        source: str | None = None,
-        fixed: Mapping[str, Any] | None = None,
-        shared: Sequence[str] = (),
-    ) -> list[Run]:
-        """`ask` without the table, for the package's upper layers."""
-        held = read_fixed(fixed, self._definition)
-        runs, columns = list(self._runs), read_shared(shared, self._definition, held)
-        batch = read_batch(n, source, self._definition, self._pool, runs, self.budget)
-        imposed = bool(held)
-        if columns and (sources := [name for name, count in batch for _ in range(count)]):
-            held |= self.planner.shared_values(runs, self.budget, sources, held, columns)
+        batch: Sequence[tuple[str | None, int]],
+        fixed: Mapping[int, Level],
+        shared: Sequence[int],
+        advance: Callable[[], object],
+    ) -> tuple[list[Run], list[str]]:
+        """Record a batch as pending, and return its runs and the reason for each."""
+        runs, held, reasons = list(self._study.runs), dict(fixed), []
+        if shared and (sources := [name for name, count in batch for _ in range(count)]):
+            held |= self._planner.shared_values(runs, self.budget, sources, held, shared)
         for name, count in batch:
-            for _ in range(count) if count < 2 or self.on_suggestion else _shown(count):
-                decision = self.planner.decide(runs, self.budget, name, held, imposed=imposed)
-                self.last_decision = decision
+            for _ in range(count):
+                decision = self._planner.decide(runs, self.budget, name, held, imposed=bool(fixed))
+                self._last_decision = decision
                 if decision.run is None:
                     break
                 runs.append(decision.run)
-                self._reasons[decision.run.run_id] = decision.reason
-                if self.on_suggestion is not None:
-                    self.on_suggestion()
-        new, self._runs = runs[len(self._runs) :], runs
-        return new
+                reasons.append(decision.reason)
+                advance()
+        self._study = replace(self._study, runs=tuple(runs))
+        return runs[len(runs) - len(reasons) :], reasons
 
     def tell(self, results: Table, /, *, overwrite: bool = False, replicates: bool = False) -> None:
         """Record results, all or nothing. Rows without a `run_id` are outside data.
@@ -222,15 +218,18 @@ class Campaign:
             overwrite: Correct runs that already have another result.
             replicates: Add a table's outside rows even if identical ones are on record.
         """
-        recorder = Recorder(self._definition, self._pool, list(self._runs), overwrite)
+        recorder = Recorder(
+            self._study.definition, self._study.pool, list(self._study.runs), overwrite
+        )
         recorder.tell(results, replicates=replicates)
-        self._runs = self._recorded(recorder)
+        self._study = self._recorded(recorder)
 
-    def _recorded(self, recorder: Recorder) -> list[Run]:
+    def _recorded(self, recorder: Recorder) -> Study:
         check_method(self._method, recorder.definition, recorder.runs)
         for message in recorder.warnings:
             warnings.warn(message, DataWarning, stacklevel=3)
-        return with_formulas(recorder.definition, recorder.runs)
+        runs = with_formulas(recorder.definition, recorder.runs)
+        return Study(recorder.definition, recorder.pool, tuple(runs))
 
     def revise(
         self,
@@ -281,21 +280,20 @@ class Campaign:
             target_source=target_source,
         )
         budget = self.budget if isinstance(budget, EllipsisType) else read_budget(budget)
-        before = self._definition, self._pool, self._runs
-        after, known = carry(revision, *before)
-        check_method(self._method, after[0], after[2])
-        check_top(*after[:2])
+        before = self._study
+        (definition, pool, runs), known = carry(revision, self.definition, self.pool, self.ledger)
+        after = Study(definition, pool, tuple(runs))
+        check_method(self._method, definition, runs)
+        check_top(definition, pool)
         said = changes(before, after, (self.budget, budget))
         if known:
-            recorder = Recorder(*after[:2], list(after[2]), overwrite=False)
+            recorder = Recorder(definition, pool, list(runs), overwrite=False)
             recorder.record(known)
-            runs = self._recorded(recorder)
-            count = sum(a is not b for a, b in zip_longest(recorder.runs, after[2]))
+            after = self._recorded(recorder)
+            count = sum(a is not b for a, b in zip_longest(recorder.runs, runs))
             said += [f"Recorded {count:,} results from the candidates' table."] * bool(count)
-            after = *after[:2], runs
         if after != before:
-            self._definition, self._pool, self._runs = after
-            self._memory, self._engine = {}, None
+            self._study, self._memory, self._engine = after, {}, None
         self.budget = budget
         return said
 
@@ -304,10 +302,10 @@ class Campaign:
 
         Each outcome has `<outcome>_mean` and `_std`, and `_lower` and `_upper` for a 95% interval.
         """
-        name = read_source(source, self._definition) or self._definition.target_source
-        places = read_designs(points, self._definition, self._pool, name)
-        predicted = self.insight.predict_places(places, name)
-        self.insight.warn_of_unknown()
+        name = read_source(source, self._study.definition) or self._study.definition.target_source
+        places = read_designs(points, self._study.definition, self._study.pool, name)
+        predicted = self._insight.predict_places(places, name)
+        self._insight.warn_of_unknown()
         return predicted.set_index(points.index) if isinstance(points, pd.DataFrame) else predicted
 
     def surrogate(self, outcome: str | None = None) -> "MultiSourceGP":
@@ -316,19 +314,23 @@ class Campaign:
         `encode` makes its rows. As BoTorch maximises, an objective to minimise is negated in it.
         With a method that searches with `LMGP`s, it is that `LMGP`.
         """
-        return self.insight.surrogate(outcome)
+        return self._insight.surrogate(outcome)
 
     def encode(self, points: Table, /) -> "torch.Tensor":
         """A table's designs as rows for `surrogate()`, at the target; the source comes last."""
-        target = self._definition.target_source
-        return self.insight.encode(read_designs(points, self._definition, self._pool, target))
+        target = self._study.definition.target_source
+        return self._insight.encode(
+            read_designs(points, self._study.definition, self._study.pool, target)
+        )
 
     def trust(self, points: Table, /, outcome: str | None = None) -> pd.DataFrame:
         """For each cheap source, the chance that it follows the target at these points."""
         from mfbo_uq.analysis.trust import trust
 
-        insight, target = self.insight, self._definition.target_source
-        X = insight.rows(read_designs(points, self._definition, self._pool, target), target)
+        insight, target = self._insight, self._study.definition.target_source
+        X = insight.rows(
+            read_designs(points, self._study.definition, self._study.pool, target), target
+        )
         found = trust(insight, X, insight.outcome(outcome))
         return found.set_index(points.index) if isinstance(points, pd.DataFrame) else found
 
@@ -340,28 +342,29 @@ class Campaign:
         """
         from mfbo_uq.analysis.ranking import ranking
 
-        return ranking(self.insight, whole(n, 0, "n"))
+        return ranking(self._insight, whole(n, 0, "n"))
 
     def best(self) -> "pd.Series[Any]":
         """The completed, feasible target run with the best posterior mean."""
-        return self.insight.best()
+        return self._insight.best()
 
     def pareto(self) -> pd.DataFrame:
         """The feasible, completed target runs that none dominates, with the columns of `best`."""
-        return self.insight.pareto()
+        return self._insight.pareto()
 
     def suspects(self) -> pd.DataFrame:
         """Results that the other data contradict: `run_id`, `outcome`, `value` and `expected`."""
-        return self.insight.suspects()
+        return self._insight.suspects()
 
-    def importance(self) -> pd.DataFrame:
-        """By parameter, its `share` of the objective's variation at the target.
+    def importance(self, outcome: str | None = None) -> pd.DataFrame:
+        """By parameter, its `share` of the variation at the target of `outcome` or the objective.
 
-        With several objectives `share` is their mean, and `<objective>_share` gives each.
+        With several objectives and no `outcome`, `share` is their mean, and `<objective>_share`
+        gives each.
         """
         from mfbo_uq.analysis.importance import importance
 
-        return importance(self.insight)
+        return importance(self._insight, *filter(None, [outcome]))
 
     def chance_of_better(self, by: float | Mapping[str, float]) -> float:
         """The chance that some feasible design beats `best()` at the target by more than `by`.
@@ -371,7 +374,7 @@ class Campaign:
         """
         from mfbo_uq.analysis.prospects import chance_of_better
 
-        return chance_of_better(self.insight, by)
+        return chance_of_better(self._insight, by)
 
     @property
     def model(self) -> "LMGP":
@@ -381,13 +384,13 @@ class Campaign:
         index. As BoTorch maximises, an objective to minimise is negated in it. The default
         method searches and predicts with another model: see `surrogate`.
         """
-        return self.insight.lmgp()
+        return self._insight.lmgp()
 
     def source_report(self, outcome: str | None = None) -> pd.DataFrame:
         """Is each source worth its cost? One row a source, for the first objective or `outcome`."""
         from mfbo_uq.analysis.verdicts import source_report
 
-        return source_report(self.insight, outcome)
+        return source_report(self._insight, outcome)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one JSON file, atomically.
@@ -399,7 +402,9 @@ class Campaign:
         method = self._method if isinstance(self._method, str) else CUSTOM
         settings = {"budget": self.budget, "method": method, "seed": self._seed}
         content = storage.dumps(
-            schema.document(self._definition, self._pool, self._runs, self._memory, **settings)
+            schema.document(
+                self._study.definition, self._study.pool, self._study.runs, self._memory, **settings
+            )
         )
         if len(content) > storage.MAX_FILE_BYTES:
             raise InputError(
@@ -426,7 +431,7 @@ class Campaign:
             definition, pool, runs = document.contents()
             campaign = cls.__new__(cls)
             campaign._begin(definition, pool, document.budget, named, document.seed, "cpu")
-            campaign._runs = runs
+            campaign._study = Study(definition, pool, tuple(runs))
         except schema.NewerFormatError as error:
             raise InputError(f"{path} is from a newer release: {error}. Upgrade mfbo_uq.") from None
         except InputError as error:
@@ -455,10 +460,10 @@ class Campaign:
             campaign.save(path)
 
     @contextmanager
-    def shared(self, path: PathLike) -> Iterator[None]:
+    def _sharing(self, path: PathLike) -> Iterator[None]:
         """Under the file's lock: take in what others saved there, let the block work, and save.
 
-        This is for the package's upper layers. If the block raises, nothing is saved.
+        If the block raises, nothing is saved.
         """
         file = Path(path).resolve()
         with storage.locked(file):
@@ -477,40 +482,31 @@ class Campaign:
             self.save(file)
 
     def _adopt(self, other: "Campaign", file: Path) -> None:
-        if (self._definition, self._pool, self._seed) != (
-            other._definition,
-            other._pool,
+        mine, theirs = self._study, other._study
+        if (mine.definition, mine.pool, self._seed) == (
+            theirs.definition,
+            theirs.pool,
             other._seed,
         ):
-            self._definition, self._pool, self._seed = other._definition, other._pool, other._seed
+            self._study = replace(mine, runs=theirs.runs)
+        else:
+            self._study, self._seed = theirs, other._seed
             self._memory, self._engine = other._memory, None
-        self._runs, self._budget = other._runs, other._budget
+        self.budget = other.budget
         self._seen[file] = other._seen[file][0], self._facts
 
     @property
     def _facts(self) -> object:
-        """What a merge must not lose. The list of runs is only ever replaced, never changed."""
-        return self._definition, self._pool, self._runs, self._budget
+        """What a merge must not lose."""
+        return self._study, self.budget
 
-    def mark_inferred(self, names: Sequence[str]) -> None:
+    def _mark_inferred(self, names: Sequence[str]) -> None:
         """For `init`: these inputs' ranges and levels grow to hold any new candidates."""
-        self._definition = replace(self._definition, inferred=names)
-
-    # Read-only views for the package's upper layers. They are not part of the promised interface.
-    @property
-    def definition(self) -> Definition:
-        return self._definition
+        definition = replace(self._study.definition, inferred=names)
+        self._study = replace(self._study, definition=definition)
 
     @property
-    def ledger(self) -> tuple[Run, ...]:
-        return tuple(self._runs)
-
-    @property
-    def pool(self) -> Pool | None:
-        return self._pool
-
-    @property
-    def planner(self) -> "Planner":
+    def _planner(self) -> "Planner":
         if self._engine is None:
             from mfbo_uq.planning.encoder import Encoder
             from mfbo_uq.planning.method import Method
@@ -522,37 +518,52 @@ class Campaign:
                     "This campaign used its own Method. Pass it to Campaign.load as method=."
                 )
             method = Method.named(self._method) if isinstance(self._method, str) else self._method
-            encoder = Encoder(self._definition, self._pool, self._device)
+            encoder = Encoder(self._study.definition, self._study.pool, self._device)
             self._engine = Planner(Surrogates(encoder, method, self._seed, self._memory))
         return self._engine
 
     @property
-    def insight(self) -> "Insight":
+    def _insight(self) -> "Insight":
         from mfbo_uq.analysis.insight import Insight
 
-        last = self._insight  # The list of runs is only ever replaced, never changed.
-        if last is None or last.planner is not self.planner or last.runs is not self._runs:
-            last = self._insight = Insight(self.planner, self._runs)
+        last, runs = self._analysed, self._study.runs
+        if last is None or last.planner is not self._planner or last.runs is not runs:
+            last = self._analysed = Insight(self._planner, runs)
         return last
 
+    # The former names, until their users have moved.
+    suggest, shared, mark_inferred = _suggest, _sharing, _mark_inferred
+    planner, insight = _planner, _insight
+
+    @property
+    def last_decision(self) -> "Decision | None":
+        return self._last_decision
+
+    @property
+    def definition(self) -> Definition:
+        return self._study.definition
+
+    @property
+    def ledger(self) -> tuple[Run, ...]:
+        return self._study.runs
+
+    @property
+    def pool(self) -> Pool | None:
+        return self._study.pool
+
     def __repr__(self) -> str:
-        definition = self._definition
+        definition = self._study.definition
         of_budget = "" if self.budget is None else f" of {self.budget:g}"
         return (
             f"<Campaign to {' and '.join(map(str, definition.objectives))} at "
-            f"{definition.target_source}: {len(self._runs)} runs, {self.spent:g}{of_budget} spent>"
+            f"{definition.target_source}: {len(self._study.runs)} runs, "
+            f"{self.spent:g}{of_budget} spent>"
         )
 
     def _repr_html_(self) -> str:
         from mfbo_uq.analysis.display import as_html
 
-        return as_html(self._definition, self._runs, repr(self)[1:-1])
+        return as_html(self._study.definition, self._study.runs, repr(self)[1:-1])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            **vars(self),
-            "_engine": None,
-            "_insight": None,
-            "last_decision": None,
-            "on_suggestion": None,
-        }
+        return {**vars(self), "_engine": None, "_analysed": None, "_last_decision": None}

@@ -3,31 +3,16 @@
 import zlib
 from collections.abc import Iterator, Sequence
 
-from mfbo_uq.study import cells
+from mfbo_uq.study import cells, wording
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import Run, is_feasible, is_target_run, off_offer
-from mfbo_uq.study.specs import (
-    CardinalityConstraint,
-    Categorical,
-    Constraint,
-    Descriptors,
-    Discrete,
-    Fidelity,
-    InputConstraint,
-    Integer,
-    LinearConstraint,
-    Outcome,
-    OutcomeConstraint,
-    Parameter,
-    Source,
-)
-
-Study = tuple[Definition, Pool | None, Sequence[Run]]
+from mfbo_uq.study.specs import Categorical, Discrete, InputConstraint, Parameter
+from mfbo_uq.study.study import Study
 
 
 def changes(before: Study, after: Study, budgets: tuple[float | None, float | None]) -> list[str]:
-    old, new = _facts(before[0], budgets[0]), _facts(after[0], budgets[1])
+    old, new = _facts(before.definition, budgets[0]), _facts(after.definition, budgets[1])
     lines = []
     for subject in new | old:
         if subject not in new:
@@ -36,7 +21,7 @@ def changes(before: Study, after: Study, budgets: tuple[float | None, float | No
             lines.append(f"Added the {subject}: {new[subject]}.")
         elif old[subject] != new[subject]:
             lines.append(f"Changed the {subject}: {new[subject]} (was {old[subject]}).")
-    return [*lines, *_pool_changes(before[1], after[1]), *_consequences(before, after)]
+    return [*lines, *_pool_changes(before.pool, after.pool), *_consequences(before, after)]
 
 
 def _facts(definition: Definition, budget: float | None) -> dict[str, str]:
@@ -46,8 +31,8 @@ def _facts(definition: Definition, budget: float | None) -> dict[str, str]:
     for p in definition.parameters:
         if isinstance(p, Categorical) and p.descriptors:
             facts[f"descriptors of {p.name}"] = _described(p)
-    facts |= {f"outcome {o.name}": _outcome(o) for o in definition.declared}
-    facts |= {f"source {source.name}": _source(source) for source in definition.sources}
+    facts |= {f"outcome {o.name}": wording.describe_outcome(o) for o in definition.declared}
+    facts |= {f"source {s.name}": wording.describe_source(s) for s in definition.sources}
     for goal in definition.objectives:
         threshold = "" if goal.threshold is None else f", with a threshold of {goal.threshold:.12g}"
         facts[f"objective {goal.name}"] = f"{goal}{threshold}"
@@ -55,8 +40,9 @@ def _facts(definition: Definition, budget: float | None) -> dict[str, str]:
         if isinstance(constraint, InputConstraint):
             facts[f"rule {constraint.formula}"] = "every suggestion meets it"
             continue
-        subject = f"limit on {_limited(constraint)}"
-        facts[subject] = " and ".join(filter(None, [facts.get(subject), _limits(constraint)]))
+        subject = f"limit on {wording.limited(constraint)}"
+        limits = wording.describe_limits(constraint.lower, constraint.upper)
+        facts[subject] = " and ".join(filter(None, [facts.get(subject), limits]))
     facts["target source"] = definition.target_source
     if definition.id is not None:
         facts["id column"] = definition.id
@@ -68,26 +54,12 @@ def _facts(definition: Definition, budget: float | None) -> dict[str, str]:
 
 
 def _parameter(definition: Definition, p: Parameter) -> str:
+    """A list is given in full, so that a change to any of it shows."""
     if isinstance(p, Categorical):
-        return cells.listing(definition.offered(p), most=len(p.levels))
-    if isinstance(p, Descriptors):
-        return f"{len(p.columns):,} descriptors, {p.columns[0]} to {p.columns[-1]}"
-    scale = ", on a log scale" if p.log else ""
+        return ", ".join(map(str, definition.offered(p)))
     if isinstance(p, Discrete):
-        return f"one of {', '.join(f'{value:.12g}' for value in p.values)}{scale}"
-    is_whole = isinstance(p, Integer) or (isinstance(p, Fidelity) and p.integer)
-    text = f"{'whole numbers ' if is_whole else ''}from {p.low:.12g} to {p.high:.12g}"
-    if isinstance(p, Fidelity):
-        sources = f" of {', '.join(p.sources)}" if p.sources else ""
-        return f"a knob{sources}, {text}, with its target at {p.target:.12g}{scale}"
-    stepped = p.step is not None and not (is_whole and p.step == 1)
-    return f"{text}{f' in steps of {p.step:.12g}' if stepped else ''}{scale}"
-
-
-def _source(source: Source) -> str:
-    noise = "" if source.noise is None else f", noise {source.noise:.12g}"
-    ignores = f", without {' or '.join(source.ignores)}" if source.ignores else ""
-    return f"cost {source.cost:.12g}{noise}{ignores}{'' if source.queryable else ', retired'}"
+        return f"one of {', '.join(map(str, p.values))}{', log scale' * p.log}"
+    return wording.describe_parameter(p)
 
 
 def _described(p: Categorical) -> str:
@@ -96,33 +68,9 @@ def _described(p: Categorical) -> str:
     return f"{cells.listing(p.descriptors)}, with checksum {zlib.crc32(ascii(rows).encode()):08x}"
 
 
-def _outcome(outcome: Outcome) -> str:
-    ends = {"at least": outcome.low, "at most": outcome.high}
-    known = [f"{side} {end:.12g}" for side, end in ends.items() if end is not None]
-    known += [f"with its standard error in {outcome.error}"] if outcome.error else []
-    return outcome.formula or ", ".join(known) or "measured"
-
-
 def as_told(name: str) -> str:
     """The label that keeps a value whose column stays, but no longer takes it."""
     return f"{name} (as told)"
-
-
-def in_words(constraint: Constraint) -> str:
-    if isinstance(constraint, InputConstraint):
-        return constraint.formula
-    return f"{_limited(constraint)} is {_limits(constraint)}"
-
-
-def _limited(constraint: LinearConstraint | OutcomeConstraint | CardinalityConstraint) -> str:
-    return constraint.name if isinstance(constraint, OutcomeConstraint) else constraint.terms
-
-
-def _limits(constraint: LinearConstraint | OutcomeConstraint | CardinalityConstraint) -> str:
-    if constraint.lower == constraint.upper:
-        return f"exactly {constraint.lower:.12g}"
-    sides = {"at least": constraint.lower, "at most": constraint.upper}
-    return " and ".join(f"{k} {v:.12g}" for k, v in sides.items() if v is not None)
 
 
 def _pool_changes(old: Pool | None, new: Pool | None) -> Iterator[str]:
@@ -146,7 +94,7 @@ def _size(pool: Pool) -> str:
 
 
 def _consequences(before: Study, after: Study) -> Iterator[str]:
-    (old, _, old_runs), (new, _, runs) = before, after
+    old, old_runs, new, runs = before.definition, before.runs, after.definition, after.runs
 
     def is_result(definition: Definition, run: Run) -> bool:
         counts = run.status == "completed" and is_target_run(definition, run)

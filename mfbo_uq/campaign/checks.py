@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mfbo_uq.campaign.changes import in_words
 from mfbo_uq.errors import InputError
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import Run
+from mfbo_uq.study.specs import Discrete
+from mfbo_uq.study.wording import describe_constraint
 
 if TYPE_CHECKING:
     from mfbo_uq.planning.method import Method
 
 CUSTOM = "custom"  # How a file names a method that was an object.
-_INFEASIBLE = 2  # The status that SciPy's `milp` gives.
 
 
 def check_method(method: "str | Method", definition: Definition, runs: Sequence[Run] = ()) -> None:
@@ -77,27 +77,19 @@ def check_feasible(definition: Definition) -> None:
         try:
             _ = Encoder(definition, None, "cpu").domain  # It looks for a design as it is built.
         except InputError as error:
-            rules = [*definition.rules.constraints, *definition.linear]
-            raise InputError(f"{error} The rules are: {'; '.join(map(in_words, rules))}.") from None
+            rules = map(describe_constraint, [*definition.rules.constraints, *definition.linear])
+            raise InputError(f"{error} The rules are: {'; '.join(rules)}.") from None
         return
     if not definition.linear:
         return
-    from scipy import optimize  # Slow to load, and most revisions need none of it.
+    from mfbo_uq.feasibility import feasible_point  # SciPy is slow to load.
 
-    inputs = list(definition.numeric.values())
-    steps = [getattr(p, "step", None) for p in inputs]
-    # Each input is its low end plus a number of units, which is whole if it has a step.
-    units = np.array([step or p.high - p.low for p, step in zip(inputs, steps, strict=True)])
-    lows, highs = np.array([(p.low, p.high) for p in inputs], dtype=float).T
-    weights = np.array([[c.coefficients.get(p.name, 0) for p in inputs] for c in definition.linear])
-    limits = np.array([c.limits for c in definition.linear]).T - weights @ lows
-    scale = np.abs(weights * units).max(axis=1)
-    result = optimize.milp(
-        np.zeros(len(inputs)),
-        constraints=optimize.LinearConstraint(weights * units / scale[:, None], *(limits / scale)),
-        integrality=[step is not None for step in steps],
-        bounds=optimize.Bounds(0, (highs - lows) / units + 1e-9),
-        options={"time_limit": 5},
+    inputs = definition.numeric.values()
+    point = feasible_point(
+        np.array([(p.low, p.high) for p in inputs], dtype=float).T,
+        [p.values if isinstance(p, Discrete) else p.step for p in inputs],
+        np.array([[c.coefficients.get(p.name, 0.0) for p in inputs] for c in definition.linear]),
+        np.array([c.limits for c in definition.linear]).T,
     )
-    if result.status == _INFEASIBLE:
+    if point is None:
         raise InputError("No design meets the ranges, steps and linear constraints together.")

@@ -11,8 +11,8 @@ import click
 from mfbo_uq.cli import options, spaces
 from mfbo_uq.cli.exchange import tell_table
 from mfbo_uq.cli.options import many, number, say, texts
-from mfbo_uq.cli.progress import progress
 from mfbo_uq.errors import InputError, RowError
+from mfbo_uq.progress import progress
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,8 +8,8 @@ import click
 from mfbo_uq.cli import options, spaces
 from mfbo_uq.cli.exchange import read_for
 from mfbo_uq.cli.options import many, number, or_none, say, texts
-from mfbo_uq.cli.progress import progress
 from mfbo_uq.errors import InputError, RowError
+from mfbo_uq.progress import progress
 
 if TYPE_CHECKING:
     from mfbo_uq.io.sheets.reading import Dialect

@@ -12,8 +12,8 @@ import click
 
 from mfbo_uq.cli import options
 from mfbo_uq.cli.options import many, say
-from mfbo_uq.cli.progress import progress
 from mfbo_uq.errors import InputError
+from mfbo_uq.progress import progress
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -109,8 +109,7 @@ def ask(
         check_told(output, campaign)
         if budget is not None:
             campaign.budget = budget
-        with progress("Choosing", wanted) as campaign.on_suggestion:
-            asked = campaign.ask(batch or wanted, **request)
+        asked = campaign.ask(batch or wanted, **request)
         check_told(output, campaign)  # Again, as someone may have typed in it meanwhile.
         with _saved_first(campaign, path):
             emit(_with_room_for_results(asked, campaign), output)

@@ -8,8 +8,8 @@ import click
 
 from mfbo_uq.cli import options
 from mfbo_uq.cli.exchange import emit, read_for
-from mfbo_uq.cli.progress import progress
 from mfbo_uq.errors import InputError, RowError
+from mfbo_uq.progress import progress
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from mfbo_uq.cli import options
-from mfbo_uq.cli.progress import progress
 from mfbo_uq.errors import InputError
+from mfbo_uq.progress import progress
 
 
 @click.command()

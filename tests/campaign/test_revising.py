@@ -49,7 +49,7 @@ def test_a_narrower_range_sets_runs_aside_and_a_wider_one_brings_them_back(campa
     before = campaign.runs
     said = campaign.revise([Real("x", 0, 0.6)])
     assert said == [
-        "Changed the parameter x: from 0 to 0.6 (was from 0 to 1).",
+        "Changed the parameter x: real, 0 to 0.6 (was real, 0 to 1).",
         "Kept for the model, but no longer eligible as the best: run 1.",
         "Still pending, though outside the new space: run 4.",
     ]
@@ -160,6 +160,14 @@ TWO = [Real("a", 0, 1, step=0.25), Real("b", 0, 1, step=0.5)]
                 "parameters": TWO,
                 "fill": {"a": 0, "b": 0},
                 "constraints": [LinearConstraint({"a": 1, "b": 1}, lower=0.3, upper=0.4)],
+            },
+            "No design meets",
+        ),
+        (
+            {
+                "parameters": [Discrete("a", [0, 2, 9]), Integer("b", 0, 3)],
+                "fill": {"a": 0, "b": 0},
+                "constraints": [LinearConstraint({"a": 1, "b": 1}, lower=6, upper=8)],
             },
             "No design meets",
         ),
@@ -281,7 +289,7 @@ def test_an_input_that_starts_to_apply_needs_a_fill(described):
 def test_bounds_and_errors_outlive_a_change_of_objective(described):
     before, known = described.ledger, described.definition.declared
     said = described.revise(objective="purity", direction="maximize")
-    assert any(line.startswith("Removed the outcome yield (at least 0") for line in said)
+    assert any(line.startswith("Removed the outcome yield (from 0") for line in said)
     assert [run.labels for run in described.ledger] == [
         {"yield": "<3"},
         {"yield": 61.5, "sem": 1.5},

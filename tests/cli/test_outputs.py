@@ -14,8 +14,8 @@ from openpyxl import load_workbook
 from openpyxl.comments import Comment
 from openpyxl.workbook.defined_name import DefinedName
 
-from mfbo_uq import Campaign, Real, Source
-from mfbo_uq.cli import exchange, progress
+from mfbo_uq import Campaign, Real, Source, progress
+from mfbo_uq.cli import exchange
 from mfbo_uq.io.store import storage
 from mfbo_uq.io.tables.frames import rounded
 from tests.cli.test_init import cli

@@ -1,5 +1,7 @@
 """Campaigns of every kind, from told data, so that no test hangs on what the search suggests."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.stats import qmc
@@ -52,7 +54,7 @@ def recorded(campaign, data):
             errors={"y": row["sem"]} if "sem" in row else {},
         )
         runs.append(run)
-    campaign._runs = with_formulas(definition, runs)
+    campaign._study = replace(campaign._study, runs=tuple(with_formulas(definition, runs)))
     return campaign
 
 

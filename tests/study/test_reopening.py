@@ -75,7 +75,7 @@ def random_campaign(rng):
                 **(maybe(errors={"y": 0.5}) if definition.declared else {}),
             )
         )
-    campaign._runs = with_formulas(definition, runs)
+    campaign._study = replace(campaign._study, runs=tuple(with_formulas(definition, runs)))
     return campaign
 
 
