@@ -25,7 +25,7 @@ def unknown(outcomes: str) -> str:
     )
 
 
-def importance(insight: Insight) -> pd.DataFrame:
+def importance(insight: Insight, outcome: str | None = None) -> pd.DataFrame:
     """Sobol's total indices of the prediction, by Jansen's estimator, scaled to add up to 1."""
     definition = insight.definition
     columns = [i for i in range(len(definition.names)) if i not in definition.knobs]
@@ -38,7 +38,7 @@ def importance(insight: Insight) -> pd.DataFrame:
         X[:, -2] = -1  # A design with one input swapped is no longer that candidate.
     others = X[np.random.default_rng(0).permutation(len(X))]
     shares = {}
-    for name in definition.objective_names:
+    for name in definition.objective_names if outcome is None else [insight.outcome(outcome)]:
         changes = np.full(len(columns), np.nan)
         if is_known(insight, name):
             swapped = X.repeat(len(columns) + 1, 1, 1)
