@@ -6,17 +6,18 @@ import sys
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mfbo_uq.campaign import Campaign, PathLike
 from mfbo_uq.errors import DataWarning, InputError
+from mfbo_uq.progress import Progress
+from mfbo_uq.progress import progress as show_progress
 from mfbo_uq.runners import results
 from mfbo_uq.runners.claims import Claim, claimed
 from mfbo_uq.runners.functions import Call, Function, LimitedCall
-from mfbo_uq.runners.progress import progress_of
 from mfbo_uq.runners.stopping import (
     Ending,
     Streaks,
@@ -29,7 +30,7 @@ from mfbo_uq.runners.tasks import Outcome, Runner, StoppedError, Task
 from mfbo_uq.runners.workers import Workers
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.runs import Run, is_target_run
+from mfbo_uq.study.runs import Run, front, is_target_run
 from mfbo_uq.study.specs import finite, whole
 
 _UNBOUNDED_PATIENCE = 50  # With no budget and no pool, something has to end the loop.
@@ -101,10 +102,10 @@ def optimize(
     with ExitStack() as stack:
         if checkpoint is not None and not isinstance(checkpoint, Claim):
             _refuse_uncollected(stack.enter_context(claimed(checkpoint, campaign)), campaign)
-        show = stack.enter_context(progress_of(campaign)) if progress else lambda: None
+        bar = stack.enter_context(show_progress("Running", campaign.budget, show=progress))
         campaign.ending = None
         try:
-            campaign.ending = loop.run(show)
+            campaign.ending = loop.run(bar)
         except KeyboardInterrupt:
             campaign.ending = Ending("interrupted", "Interrupted. Unfinished runs stay pending.")
             raise
@@ -198,12 +199,12 @@ class _Loop:
     verdict: Ending | None = None  # Once set, no more runs are suggested.
     refusal: Ending | None = None  # Why the last ask gave no run. A new result lifts it.
 
-    def run(self, show: Callable[[], None]) -> Ending:
+    def run(self, bar: Progress) -> Ending:
         with self._shared():
             self._resume()
         try:
-            while self._step():
-                show()
+            while self._step(bar):
+                pass
         except KeyboardInterrupt:
             # Ctrl-C reaches the workers too; runs that it killed stay pending.
             with suppress(KeyboardInterrupt):
@@ -215,10 +216,20 @@ class _Loop:
         finally:
             self.workers.close()
             self._last_save()
-        show()
         if self.workers.fault is not None:
             raise self.workers.fault
         return self.verdict or self.refusal or self._out_of_patience()
+
+    def _show(self, bar: Progress) -> None:
+        definition, ledger = self.campaign.definition, self.campaign.ledger
+        best, names = front(definition, ledger), definition.objective_names
+        facts: dict[str, float] = {"runs": len(ledger)}
+        if best:
+            facts |= {"front": len(best)} if names[1:] else {"best": best[0].outcomes[names[0]]}
+        if failed := sum(run.status == "failed" for run in ledger):
+            facts["failed"] = failed
+        bar.total, bar.done = self.campaign.budget, self.campaign.spent
+        bar.facts = ", ".join(f"{name}={value:.5g}" for name, value in facts.items())
 
     def _await_running(self) -> None:
         with suppress(StoppedError):
@@ -233,9 +244,10 @@ class _Loop:
         if was_confirming and not self._is_patient():
             self.verdict = self._out_of_patience()
 
-    def _step(self) -> bool:
+    def _step(self, bar: Progress) -> bool:
         """Record what has ended, start what can start, and then suggest one run or wait."""
         self._receive()
+        self._show(bar)
         for source in self.streaks.in_need_of_a_control():
             if self.workers.fault is None:
                 self._add_control(source)

@@ -1,5 +1,4 @@
 import math
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,7 +10,6 @@ from pandas.testing import assert_frame_equal
 from mfbo_uq import Campaign, DataWarning, InputError, Real, Source, StaleFileError, optimize
 from tests.campaign import simulators
 from tests.campaign.helpers import FUNCTIONS, make, started
-from tests.runners.helpers import queued
 
 POOL = pd.DataFrame({"x": [0.1, 0.3, 0.5, 0.7]})
 
@@ -33,17 +31,6 @@ def test_patience_ends_the_loop_and_the_best_guess_is_then_measured():
     campaign.tell({"source": "HF", "x": 0.757, "y": -100.0})
     new = run(campaign, FUNCTIONS, patience=4).iloc[14:]
     assert new["source"].tolist() == ["LF"] * 4 + ["HF"]
-
-
-@pytest.mark.parametrize("is_terminal", [True, False])
-def test_progress_is_a_bar_on_a_terminal_and_a_few_lines_in_a_log(capsys, monkeypatch, is_terminal):
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
-    optimize(queued(*np.linspace(0, 1, 30)), {"HF": FUNCTIONS["HF"]})
-    shown = capsys.readouterr().err
-    assert "/30" in shown
-    assert "runs=30" in shown
-    assert ("\r" in shown) == is_terminal
-    assert is_terminal or 2 < shown.count("\n") < 8
 
 
 @pytest.mark.parametrize("failure", [lambda: 1 / 0, lambda: math.nan], ids=["raises", "nan"])

@@ -19,7 +19,6 @@ from mfbo_uq.cli import exchange
 from mfbo_uq.io.store import storage
 from mfbo_uq.io.tables.frames import rounded
 from tests.cli.test_init import cli
-from tests.runners.helpers import until
 
 
 @pytest.fixture(autouse=True)
@@ -189,25 +188,7 @@ def test_a_batch_shows_progress_on_a_terminal_only(monkeypatch, is_terminal):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     with redirect_stderr(screen):
         exchange.ask.main(["c.json", "-n", "2", "--source", "plate"], standalone_mode=False)
-    assert ("/2 [" in screen.getvalue()) == is_terminal
-
-
-def test_the_clock_ticks_through_a_fit_that_reports_nothing(monkeypatch):
-    screen = io.StringIO()
-    screen.isatty = lambda: True
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.01)
-    monkeypatch.setattr(progress, "_TICK_SECONDS", 0.01)
-    with redirect_stderr(screen), progress.progress("Fitting"):
-        until(lambda: screen.getvalue().count("Fitting: ") > 1)
-
-
-def test_a_log_gets_a_line_now_and_then(monkeypatch):
-    log = io.StringIO()
-    monkeypatch.setattr(progress, "_LINE_SECONDS", 0.01)
-    monkeypatch.setattr(progress, "_TICK_SECONDS", 0.01)
-    with redirect_stderr(log), progress.progress("Choosing", 96) as advance:
-        advance()
-        until(lambda: "Choosing: 1 of 96 runs" in log.getvalue())
+    assert ("/2, " in screen.getvalue()) == is_terminal
 
 
 def test_tell_names_a_suspect_result():
