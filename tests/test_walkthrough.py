@@ -50,5 +50,5 @@ def test_the_walkthrough_keeps_its_rule_and_ends_near_the_optimum(tmp_path, monk
 def test_the_screen_goes_from_a_wide_sheet_to_a_ranking(tmp_path, monkeypatch):
     follow("screening.md", tmp_path, monkeypatch)
     campaign = Campaign.load("screen.json")
-    assert campaign.pool.allowed.all()
+    assert campaign._study.pool.allowed.all()
     assert {"C04", "C51"} <= set(campaign.ranking(8)["compound"])

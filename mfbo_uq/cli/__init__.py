@@ -1,31 +1,16 @@
 """The command line. Data go to standard output, and messages to standard error."""
 
 import errno
-import pkgutil
 import sys
 import warnings
-from importlib import import_module
 from typing import Any
 
 import click
 
 from mfbo_uq import __version__
+from mfbo_uq.cli import create, demo, edit, exchange, predict, review, run
 from mfbo_uq.errors import DataWarning, InputError
 
-_IN_ORDER_OF_USE = (
-    "demo",
-    "init",
-    "ask",
-    "tell",
-    "run",
-    "runs",
-    "status",
-    "rank",
-    "predict",
-    "trust",
-    "report",
-    "edit",
-)
 _OUT_OF_MEMORY = (
     "Out of memory. The campaign's file is as it was last saved. Memory grows with the square of "
     "the number of runs: thin out the cheap sources' rows, ask for fewer runs at once, or use a "
@@ -35,7 +20,7 @@ _OUT_OF_MEMORY = (
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted(self.commands, key=_IN_ORDER_OF_USE.index)
+        return list(self.commands)  # In the order of use.
 
     def invoke(self, ctx: click.Context) -> Any:
         if hasattr(sys.stdout, "reconfigure"):
@@ -81,7 +66,8 @@ def main() -> None:
     """
 
 
-for module in pkgutil.iter_modules(__path__):
-    for member in vars(import_module(f"{__name__}.{module.name}")).values():
-        if isinstance(member, click.Command):
-            main.add_command(member)
+for command in (
+    *(demo.demo, create.init, exchange.ask, exchange.tell, run.run, exchange.runs, review.status),
+    *(predict.rank, predict.predict, predict.trust, review.report, edit.edit),
+):
+    main.add_command(command)

@@ -31,18 +31,17 @@ def read_for(
     from mfbo_uq.io.sheets.expected import Expected
     from mfbo_uq.io.sheets.reading import read_table
 
-    expected = Expected.by(campaign.definition, campaign.ledger)
-    if are_runs and campaign.pool is None:  # Known cheap values of candidates take no room.
+    study = campaign._study
+    expected = Expected.by(study.definition, study.runs)
+    if are_runs and study.pool is None:  # Known cheap values of candidates take no room.
         expected = replace(expected, runs="rows")
-    elif are_runs and len(campaign.definition.sources) == 1:
+    elif are_runs and len(study.definition.sources) == 1:
         expected = replace(expected, runs="results")
     return read_table(file, expected, dialect)
 
 
 def tell_table(campaign: "Campaign", file: Path, table: "pd.DataFrame", **flags: bool) -> None:
     try:
-        if table.empty:
-            raise InputError("there are no rows under the header.")
         campaign.tell(table, **flags)
     except InputError as error:
         raise InputError(f"{file}: {error} Nothing was changed.") from None
@@ -67,15 +66,9 @@ def _count(text: str) -> int:
 @options.campaign
 @click.option("-n", "count", type=click.IntRange(min=1), help="How many runs; one by default.")
 @click.option("--source", help="Suggest runs of this source only.")
-@many("--batch", metavar="SOURCE=N", parse=_count, help="So many runs of a source; repeat it.")
-@many(
-    *("--fix", "fixed"),
-    metavar="INPUT=VALUE",
-    parse=str,
-    is_text=True,
-    help="Hold an input at this value for the whole batch.",
-)
-@many("--shared", metavar="INPUT", help="An input that takes one chosen value for the whole batch.")
+@many("--batch SOURCE=N", "So many runs of a source; repeat it.", _count)
+@many("--fix fixed INPUT=VALUE", "Hold an input at this value in every run.", str, is_text=True)
+@many("--shared INPUT", "An input that takes one chosen value for the whole batch.")
 @click.option("--explain", is_flag=True, help="Add each run's predictions, and why it was chosen.")
 @click.option("--budget", type=float, help="First change the campaign's total budget to this.")
 @click.option(
@@ -117,11 +110,13 @@ def ask(
     if len(asked) < wanted:
         say(_why_no_more(campaign))
     if exit_code and asked.empty:
-        sys.exit(_WAITING if any(run.status == "pending" for run in campaign.ledger) else _OVER)
+        sys.exit(
+            _WAITING if any(run.status == "pending" for run in campaign._study.runs) else _OVER
+        )
 
 
 def _why_no_more(campaign: "Campaign") -> str:
-    last = campaign.last_decision
+    last = campaign._last_decision
     # In a batch by source, an earlier source may have run out while the last one did not.
     reason = last.reason if last and not last.run else "The budget or the pool allows no more."
     return reason + " --budget raises the budget." * (campaign.budget is not None)
@@ -148,10 +143,10 @@ def _with_room_for_results(asked: "pd.DataFrame", campaign: "Campaign") -> "pd.D
     from mfbo_uq.io.tables.frames import rounded
     from mfbo_uq.io.tables.headers import explain_columns
 
-    explaining = explain_columns(campaign.definition) if "why" in asked else []
+    explaining = explain_columns(campaign._study.definition) if "why" in asked else []
     first = [name for name in asked.columns if name not in explaining]
     last = [name for name in asked.columns if name in explaining]
-    definition = campaign.definition
+    definition = campaign._study.definition
     room = [*definition.measured, *definition.error_columns.values()]
     shown = rounded(asked[last], definition.outcomes)
     return asked[first].reindex(columns=[*first, *room]).join(shown)
@@ -174,11 +169,11 @@ def tell(path: Path, results: Path, no_check: bool, dialect: "Dialect", **flags:
     from mfbo_uq.campaign import Campaign
 
     with progress("Recording"), Campaign.edit(path) as campaign:
-        before = campaign.ledger
+        before = campaign._study.runs
         table = read_for(campaign, results, dialect, are_runs=True)
         tell_table(campaign, results, table, **flags)
-    changed = [run for i, run in enumerate(campaign.ledger) if before[i : i + 1] != (run,)]
-    statuses = Counter(run.status for run in campaign.ledger)
+    changed = [run for i, run in enumerate(campaign._study.runs) if before[i : i + 1] != (run,)]
+    statuses = Counter(run.status for run in campaign._study.runs)
     summary = ", ".join(f"{n} {s}" for s, n in Counter(run.status for run in changed).items())
     say(f"Recorded: {summary or 'nothing new'}. Still pending: {statuses['pending']}.")
     fresh = {run.run_id for run in changed if run.status == "completed"}

@@ -43,26 +43,23 @@ def dialect(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def many(
-    *names: str,
-    metavar: str,
-    help: str,
-    parse: Callable[[str], Any] | None = None,
-    is_text: bool = False,
+    usage: str, help: str, parse: Callable[[str], Any] | None = None, *, is_text: bool = False
 ) -> Any:
-    """A flag that can be repeated. With `parse` it takes NAME=VALUE, and gives a dict.
+    """A flag that can be repeated, with a `usage` such as `--step INPUT=STEP`.
 
-    A name may hold an equals sign, unless the value `is_text`, and then that may. The value may
-    be left out if `metavar` has it in brackets.
+    It gives a dict: by name, the value of NAME=VALUE, or None if there is nothing to `parse`. A
+    name may hold an equals sign, unless the value `is_text`. A value in brackets may be left out.
     """
+    *names, metavar = usage.split()
 
     def pairs(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for pair in given:
             name, equals, text = pair.partition("=") if is_text else pair.rpartition("=")
             try:
-                if not equals and "[=" in metavar:
+                if not parse or (not equals and "[=" in metavar):
                     found[pair] = None
-                elif equals and name and name not in found and parse:
+                elif equals and name and name not in found:
                     found[name] = parse(text)
                 else:
                     raise ValueError
@@ -72,8 +69,7 @@ def many(
                 ) from None
         return found
 
-    callback = pairs if parse else None
-    return click.option(*names, multiple=True, metavar=metavar, help=help, callback=callback)
+    return click.option(*names, multiple=True, metavar=metavar, help=help, callback=pairs)
 
 
 def or_none(parse: Callable[[str], Any]) -> Callable[[str], Any]:
@@ -110,7 +106,9 @@ def direction(text: str) -> Any:
     way = text.strip().lower()
     if way in ("min", "max", "minimize", "maximize", "minimise", "maximise"):
         return f"{way[:3]}imize"
-    return Match(number(way.removeprefix("match:")))
+    if way.startswith("match:"):
+        return Match(number(way.removeprefix("match:")))
+    raise ValueError(text)
 
 
 def numbers(text: str) -> list[float]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -26,24 +26,14 @@ if TYPE_CHECKING:
 @options.output
 @options.device
 @options.dialect
-def predict(
-    path: Path,
-    designs: Path,
-    source: str | None,
-    output: Path | None,
-    device: str,
-    dialect: "Dialect",
-) -> None:
+def predict(path: Path, source: str | None, device: str, **files: Any) -> None:
     """Print a table of designs with each outcome's mean, standard deviation and 95% interval."""
     from mfbo_uq.campaign import Campaign
     from mfbo_uq.io.tables.frames import rounded
 
     campaign = Campaign.load(path, device=device)
-
-    def predicted(table: "pd.DataFrame") -> "pd.DataFrame":
-        return rounded(campaign.predict(table, source=source), campaign.definition.outcomes)
-
-    _print_with(predicted, campaign, designs, dialect, output)
+    outcomes = campaign._study.definition.outcomes
+    _print_with(lambda t: rounded(campaign.predict(t, source=source), outcomes), campaign, **files)
 
 
 @click.command()
@@ -53,26 +43,17 @@ def predict(
 @options.output
 @options.device
 @options.dialect
-def trust(
-    path: Path,
-    designs: Path,
-    outcome: str | None,
-    output: Path | None,
-    device: str,
-    dialect: "Dialect",
-) -> None:
+def trust(path: Path, outcome: str | None, device: str, **files: Any) -> None:
     """Print a table of designs with the chance that each cheap source follows the target there."""
     from mfbo_uq.campaign import Campaign
 
     campaign = Campaign.load(path, device=device)
-    if len(campaign.definition.sources) == 1:
+    if len(campaign._study.definition.sources) == 1:
         raise InputError("This campaign has only its target source, so there is none to judge.")
-
-    def chances(table: "pd.DataFrame") -> "pd.DataFrame":
-        # Under its bare name, a source's column would be read as its results.
-        return campaign.trust(table, outcome).round(3).add_suffix("_trust")
-
-    _print_with(chances, campaign, designs, dialect, output)
+    # Under its bare name, a source's column would be read as its results.
+    _print_with(
+        lambda t: campaign.trust(t, outcome).round(3).add_suffix("_trust"), campaign, **files
+    )
 
 
 @click.command()
@@ -91,9 +72,10 @@ def rank(path: Path, count: int, output: Path | None, device: str) -> None:
     with progress("Ranking"):
         campaign = Campaign.load(path, device=device)
         ranking = campaign.ranking(count)
-    labels = campaign.pool.labels if campaign.pool and campaign.definition.id is None else []
+    definition, pool = campaign._study.definition, campaign._study.pool
+    labels = pool.labels if pool and definition.id is None else []
     check_computed(output, campaign, ["chance_top", *ranking.columns, *labels], ranking[:0])
-    emit(rounded(ranking, campaign.definition.outcomes), output)
+    emit(rounded(ranking, definition.outcomes), output)
 
 
 def _print_with(
@@ -106,14 +88,13 @@ def _print_with(
     from mfbo_uq.cli.replacing import check_computed
 
     table = read_for(campaign, designs, dialect)
-    if table.empty:
-        raise InputError(f"{designs}: there are no rows under the header.")
     try:
         with progress("Predicting"):
             computed = compute(table)
     except RowError as error:
         raise InputError(f"{designs}: {error}") from None
-    shown = _as_given(table, campaign.definition).drop(columns=computed.columns, errors="ignore")
+    own = table.drop(columns=computed.columns, errors="ignore")
+    shown = _as_given(own, campaign._study.definition)
     check_computed(output, campaign, list(computed.columns), shown)
     emit(shown.join(computed), output)
 

@@ -33,7 +33,7 @@ def check_computed(
 
     Earlier output is known by the first of the `computed` columns.
     """
-    definition = campaign.definition
+    definition = campaign._study.definition
     replaceable = [*computed, *explain_columns(definition), *definition.names, definition.id]
 
     def values(column: "pd.Series[Any]") -> set[object]:
@@ -55,7 +55,9 @@ def _check(path: Path | None, campaign: Campaign, is_known: Callable[[pd.DataFra
     if is_stream(path) or not path.exists() or not path.stat().st_size:
         return
     try:
-        table, _, left_out = read_sheet(path, Expected.by(campaign.definition, campaign.ledger))
+        table, _, left_out = read_sheet(
+            path, Expected.by(campaign._study.definition, campaign._study.runs)
+        )
         known = is_known(table)
     except InputError:
         known, left_out = False, []
@@ -76,23 +78,23 @@ def _is_told(table: pd.DataFrame, campaign: Campaign) -> bool:
     ids = [name for name in table.columns if column_named(name, ["run_id"])]
     if table.empty:
         return bool(ids)
-    definition = campaign.definition
+    definition = campaign._study.definition
     if not ids and any(
         source_column(str(name), definition.source_names, definition.reported) for name in table
     ):
         return False  # A row with no result would leave no trace.
-    trial, before = copy.copy(campaign), campaign.ledger
+    trial, before = copy.copy(campaign), campaign._study.runs
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         trial.tell(table, replicates=True)
     # Rows with no id were added anew. Each must have a twin, its labels and note included.
-    added = trial.ledger[len(before) :]
+    added = trial._study.runs[len(before) :]
     with_id = table[ids].notna().any(axis=1).sum()
     twins: dict[Hashable, list[Run]] = {}
     for run in before:
         twins.setdefault((run.source, run.design, run.status), []).append(run)
     return (
-        trial.ledger[: len(before)] == before
+        trial._study.runs[: len(before)] == before
         and len(added) >= len(table) - with_id
         and all(
             any(_covers(twin, run) for twin in twins.get((run.source, run.design, run.status), []))

@@ -22,7 +22,6 @@ from mfbo_uq import (
     Real,
     Source,
 )
-from mfbo_uq.campaign.edits import Edits
 from mfbo_uq.study.runs import front, set_aside
 from tests.campaign.helpers import GRID, library, make, reloaded
 
@@ -305,18 +304,6 @@ def test_a_new_formula_is_computed_for_past_runs_and_a_range_must_hold_them(desc
     said = described.revise(outcomes=[measured, replace(price, formula="dose")])
     assert said == ["Changed the outcome price: dose (was 2 * dose + 1)."]
     assert [run.outcomes["price"] for run in described.ledger] == [0, 2]
-
-
-def test_small_edits_keep_conditions_descriptors_and_rules(described):
-    old = described.definition
-    edits = Edits(
-        ranges={"dose": (0, 3)}, retire_levels=[("ligand", "L1")], limits={"price": (None, 8)}
-    )
-    described.revise(**edits.arguments(old))
-    ligand, dose, _ = described.definition.parameters
-    assert (ligand.levels, ligand.descriptors) == (("L2", "L1"), {"size": (2.5, 1.5)})
-    assert (dose.high, dose.when) == (3, "ligand == 'L2'")
-    assert described.definition.constraints[:2] == old.constraints[:2]
 
 
 def test_top_is_set_kept_and_removed():

@@ -190,17 +190,25 @@ def test_bad_input_gets_one_message_and_changes_nothing(folder, command, message
     assert (folder / "c.json").read_bytes() == content
 
 
-@pytest.mark.parametrize("arguments", [["tell", "c.json", "d.csv"], ["runs", "c.json"], ["--help"]])
-def test_light_commands_do_not_import_torch(arguments):
-    cli(INIT)
-    result = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "mfbo_uq", *arguments],
-        capture_output=True,
-        text=True,
-        check=True,
+def loaded_by(*lines):
+    """The modules that a fresh process holds after these commands."""
+    script = (
+        "import sys; from mfbo_uq.cli import main\n"
+        "for line in sys.argv[1:]: main(line.split(), standalone_mode=False)\n"
+        "print(*sys.modules)"
     )
-    assert " click" in result.stderr
-    assert "torch" not in result.stderr
+    shown = subprocess.check_output([sys.executable, "-c", script, *lines], text=True)
+    return set(shown.splitlines()[-1].split())
+
+
+def test_help_loads_neither_pandas_nor_torch():
+    loaded = loaded_by("--help", *(f"{name} --help" for name in main.commands))
+    assert loaded & {"click", "numpy", "pandas", "torch"} == {"click"}
+
+
+def test_telling_and_listing_load_no_torch():
+    cli(INIT)
+    assert loaded_by("tell c.json d.csv", "runs c.json") & {"pandas", "torch"} == {"pandas"}
 
 
 def test_the_demo_finds_the_optimum():

@@ -42,7 +42,7 @@ def edit(line):
 def edited(line):
     result = edit(line)
     assert result.exit_code == 0, result.stderr
-    return Campaign.load("c.json").definition
+    return Campaign.load("c.json")._study.definition
 
 
 @pytest.mark.parametrize(
@@ -92,6 +92,17 @@ def test_a_retired_level_can_be_offered_again():
     assert edited("--add-level solvent=DMF").retired == {}
 
 
+def test_an_edit_keeps_conditions_descriptors_and_other_rules():
+    Path("s.csv").write_text("solvent,polarity\nwater,1\nDMF,0.4\n")
+    before = edited("--level-descriptors solvent=s.csv --when n=T>25 --require T<70")
+    after = edited("--range n=1:5 --retire-level solvent=DMF --limit heat=:8")
+    assert after.parameters[1] == Integer("n", 1, 5, when="T>25")
+    assert after.parameters[2].descriptors == {"polarity": (1, 0.4)}
+    assert after.constraints[0] == before.constraints[0]
+    assert edited("--range T=20:90").retired == {"solvent": ("DMF",)}
+    assert edited("--when solvent=T>25").retired == {"solvent": ("DMF",)}
+
+
 def test_objectives_and_limits_come_and_go():
     definition = edited("--objective hue=match:520 --threshold y=5 --limit heat=:80 --sum T+n=:60")
     assert definition.objectives == (Objective("y", "minimize", 5), Objective("hue", Match(520)))
@@ -111,7 +122,7 @@ def test_a_pool_is_given_and_extended():
     definition = edited("--candidates a.csv --id name --descriptors fp=bit*")
     assert definition.parameters[1] == Descriptors("fp", ["bit0", "bit1"])
     assert "3 candidates (was 2 candidates)" in edit("--add-candidates b.csv").stderr
-    designs = {c.labels["name"]: c.design for c in Campaign.load("c.json").pool.candidates}
+    designs = {c.labels["name"]: c.design for c in Campaign.load("c.json")._study.pool.candidates}
     assert designs == {"A": (0.4, 0), "B": (0.2, 1), "C": (0.3, 2)}
 
 
@@ -127,7 +138,7 @@ def test_a_pool_is_given_and_extended():
         ("--range T=0:9", "log scale"),
         ("--limit heat=none", "no limit on heat"),
         ("--retire y", "1 to 4 objectives"),
-        ("--objective z=up", "not of the form"),
+        ("--objective z=up", "=min, =max or"),
         ("--budget lots", "--budget"),
         ("--sum T+n=500", "No design meets"),
     ],

@@ -44,7 +44,7 @@ def init(flags="", files="--data d.csv", goal="--objective wear=min", code=0, **
     if columns:
         pd.DataFrame({"speed": SPEED, "wear": WEAR} | columns).to_csv("d.csv", index=False)
     said = cli(f"init c.json --overwrite {files} {goal} --source rig=1 {flags}", code).stderr
-    return None if code else Campaign.load("c.json").definition, said
+    return None if code else Campaign.load("c.json")._study.definition, said
 
 
 @pytest.mark.parametrize(
@@ -138,12 +138,12 @@ def test_clean_tables_get_no_warning():
         assert "Warning" not in init()[1], i
 
 
-def test_each_column_is_listed_with_the_flag_that_changes_it():
+def test_each_column_is_listed():
     definition, said = init(fan=[0, 1, 1] * 3, tray=[1, 2, 3] * 3)
     assert definition.parameters[1] == Integer("fan", 0, 1)
-    assert "speed: real, 1.5 to 9.5 [--range" in said
-    assert "fan: a switch, 0 or 1 [--range, --real" in said
-    assert "[--range makes it one]" in said
+    assert "speed: real, 1.5 to 9.5" in said
+    assert "fan: a switch, 0 or 1" in said
+    assert "tray: a label, not an input" in said
     assert init("--real fan --range tray=1:3")[0].parameters[1:] == (
         Real("fan", 0, 1),
         Integer("tray", 1, 3),
@@ -185,7 +185,7 @@ def test_a_blend_keeps_its_sum_unless_told_otherwise():
     whole = LinearConstraint({"a": 1, "b": 1, "c": 1}, lower=100, upper=100)
     definition, said = init(a=a, b=b, c=c)
     assert definition.constraints == (whole,)
-    assert "a + b + c: 100 in every row" in said
+    assert "a + b + c is 100" in said
     assert not init("--no-sum")[0].constraints
     assert init("--sum a:c=100")[0].constraints == (whole,)
     assert init("--sum a+b=:90")[0].constraints == (LinearConstraint({"a": 1, "b": 1}, upper=90),)
@@ -223,8 +223,8 @@ def test_a_sheet_of_mostly_open_rows_is_a_pool_and_its_other_result_no_input():
     table.to_csv("d.csv", index=False)
     assert init()[0].names == ["speed"]
     campaign = Campaign.load("c.json")
-    assert (len(campaign.pool.candidates), len(campaign.ledger)) == (30, 5)
-    assert not campaign.pool.labels
+    assert (len(campaign._study.pool.candidates), len(campaign._study.runs)) == (30, 5)
+    assert not campaign._study.pool.labels
 
 
 def test_a_campaign_is_rebuilt_from_its_own_runs():
@@ -241,7 +241,7 @@ def test_a_pool_and_results_in_one_workbook_each_find_their_sheet():
             pd.DataFrame({"speed": SPEED[:rows]}).to_excel(book, sheet_name=title, index=False)
     assert "--sheet" in init(files="--candidates b.xlsx", code=1)[1]
     init("--sheet new", files="--candidates b.xlsx")
-    assert len(Campaign.load("c.json").pool.candidates) == 9
+    assert len(Campaign.load("c.json")._study.pool.candidates) == 9
 
 
 def test_the_table_is_never_replaced_by_its_campaign():
@@ -296,11 +296,11 @@ def test_a_fingerprint_is_one_parameter_and_one_line(flags):
         ("--objective life", 2, "--minimize"),
         ("--limit heat=:", 2, "COLUMN=LOW:HIGH"),
         ("--limit heat=:80", 1, "'heat'"),
-        ("--threshold life=1", 1, "unknown objective 'life'"),
+        ("--threshold life=1", 1, "Unknown objective: 'life'"),
         ("--step speed=0", 1, "above zero"),
         ("--sum speed+feed=1", 1, "no input column 'feed'"),
         ("--id smiles", 1, "no column 'smiles'"),
-        ("--encoding martian", 1, "no encoding"),
+        ("--encoding martian", 1, "not text in martian"),
     ],
 )
 def test_a_faulty_flag_is_named(flags, code, message):

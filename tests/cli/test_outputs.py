@@ -99,7 +99,7 @@ def test_a_plain_workbook_may_be_replaced_but_not_by_text(campaign, engine):
 def test_text_is_not_passed_off_as_another_kind_of_workbook(name):
     assert ".xlsx, .csv or .tsv" in cli(f"ask c.json -o {name}", 1).stderr
     assert not Path(name).exists()
-    assert len(Campaign.load("c.json").ledger) == 1
+    assert len(Campaign.load("c.json")._study.runs) == 1
 
 
 def test_predictions_stop_at_the_second_digit_of_their_uncertainty():
@@ -177,7 +177,7 @@ def test_ask_gives_the_planners_reason_for_nothing():
     campaign = Campaign.load("p.json")
     campaign.ask()
     said = cli("ask p.json").stderr
-    assert campaign.last_decision.reason in said
+    assert campaign._last_decision.reason in said
     assert "budget" not in said
 
 
@@ -206,7 +206,7 @@ def test_results_are_kept_whatever_becomes_of_the_check(monkeypatch, trouble):
     monkeypatch.setattr(Campaign, "suspects", suspects)
     line(10).to_csv("d.csv", index=False)
     assert "not checked" in cli("tell c.json d.csv").stderr
-    assert len(Campaign.load("c.json").ledger) == 11
+    assert len(Campaign.load("c.json")._study.runs) == 11
     assert "not checked" not in cli("tell c.json d.csv").stderr
     assert "not checked" not in cli("tell c.json d.csv --replicates --no-check").stderr
 

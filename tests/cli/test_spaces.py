@@ -51,7 +51,7 @@ def test_init_and_edit_take_the_same_flags_and_edit_takes_them_back():
         "--outcome-range hold=0:50 --outcome-error hold=sem --outcome-formula 'price=A + 3 * B'"
     )
     cli(f"{INIT} {BLANKS} {flags}")
-    whole = saved().definition
+    whole = saved()._study.definition
     assert whole.names == ["glue", "cure", "A", "B", "gap"]
     assert whole.parameters[0].descriptors == {"tack": (0.2, 0.9, 0.4)}
     assert whole.parameters[1] == Real("cure", 60.5, 90, when="glue == 'epoxy'")
@@ -60,17 +60,17 @@ def test_init_and_edit_take_the_same_flags_and_edit_takes_them_back():
         CardinalityConstraint(["A", "B"], upper=1),
     )
     assert whole.outcome("hold") == Outcome("hold", low=0, high=50, error="sem")
-    ledger = saved().ledger
+    ledger = saved()._study.runs
     assert ledger[0].outcomes == {"hold": 12.5, "price": 1.5}
     cli(
         "edit c.json --drop-rule 'A<=2*gap' --at-most none=B,A --level-descriptors glue=none "
         "--limit price=none --outcome-range hold=none --outcome-error hold=none "
         "--outcome-formula price=none"
     )
-    bare = saved().definition
+    bare = saved()._study.definition
     assert (bare.constraints, bare.declared, bare.parameters[0].descriptors) == ((), (), None)
     cli(f"edit c.json {flags}")
-    assert (saved().definition, saved().ledger) == (whole, ledger)
+    assert (saved()._study.definition, saved()._study.runs) == (whole, ledger)
 
 
 @pytest.mark.parametrize("name", ["all.csv", "all.xlsx"])
@@ -101,14 +101,14 @@ def test_bad_input_is_named_and_no_file_is_made(flags, cause):
 def test_a_wide_sheet_is_recorded_once(data):
     assert "Warning" not in cli(f"{SCREEN} --top 2 {data}").stderr
     assert saved().runs["source"].tolist() == ["score"] * 3 + ["assay"]
-    assert (saved().definition.names, saved().definition.top) == (["size", "kind"], 2)
+    assert (saved()._study.definition.names, saved()._study.definition.top) == (["size", "kind"], 2)
     cli("edit c.json --top none")
-    assert saved().definition.top is None
+    assert saved()._study.definition.top is None
 
 
 def test_a_flag_can_keep_a_sources_column_from_being_results():
     cli(f"{SCREEN} --range score=0:1 --ignore assay")
-    assert (saved().definition.names, saved().ledger) == (["size", "kind", "score"], ())
+    assert (saved()._study.definition.names, saved()._study.runs) == (["size", "kind", "score"], ())
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,7 @@ def test_only_inferred_ranges_grow_with_the_pool(init, edit, is_offered):
     Path("m.csv").write_text("name,size,kind,score\ns,12,salt,0.3\n")
     cli(f"{SCREEN} {init}")
     said = cli(f"edit c.json --add-candidates m.csv {edit}").stderr
-    assert ("will not be suggested" not in said) == is_offered == saved().pool.allowed[-1]
+    assert ("will not be suggested" not in said) == is_offered == saved()._study.pool.allowed[-1]
     assert saved().runs["name"].iloc[-1] == "s"
 
 
@@ -142,11 +142,11 @@ ALLOY = "init c.json --data a.csv --objective y=max --source lab=1 --at-most 2=A
 def test_a_blank_beside_other_ingredients_is_none_of_it():
     Path("a.csv").write_text(ALLOYS)
     cli(ALLOY)
-    assert [(p.low, p.high) for p in saved().definition.parameters][:2] == [(0, 60), (0, 40)]
-    assert saved().definition.linear[0].limits == (100, 100)
+    assert [(p.low, p.high) for p in saved()._study.definition.parameters][:2] == [(0, 60), (0, 40)]
+    assert saved()._study.definition.linear[0].limits == (100, 100)
     Path("b.csv").write_text("Al,Ti,V,Cr,y\n,40,,60,7\n")
     cli("tell c.json b.csv")
-    assert [run.design for run in saved().ledger[-2:]] == [(0, 0, 100, 0), (0, 40, 0, 60)]
+    assert [run.design for run in saved()._study.runs[-2:]] == [(0, 0, 100, 0), (0, 40, 0, 60)]
     for text, complaint in ("Al,Ti,V,Cr,y\n,,,,7\n", "is blank"), ("Al,Ti,V,y\n60,40,,7\n", "Cr"):
         Path("b.csv").write_text(text)
         assert complaint in cli("tell c.json b.csv", 1).stderr
@@ -157,11 +157,11 @@ def test_edit_takes_several_inputs_at_once_as_init_does():
     Path("a.csv").write_text(ALLOYS)
     cli(ALLOY)
     cli("edit c.json --range Al:Cr=0:100 --step Al,Ti=5 --sum Ti:Cr=20:")
-    definition = saved().definition
+    definition = saved()._study.definition
     assert [(p.high, p.step) for p in definition.parameters] == [(100, 5)] * 2 + [(100, 1)] * 2
     assert list(definition.linear[1].coefficients) == ["Ti", "V", "Cr"]
     cli("edit c.json --range Al+Ti=0:1 --fill Al+Ti=0")
-    assert saved().definition.names[-1] == "Al+Ti"
+    assert saved()._study.definition.names[-1] == "Al+Ti"
 
 
 @pytest.mark.parametrize(

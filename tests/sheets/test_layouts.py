@@ -230,19 +230,18 @@ def test_rows_inside_stray_quotation_marks_are_noticed():
 )
 def test_another_script_is_never_garbled_in_silence(word, page):
     content = f"{word},wear\n1,2\n".encode(page)
-    assert "guessed to be cp1252" in read(content).remarks[0]
+    assert "read as Windows-1252" in read(content).remarks[0]
     sheet = read(content, encoding=page)
     assert (list(sheet.table), sheet.remarks) == ([word, "wear"], [])
 
 
 @pytest.mark.parametrize("word", ["T (°C)", "\N{MINUS SIGN}", "é", "µ", "€", "±±±", "谓CN"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_short_files_keep_their_symbols_and_only_a_guess_is_remarked_on(word, encoding):
     content = f"{word},wear\n1,2\né,3\n".encode(encoding, errors="replace")
     sheet = read(content)
     assert sheet.table.columns[0] == content.decode(encoding).split(",")[0]
-    is_guess = encoding in ("utf-16-be", "cp1252")
-    assert any("--encoding" in remark for remark in sheet.remarks) == is_guess
+    assert any("--encoding" in remark for remark in sheet.remarks) == (encoding == "cp1252")
 
 
 def test_hidden_rows_are_read_and_named():

@@ -79,7 +79,7 @@ def test_a_variant_reads_like_the_clean_file(tmp_path, name):
 
 
 def test_a_guessed_encoding_is_named(tmp_path):
-    with pytest.warns(DataWarning, match="guessed to be cp1252"):
+    with pytest.warns(DataWarning, match="read as Windows-1252"):
         assert_frame_equal(told(tmp_path, CLEAN.encode("cp1252")), told(tmp_path, CLEAN))
 
 

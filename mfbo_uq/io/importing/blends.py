@@ -1,9 +1,14 @@
 """Columns that always add up to one total, as the shares of a blend do."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from mfbo_uq.io.importing.dataset import Dataset, Observed
+from mfbo_uq.study.cells import as_number
+from mfbo_uq.study.specs import LinearConstraint
 
 _WHOLES = (1.0, 100.0)
 _ROUNDING = 0.021  # Of a whole: four shares, each rounded to two digits.
@@ -15,6 +20,24 @@ class Blend(NamedTuple):
     columns: tuple[int, ...]
     total: float
     error: float  # The worst row's, as a share of the total.
+
+
+def keep_sums(
+    data: Dataset, inputs: Mapping[str, Any], apart: Collection[str]
+) -> tuple[dict[str, Any], list[LinearConstraint]]:
+    """The inputs, with shares as real numbers, and a constraint for each sum that the data keep."""
+    inputs, sums = dict(inputs), []
+    names = [name for name, p in inputs.items() if isinstance(p, Observed) and name not in apart]
+    numbers = data.frame[names].map(as_number).dropna().to_numpy(dtype=float)
+    for blend in find_blends(numbers) if numbers.size else ():
+        shares = [names[i] for i in blend.columns]
+        sums.append(
+            LinearConstraint(dict.fromkeys(shares, 1), lower=blend.total, upper=blend.total)
+        )
+        # 33 + 33 + 33 are rounded, not whole, and a share that was only ever 0 or 1 is no switch.
+        if blend.error or (blend.total == 1 and not all(inputs[n].integer for n in shares)):
+            inputs |= {name: replace(inputs[name], integer=False) for name in shares}
+    return inputs, sums
 
 
 def find_blends(table: np.ndarray) -> list[Blend]:

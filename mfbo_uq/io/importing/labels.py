@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
+from mfbo_uq.io.importing.dataset import Dataset
 from mfbo_uq.io.sheets.reading import FREE_TEXT
 from mfbo_uq.study.cells import as_number
 
@@ -37,6 +38,7 @@ _DATED = re.compile(
 )
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[AP]M)?")
 _ROWS_TO_TELL = 8
+ANOTHER_RESULT = "it is empty where the results are, so it is a result too"
 
 
 def words(name: str) -> str:
@@ -45,8 +47,26 @@ def words(name: str) -> str:
     return " ".join(spaced.casefold().split())
 
 
-def bookkeeping(name: str, values: Sequence[Any], results: Sequence[str], first: bool) -> str:
-    """What a column of one table records, if that is not an input; otherwise nothing."""
+def why_no_input(table: Dataset, column: str) -> str:
+    """What a column holds, if it is plainly no input; otherwise nothing."""
+    values, is_numeric = table.filled(column).tolist(), table.is_numeric(column)
+    if not values:
+        return "empty"
+    if reason := _bookkeeping(column, values, table.outcomes, column == table.frame.columns[0]):
+        return reason
+    empty = table.lacks([column]) if is_numeric else table.frame[column].isna().to_numpy()
+    # A single open row shows little, unless a status says why it is open.
+    is_telling = table.open.sum() > (not table.columns("status")) and not table.open.all()
+    if is_numeric and is_telling and empty[table.open].all():
+        return ANOTHER_RESULT
+    if 2 * empty.sum() > len(empty):
+        return "mostly blank"
+    if not is_numeric and len(set(values)) >= _ROWS_TO_TELL and not table.repeats(column):
+        return "no value repeats"
+    return ""
+
+
+def _bookkeeping(name: str, values: Sequence[Any], results: Sequence[str], first: bool) -> str:
     header, numbers = words(name), [as_number(value) for value in values]
     whole = [int(n) for n in numbers if n is not None and abs(n) < 1e18 and n == int(n)]
     is_text, is_whole = all(n is None for n in numbers), len(whole) == len(values)

@@ -1,14 +1,20 @@
 """Inputs whose values suggest that nobody sets them: counters, results and computed columns."""
 
 import re
-from collections.abc import Collection, Iterator
+import shlex
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from itertools import dropwhile
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from mfbo_uq.errors import DataWarning
+from mfbo_uq.io.importing.blends import keep_sums
+from mfbo_uq.io.importing.dataset import Dataset, Observed
 from mfbo_uq.io.importing.labels import words
-from mfbo_uq.study.cells import listing
+from mfbo_uq.study.cells import as_number, listing
 
 _LEAST_ROWS = 8
 _MOST_COLUMNS = 60  # For the checks that compare every column with every other.
@@ -21,7 +27,30 @@ _REPLICATE = re.compile(r"\W*(rep|replicate|repeat|run|trial)?\W*\d*\W*$")
 _DAYS, _SECONDS = (36_526, 54_789), (946e6, 2524e6)  # 2000 to 2050, as spreadsheets and Unix count.
 
 
-def suspect_inputs(
+def warn_of_suspects(
+    table: Dataset, inputs: Mapping[str, object], stated: Collection[str], *, is_pool: bool
+) -> None:
+    """Such columns stay inputs, as their values alone prove nothing."""
+    inputs = {name: p for name, p in inputs.items() if name in table.inputs}
+    results = table.columns(*table.outcomes)
+    numeric = [*results, *(name for name, p in inputs.items() if isinstance(p, Observed))]
+    frame = table.frame.assign(**{n: table.frame[n].map(as_number).astype(float) for n in numeric})
+    late = list(dropwhile(lambda name: name not in results, frame.columns))
+    late = late if inputs.keys() - late else []
+    suspects = _suspects(frame[list(inputs)], frame[results], after_results=late, is_pool=is_pool)
+    sums = [] if is_pool else keep_sums(table, inputs, ())[1]
+    for name, reason in suspects.items():
+        if name not in stated and not any(name in total.coefficients for total in sums):
+            keep = "--range" if name in numeric else "--categorical"
+            warnings.warn(
+                f"{table.file}: Column {name!r} {reason}. As an input, you would be asked to set "
+                f"it. --ignore {shlex.quote(name)} leaves it out, and {keep} confirms it.",
+                DataWarning,
+                stacklevel=2,
+            )
+
+
+def _suspects(
     inputs: pd.DataFrame, results: pd.DataFrame, *, after_results: Collection[str], is_pool: bool
 ) -> dict[str, str]:
     """What each suspect column looks like. Numeric columns are floats, and categories are not."""

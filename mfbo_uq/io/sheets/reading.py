@@ -51,6 +51,8 @@ def read_table(path: Path, expected: Expected, dialect: Dialect | None = None) -
     """The file's table, with a warning for each guess. Text is not converted: each text cell is
     a `Cell`, which also knows its value as a number."""
     sheet = read_sheet(path, expected, dialect)
+    if sheet.table.empty:
+        raise InputError(f"{path}: there are no rows under the header.")
     for remark in sheet.remarks:
         warnings.warn(f"{path}: {remark}.", DataWarning, stacklevel=2)
     return sheet.table

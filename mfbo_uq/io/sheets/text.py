@@ -1,47 +1,29 @@
 """A text file as one grid for each delimiter that it might use."""
 
-import codecs
 import csv
-import math
 import re
 from collections.abc import Iterator
 
-from charset_normalizer import from_bytes
+from bs4 import UnicodeDammit
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.sheets.grids import Grid, Row
 from mfbo_uq.io.tables.limits import check_size
 
-# The encodings to choose among, and which are preferred. Left to itself, the library garbles
-# short Western files, and UTF-8 that has a few symbols in it.
-_RANKS = {"utf_8": 0, "utf_16": 0, "utf_32": 0, "cp1252": 1, "utf_16_le": 2, "utf_16_be": 2}
-_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _DELIMITERS = ",;\t|"
 _LINE = re.compile(r"[^\r\n]*+(\r\n?|\n)|[^\r\n]+")
 _NOT_TEXT = "it is not text in {}. Save it as CSV UTF-8 or .xlsx, or give its --encoding"
 
 
 def decode(content: bytes, encoding: str | None = None) -> tuple[str, list[str]]:
-    """The text, and a remark if its encoding was a guess."""
-    if encoding and not content.startswith(_MARKS):
-        try:
-            return content.decode(encoding), []
-        except LookupError:
-            raise InputError(f"{encoding!r} is no encoding. Give one such as cp1251") from None
-        except UnicodeError:
-            raise InputError(_NOT_TEXT.format(encoding)) from None
-    found = from_bytes(content, cp_isolation=list(_RANKS), threshold=math.inf)
-    if not found:
-        raise InputError(_NOT_TEXT.format("Unicode or Windows-1252"))
-    best = min(found, key=lambda match: ("\0" in str(match)[:10], _RANKS[match.encoding]))
-    if not _RANKS[best.encoding]:
-        return str(best), []
-    word = re.search(r"\w{0,9}[^\0-\x7f]\w{0,9}|$", str(best))
-    example = f", which gives {word[0]!r}" if word and word[0] else ""
-    return str(best), [
-        f"its encoding was guessed to be {best.encoding}{example}. If that is wrong, give "
-        "--encoding, such as cp1250 or cp1251"
-    ]
+    """The text, and a remark if the file was not Unicode and no `encoding` was given."""
+    allowed = [encoding] if encoding else ["utf-8", "windows-1252"]
+    found = UnicodeDammit(content, user_encodings=allowed)
+    used = found.original_encoding
+    if content and used not in (*map(found.find_codec, allowed), found.detector.sniffed_encoding):
+        raise InputError(_NOT_TEXT.format(" or ".join(allowed)))
+    remark = "it was read as Windows-1252. If names look garbled, give --encoding, such as cp1251"
+    return found.unicode_markup or "", [remark] * (used == "windows-1252" and not encoding)
 
 
 def text_grids(text: str) -> list[Grid]:

@@ -1,0 +1,203 @@
+"""A new campaign: from a specification, or from its tables followed by the flags."""
+
+import tomllib
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+import pandas as pd
+
+from mfbo_uq.campaign import Campaign
+from mfbo_uq.campaign.checks import check_feasible
+from mfbo_uq.cli.draft import Draft
+from mfbo_uq.cli.exchange import tell_table
+from mfbo_uq.cli.flags import Flags
+from mfbo_uq.cli.inputs import CATEGORY_FLAGS, NUMERIC_FLAGS, known
+from mfbo_uq.cli.options import say
+from mfbo_uq.errors import InputError, RowError
+from mfbo_uq.io.importing.blends import keep_sums
+from mfbo_uq.io.importing.dataset import Dataset, columns_in, with_zeros
+from mfbo_uq.io.importing.factors import read_level_descriptors, with_described_levels
+from mfbo_uq.io.importing.inference import Hints, infer
+from mfbo_uq.io.sheets.expected import Expected
+from mfbo_uq.io.sheets.reading import Dialect, read_tables
+from mfbo_uq.io.sheets.text import decode
+from mfbo_uq.io.store.schema import Specification, validated
+from mfbo_uq.io.store.storage import read_bytes
+from mfbo_uq.io.tables.rows import column_named
+from mfbo_uq.study import cells
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.objectives import read_objectives
+from mfbo_uq.study.specs import OutcomeConstraint, fold
+from mfbo_uq.study.wording import describe_constraint, describe_parameter
+
+_SETTINGS = ("budget", "method", "seed", "top")
+
+
+class _Start(NamedTuple):
+    arguments: dict[str, Any]  # Of `Campaign`.
+    data: Path | None
+    pool: Path | None
+    frames: dict[Path, pd.DataFrame]
+    labels: Sequence[str] = ()  # What each column that is no input holds, in words.
+    growing: Sequence[str] = ()  # The inputs whose range or levels grow with the pool.
+    other_results: Sequence[str] = ()  # Columns that are no facts of a candidate.
+
+
+def new_campaign(path: Path, flags: Flags, dialect: Dialect) -> Campaign:
+    start = _from_spec(flags, dialect) if "spec" in flags else _from_tables(flags, dialect)
+    if path.exists() and any(map(path.samefile, start.frames)):
+        raise InputError(f"{path} is the table itself. Give the campaign a name of its own.")
+    arguments = start.arguments | {name: flags[name] for name in _SETTINGS if name in flags}
+    if start.pool:
+        pool = start.frames[start.pool]
+        arguments["candidates"] = pool.drop(columns=list(start.other_results), errors="ignore")
+    try:
+        campaign = Campaign(**arguments)
+    except RowError as error:
+        raise InputError(f"{start.pool}: {error}") from None
+    definition = campaign._study.definition
+    if "spec" not in flags:
+        inputs = [f"{p.name}: {describe_parameter(p)}" for p in definition.parameters]
+        lines = [*inputs, *start.labels, *map(describe_constraint, definition.constraints)]
+        say(
+            "\n  ".join(
+                ["Check this list. mfbo-uq init --help has the flags to change it.", *lines]
+            )
+        )
+    if start.pool:
+        campaign._mark_inferred(start.growing)
+    else:
+        check_feasible(definition)
+    if start.data:
+        _record(campaign, start.data, start.frames[start.data], is_pool=start.data == start.pool)
+    return campaign
+
+
+def _record(campaign: Campaign, file: Path, data: pd.DataFrame, *, is_pool: bool) -> None:
+    if is_pool:  # The sources' own columns were recorded with the pool.
+        known = campaign._study.definition
+        sheet = Dataset(file, data, known.measured, known.columns, known.source_names)
+        if sheet.tiers and not sheet.has_plain_results:
+            return
+        data = data.drop(columns=list(sheet.tiers))
+    # Run ids in a new campaign's data are another campaign's, or the user's own.
+    for name in (name for name in data.columns if fold(name) == "run_id"):
+        is_count = list(map(cells.as_number, data[name])) == list(range(1, len(data) + 1))
+        data = data.drop(columns=name) if is_count else data.rename(columns={name: "earlier id"})
+    tell_table(campaign, file, data)
+
+
+def _from_spec(flags: Flags, dialect: Dialect) -> _Start:
+    if flags.keys() - {"spec", "data", "candidates", *_SETTINGS}:
+        raise click.UsageError(
+            "With --spec, the inputs, sources and objective belong in that file."
+        )
+    path, content = flags["spec"], read_bytes(flags["spec"])
+    try:
+        text, remarks = decode(content, dialect.encoding)
+        for remark in remarks:
+            say(f"Warning: {path}: {remark}.")
+        spec = validated(Specification, tomllib.loads(text))
+        arguments = spec.arguments()
+        shared = ("parameters", "sources", "target_source", "constraints", "id")
+        definition = Definition(
+            **{name: arguments[name] for name in shared},
+            objectives=read_objectives(spec.objective, arguments["direction"], spec.thresholds),
+            declared=arguments["outcomes"],
+        )
+    except (InputError, tomllib.TOMLDecodeError) as error:
+        raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
+    data = flags.get("data") or (path.parent / spec.data if spec.data else None)
+    pool = flags.get("candidates") or (path.parent / spec.candidates if spec.candidates else None)
+    expected = replace(Expected.by(definition), runs="none" if pool else "rows")
+    return _Start(arguments, data, pool, read_tables(data, pool, expected, dialect))
+
+
+def _from_tables(flags: Flags, dialect: Dialect) -> _Start:
+    draft = _with_results(flags)
+    flags["level_descriptors"] = read_level_descriptors(flags["level_descriptors"], dialect)
+    data, pool = flags.get("data"), flags.get("candidates")
+    measured = [name for name, outcome in draft.declared.items() if not outcome.formula]
+    if not measured:
+        raise InputError("Every outcome is a formula, so there is nothing to measure.")
+    frames = read_tables(data, pool, _expected(draft, measured, flags), dialect)
+    hints = _hints(flags, list(draft.sources), frames)
+    aside = [*draft.declared, *(o.error for o in draft.declared.values() if o.error)]
+    tiers = [source for source in draft.sources if not column_named(source, hints.named)]
+    tables = {
+        file: Dataset(file, with_zeros(frame, flags["at_most"]), measured, aside, tiers)
+        for file, frame in frames.items()
+    }
+    if data and not pool and (hints.id or tables[data].is_also_pool):
+        pool = data
+        say(f"The rows of {data} that have no result are taken as the candidates.")
+    if pool and not data and tables[pool].open.any() and tables[pool].has_plain_results:
+        say(f"{pool} holds some results. To record them, give it as --data too.")
+    found = infer(tables[data] if data else None, tables[pool] if pool else None, hints)
+    inputs = found.inputs
+    if data and not pool:
+        inputs = with_described_levels(inputs, flags["level_descriptors"])
+        apart = [*flags["sum"], *flags["discrete"], *hints.optional, *hints.knobs]
+        inputs, sums = keep_sums(tables[data], inputs, columns_in(apart, list(inputs)))
+        draft.constraints += [] if "no_sum" in flags else sums
+    draft.edit_inputs(flags, inputs)
+    listed = [text for text, values in flags["discrete"].items() if values]
+    stated = columns_in([*flags["range"], *flags["levels"], *listed], list(inputs))
+    growing = [name for name in inputs if name not in stated]
+    labels = [f"{name}: {what}" for name, what in found.others.items()]
+    arguments = draft.arguments() | {"id": found.id}
+    return _Start(arguments, data, pool, frames, labels, growing, found.other_results)
+
+
+def _with_results(flags: Flags) -> Draft:
+    """A draft that has its sources and outcomes, and no inputs yet."""
+    needs = {
+        "--data, --candidates or --spec": flags["data"] or flags["candidates"],
+        "--objective": flags["objective"],
+        "--source NAME=COST": flags["source"],
+        "--target": flags["target"] or len(flags["source"]) < 2,
+    }
+    if missing := [name for name, given in needs.items() if not given]:
+        raise click.UsageError(f"Give {'; '.join(missing)}.")
+    for name in flags["retire"]:
+        known(name, list(flags["source"]), "source")
+    draft = Draft(target=next(iter(flags["source"])))
+    draft.edit_results(flags)
+    return draft
+
+
+def _expected(draft: Draft, measured: list[str], flags: Flags) -> Expected:
+    ends = {name: (outcome.low, outcome.high) for name, outcome in draft.declared.items()}
+    ends |= {
+        c.name: (c.lower, c.upper) for c in draft.constraints if isinstance(c, OutcomeConstraint)
+    }
+    return Expected(
+        names=["source", *measured, *filter(None, [flags["id"]])],
+        levels=[*draft.sources, *(level for given in flags["levels"].values() for level in given)],
+        results=measured,
+        sizes={name: [end for end in ends[name] if end] for name in measured} | flags["range"],
+        # Rows with no result may turn out to be a pool.
+        runs="none" if flags["candidates"] or flags["id"] else "results",
+    ).with_sources(list(draft.sources))
+
+
+def _hints(flags: Flags, sources: list[str], frames: dict[Path, pd.DataFrame]) -> Hints:
+    """An ignored column that is named after a source is renamed, or it would count as results."""
+    ignored = {n: f"{n} (ignored)" if column_named(n, sources) else n for n in flags["ignore"]}
+    renamed = [name for name in ignored if ignored[name] != name]
+    for frame in frames.values():
+        frame.rename(
+            columns={c: f"{c} (ignored)" for c in frame if column_named(c, renamed)}, inplace=True
+        )
+    return Hints(
+        numbers=[name for flag in NUMERIC_FLAGS for name in flags[flag]],
+        categories=[name for flag in ("categorical", *CATEGORY_FLAGS) for name in flags[flag]],
+        ignored=list(ignored.values()),
+        optional=[*flags["when"], *filter(None, flags["source_ignores"].values())],
+        knobs=list(flags["fidelity"]),
+        descriptors=flags["descriptors"],
+        id=flags.get("id"),
+    )
