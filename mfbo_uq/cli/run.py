@@ -4,6 +4,7 @@ import math
 import signal
 import threading
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -121,19 +122,17 @@ def run(
     commands = _commands(campaign, lines)
     root = folder or path.with_name(f"{path.name.removesuffix('.json')}.runs")
     with ExitStack() as stack:
-        claim = stack.enter_context(claimed(path, campaign))
-        stack.enter_context(claim.folder(root))
+        claim = stack.enter_context(claimed(path, campaign, root))
         stack.enter_context(_terminate_as_interrupt())
         if slurm:
             executor = _slurm(root / ".slurm", slurm_options, settings["timeout"])
-        else:
-            executor = stack.enter_context(_dask(dask) if dask else _threads(workers))
+        else:  # A thread only waits for its program.
+            executor = stack.enter_context(_dask(dask) if dask else ThreadPoolExecutor(workers))
         if budget is not None:
-            with campaign.shared(path):
+            with campaign._sharing(path):
                 campaign.budget = budget
         say(f"Each run's input and output go in {root}.")
-        earlier = claim.uncollected(campaign)
-        programs = {source: Program(command, root, earlier) for source, command in commands.items()}
+        programs = {source: Program(command) for source, command in commands.items()}
         try:
             optimize(
                 campaign,
@@ -149,7 +148,7 @@ def run(
         except KeyboardInterrupt:
             say("Interrupted. Unfinished runs stay pending: give the same command again to go on.")
             raise click.exceptions.Exit(_INTERRUPTED) from None
-    statuses = [run.status for run in campaign.ledger]
+    statuses = [run.status for run in campaign._study.runs]
     say(
         f"Runs completed: {statuses.count('completed')}. Failed: {statuses.count('failed')}. "
         f"For the result, see mfbo-uq status {path}"
@@ -161,10 +160,10 @@ def _commands(campaign: "Campaign", lines: Sequence[str]) -> "dict[str, Command]
     from mfbo_uq.study import cells
     from mfbo_uq.study.specs import Categorical
 
-    definition, commands = campaign.definition, {}
-    labels = campaign.pool.labels if campaign.pool else []
+    definition, commands = campaign._study.definition, {}
+    labels = campaign._study.pool.labels if campaign._study.pool else []
     names = [name for i, name in enumerate(definition.names) if i not in definition.descriptors]
-    candidates = campaign.pool.candidates if campaign.pool else []
+    candidates = campaign._study.pool.candidates if campaign._study.pool else []
     texts: dict[str, Any] = {
         name: [c.labels[name] for c in candidates if name in c.labels] for name in labels
     }
@@ -194,12 +193,6 @@ def _terminate_as_interrupt() -> Iterator[None]:
             before = signal.signal(signal.SIGTERM, signal.default_int_handler)
             stack.callback(signal.signal, signal.SIGTERM, before)
         yield
-
-
-def _threads(workers: int) -> Any:
-    from concurrent.futures import ThreadPoolExecutor
-
-    return ThreadPoolExecutor(workers)  # Each thread only waits for a program.
 
 
 def _library(name: str, flag: str) -> Any:

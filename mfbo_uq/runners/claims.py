@@ -1,7 +1,7 @@
 """One loop at a time on a campaign's file, under whatever name and with whatever runs' folder."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,49 +16,28 @@ from mfbo_uq.runners.folders import RunFolder
 
 @dataclass(frozen=True)
 class Claim:
-    """The path of a campaign's file, for as long as no other loop can work on it."""
+    """The path of a campaign's file, for as long as no other loop can work on it.
+
+    New runs' folders go under `root`. `earlier` are the roots that any loop has used.
+    """
 
     file: Path
+    root: Path | None
+    earlier: Sequence[Path]
 
     def __fspath__(self) -> str:
         return str(self.file)
 
-    def uncollected(self, campaign: Campaign) -> dict[int, Path]:
-        """The pending runs that an earlier loop left under way or ended, and their root folders."""
-        roots = self._roots()
-        return {
-            run.run_id: root
-            for run in campaign.ledger
-            for root in roots
-            if run.status == "pending" and RunFolder(root, run.run_id).is_uncollected()
-        }
-
-    @contextmanager
-    def folder(self, root: Path) -> Iterator[None]:
-        """Make the root of the runs' folders, note it for later loops, and keep others out."""
-        (root / ".locks").mkdir(parents=True, exist_ok=True)
-        with _exclusive(
-            root / ".locks" / "loop.lock", f"Another mfbo-uq run is at work in {root}."
-        ):
-            if (root := root.resolve()) not in (roots := self._roots()):
-                here = self.file.parent  # A folder that is beside the file moves with it.
-                paths = (
-                    p.relative_to(here) if p.is_relative_to(here) else p for p in [*roots, root]
-                )
-                storage.replace_file(self._list, b"\n".join(map(os.fsencode, paths)))
-            yield
-
-    @property
-    def _list(self) -> Path:
-        return self.file.with_name(f".{self.file.name}.folders")
-
-    def _roots(self) -> list[Path]:
-        lines = self._list.read_bytes().splitlines() if os.access(self._list, os.R_OK) else []
-        return [self.file.parent / os.fsdecode(line) for line in lines]
+    def folder(self, run_id: int) -> RunFolder | None:
+        """The folder in which an earlier loop left this run, or else a new one."""
+        left = (RunFolder(root, run_id) for root in self.earlier)
+        new = RunFolder(self.root, run_id) if self.root else None
+        return next(filter(RunFolder.is_uncollected, left), new)
 
 
 @contextmanager
-def claimed(path: PathLike, campaign: Campaign) -> Iterator[Claim]:
+def claimed(path: PathLike, campaign: Campaign, root: Path | None = None) -> Iterator[Claim]:
+    """Keep other loops off the file, and out of `root`, which is made and noted for later ones."""
     file = Path(path).resolve()
     if not file.parent.is_dir():
         raise InputError(f"Cannot write {path}: its folder does not exist.")
@@ -66,7 +45,25 @@ def claimed(path: PathLike, campaign: Campaign) -> Iterator[Claim]:
         for name in _hard_links(file, campaign):
             refusal = f"Another mfbo-uq run, or optimize, is at work on {path}."
             stack.enter_context(_exclusive(name.with_name(f".{name.name}.loop.lock"), refusal))
-        yield Claim(file)
+        if root is not None:
+            (root / ".locks").mkdir(parents=True, exist_ok=True)
+            refusal = f"Another mfbo-uq run is at work in {root}."
+            stack.enter_context(_exclusive(root / ".locks" / "loop.lock", refusal))
+            root = root.resolve()
+        yield Claim(file, root, _noted_roots(file, root))
+
+
+def _noted_roots(file: Path, new: Path | None) -> list[Path]:
+    """The roots that are listed in a hidden file beside the campaign's, after adding `new`."""
+    here, listing = file.parent, file.with_name(f".{file.name}.folders")
+    lines = listing.read_bytes().splitlines() if os.access(listing, os.R_OK) else []
+    roots = [here / os.fsdecode(line) for line in lines]
+    if new is not None and new not in roots:
+        roots.append(new)
+        # A folder that is beside the file moves with it.
+        paths = (p.relative_to(here) if p.is_relative_to(here) else p for p in roots)
+        storage.replace_file(listing, b"\n".join(map(os.fsencode, paths)))
+    return roots
 
 
 def _hard_links(file: Path, campaign: Campaign) -> Iterable[Path]:
@@ -78,7 +75,9 @@ def _hard_links(file: Path, campaign: Campaign) -> Iterable[Path]:
         with suppress(OSError):
             if os.path.samestat(name.lstat(), status):
                 names.append(name)
-    if len(names) < status.st_nlink and any(run.status == "pending" for run in campaign.ledger):
+    if len(names) < status.st_nlink and any(
+        run.status == "pending" for run in campaign._study.runs
+    ):
         raise InputError(
             f"{file} has a hard link in another folder, so its pending runs could be carried out "
             "twice. Make that a symbolic link, or go on with a copy of the file."

@@ -9,7 +9,7 @@ from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from typing import Any
 
 from mfbo_uq.errors import DataWarning, InputError
-from mfbo_uq.runners.tasks import LostError, Outcome, StoppedError, Task
+from mfbo_uq.runners.tasks import LostError, RunResult, RunTask, StoppedError
 
 # How long a Dask cluster may have no workers before we say so, and before we give up on it.
 WARN_SECONDS, GIVE_UP_SECONDS = 10.0, 30.0
@@ -19,22 +19,20 @@ def is_instance(value: object, module: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
-def carry_out(task: Task, _token: str) -> Outcome | LostError | StoppedError:
+def carry_out(task: RunTask, _token: str) -> RunResult | LostError | StoppedError:
     """What a worker calls. The token makes each call unique, or Dask would merge replicates.
 
     Our errors are returned, because submitit would turn them into text.
     """
     try:
-        return task.runner.run(task)
+        return task.runner(task)
     except (LostError, StoppedError) as error:
         return error
     except InputError as error:
         return StoppedError(f"Run {task.run_id} was not started. {error}")
     except Exception as error:
-        if is_instance(
-            error, "submitit.core.utils", "UncompletedJobError"
-        ):  # Slurm's own time limit.
-            return LostError(str(error))
+        if is_instance(error, "submitit.core.utils", "UncompletedJobError"):
+            return LostError(str(error))  # Slurm's own time limit.
         raise
 
 

@@ -38,15 +38,17 @@ class RunFolder:
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
+    def is_under_way(self) -> bool:
+        """Whether a supervisor holds the lock. Some systems delete its file on release."""
+        with suppress(Timeout):
+            if self.lock.exists():
+                storage.file_lock(self.lock).acquire(timeout=0).lock.release()
+            return False
+        return True
+
     def is_uncollected(self) -> bool:
         """Whether the run is under way here, or has a result that the campaign lacks."""
-        if not self.lock.exists():
-            return False
-        try:
-            with storage.file_lock(self.lock).acquire(timeout=0):
-                return self._ended.exists()
-        except Timeout:
-            return True
+        return self.is_under_way() or self._ended.exists()
 
     def begin(self, order: dict[str, Any]) -> None:
         """Start afresh. What an earlier attempt left is kept, as 7.1, 7.2 and so on."""
@@ -67,7 +69,7 @@ class RunFolder:
         storage.write_reserved(self._ended, storage.dumps(record))
 
     def mark_recorded(self) -> None:
-        if self._ended.exists():
+        with suppress(OSError):  # The campaign has the result, whatever the folder says.
             self._ended.replace(self.path / "recorded.json")
 
 

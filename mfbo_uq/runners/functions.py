@@ -9,14 +9,13 @@ import tempfile
 import time
 import traceback
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.store import storage
 from mfbo_uq.runners import processes
-from mfbo_uq.runners.tasks import Outcome, Runner, StoppedError, Task, too_long
+from mfbo_uq.runners.tasks import RunResult, RunTask, StoppedError, too_long
 
 Function = Callable[[dict[str, Any]], Any]
 _OUTCOME_BYTES = 65_536
@@ -36,13 +35,13 @@ def _is_from_submitit(error: BaseException) -> bool:
     return module in ("submitit.core.job_environment", "submitit.local.local")
 
 
-class Call(Runner):
+class Call:
     """Calls the function in the worker's own thread."""
 
     def __init__(self, function: Function) -> None:
         self.function = function
 
-    def run(self, task: Task) -> Outcome:
+    def __call__(self, task: RunTask) -> RunResult:
         began = time.perf_counter()
         try:
             value = self.function(task.arguments)
@@ -56,25 +55,24 @@ class Call(Runner):
         return task.returned(value, time.perf_counter() - began)
 
 
-class LimitedCall(Runner):
+class LimitedCall:
     """Calls a copy of the function in a new process, since only a process can be ended."""
 
     def __init__(self, function: Function, source: str) -> None:
         import cloudpickle
 
         try:
-            self._call: bytes = cloudpickle.dumps(Call(function))
+            self.copy: bytes = cloudpickle.dumps(Call(function))
         except Exception as error:
             raise InputError(
                 f"With a timeout each run has its own process, but the function of {source!r} "
                 f"cannot be copied to one: {error}. Open files and connections inside it."
             ) from None
 
-    def run(self, task: Task) -> Outcome:
+    def __call__(self, task: RunTask) -> RunResult:
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
-            (folder / "call").write_bytes(self._call)
-            (folder / "task").write_bytes(pickle.dumps(replace(task, runner=Runner())))
+            (folder / "task").write_bytes(pickle.dumps(task))
             storage.reserve(folder / "outcome", _OUTCOME_BYTES)
             child = subprocess.Popen([*processes.python_command(__name__), name])
             try:
@@ -84,7 +82,7 @@ class LimitedCall(Runner):
                     processes.end_tree(child.pid)
                 child.wait()
 
-    def _await(self, child: "subprocess.Popen[bytes]", task: Task, folder: Path) -> Outcome:
+    def _await(self, child: "subprocess.Popen[bytes]", task: RunTask, folder: Path) -> RunResult:
         # The clock starts once the function's imports are done.
         while child.poll() is None and not (folder / "ready").exists():
             time.sleep(0.01)
@@ -102,6 +100,8 @@ def main() -> None:
     processes.die_with_parent()
     processes.adopt_orphans()
     folder = Path(sys.argv[1])
-    call, task = (pickle.loads((folder / name).read_bytes()) for name in ("call", "task"))
+    task = pickle.loads((folder / "task").read_bytes())
+    assert isinstance(task.runner, LimitedCall)
+    call = pickle.loads(task.runner.copy)  # This runs the function's imports.
     (folder / "ready").touch()
-    storage.write_reserved(folder / "outcome", pickle.dumps(call.run(task)))
+    storage.write_reserved(folder / "outcome", pickle.dumps(call(task)))

@@ -18,6 +18,7 @@ from mfbo_uq.progress import progress as show_progress
 from mfbo_uq.runners import results
 from mfbo_uq.runners.claims import Claim, claimed
 from mfbo_uq.runners.functions import Call, Function, LimitedCall
+from mfbo_uq.runners.programs import Program, earlier_result
 from mfbo_uq.runners.stopping import (
     Ending,
     Streaks,
@@ -26,12 +27,13 @@ from mfbo_uq.runners.stopping import (
     last_success,
     stale_steps,
 )
-from mfbo_uq.runners.tasks import Outcome, Runner, StoppedError, Task
+from mfbo_uq.runners.tasks import Runner, RunResult, RunTask, StoppedError
 from mfbo_uq.runners.workers import Workers
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.runs import Run, front, is_target_run
 from mfbo_uq.study.specs import finite, whole
+from mfbo_uq.study.study import Study
 
 _UNBOUNDED_PATIENCE = 50  # With no budget and no pool, something has to end the loop.
 _IDLE_SHARE = 0.02  # Workers may wait this share of their time for suggestions.
@@ -39,7 +41,7 @@ _IDLE_SHARE = 0.02  # Workers may wait this share of their time for suggestions.
 
 def optimize(
     campaign: Campaign,
-    functions: Mapping[str, Function | Runner],
+    functions: Mapping[str, Function | Program],
     /,
     *,
     executor: Any = None,
@@ -83,7 +85,7 @@ def optimize(
         RuntimeError: A source keeps failing, or the executor does. No result is lost, and the
             runs that did not finish stay pending.
     """
-    _check_functions(campaign.definition, functions)
+    _check_functions(campaign._study.definition, functions)
     if cost not in (None, "seconds"):
         raise InputError(f"cost must be 'seconds' or None, not {cost!r}.")
     if timeout is not None and (timeout := finite(timeout, "timeout")) <= 0:
@@ -93,15 +95,15 @@ def optimize(
         {name: _runner(function, name, timeout) for name, function in functions.items()},
         Workers(executor, whole(max_pending, 1, "max_pending")),
         patience=_patience(campaign, patience),
-        tolerance=None if tolerance is None else Tolerance(campaign.definition, tolerance),
+        tolerance=None if tolerance is None else Tolerance(campaign._study.definition, tolerance),
         timeout=timeout,
         retries=whole(retries, 0, "retries"),
         by_time=cost == "seconds",
-        checkpoint=checkpoint,
     )
     with ExitStack() as stack:
         if checkpoint is not None and not isinstance(checkpoint, Claim):
-            _refuse_uncollected(stack.enter_context(claimed(checkpoint, campaign)), campaign)
+            checkpoint = stack.enter_context(claimed(checkpoint, campaign))
+        loop.checkpoint = checkpoint
         bar = stack.enter_context(show_progress("Running", campaign.budget, show=progress))
         campaign.ending = None
         try:
@@ -118,15 +120,7 @@ def optimize(
     return campaign
 
 
-def _refuse_uncollected(claim: Claim, campaign: Campaign) -> None:
-    for run_id, root in claim.uncollected(campaign).items():
-        raise InputError(
-            f"mfbo-uq run left run {run_id} in {root}, under way or with a result. Give that "
-            "command again to collect it, or tell the run's result."
-        )
-
-
-def _check_functions(definition: Definition, functions: Mapping[str, Function | Runner]) -> None:
+def _check_functions(definition: Definition, functions: Mapping[str, Function | Program]) -> None:
     if not isinstance(functions, Mapping):
         raise InputError("functions must be a dict from each source's name to its function.")
     for name in (name for name in functions if name not in definition.source_names):
@@ -135,31 +129,30 @@ def _check_functions(definition: Definition, functions: Mapping[str, Function | 
             f"{cells.listing(definition.source_names)}."
         )
     for source in definition.sources:
-        function = functions.get(source.name)
-        if source.queryable and not (callable(function) or isinstance(function, Runner)):
+        if source.queryable and not callable(functions.get(source.name)):
             raise InputError(
                 f"Source {source.name!r} has no function. Add one, or set queryable=False."
             )
 
 
-def _runner(function: Function | Runner, source: str, timeout: float | None) -> Runner:
-    if isinstance(function, Runner):
+def _runner(function: Function | Program, source: str, timeout: float | None) -> Runner:
+    if isinstance(function, Program):
         return function
     return Call(function) if timeout is None else LimitedCall(function, source)
 
 
 def _patience(campaign: Campaign, patience: int | None) -> float:
     if patience is None:
-        endless = campaign.budget is None and campaign.pool is None
-        patience = campaign.planner.surrogates.method.patience or (
+        endless = campaign.budget is None and campaign._study.pool is None
+        patience = campaign._planner.surrogates.method.patience or (
             _UNBOUNDED_PATIENCE if endless else None
         )
     return math.inf if patience is None else whole(patience, 1, "patience")
 
 
 def _warn_of_barren_sources(campaign: Campaign, sources: Iterable[str]) -> None:
-    worked = {run.source for run in campaign.ledger if run.status == "completed"}
-    failed = {run.source: run for run in campaign.ledger if run.status == "failed"}
+    worked = {run.source for run in campaign._study.runs if run.status == "completed"}
+    failed = {run.source: run for run in campaign._study.runs if run.status == "failed"}
     for source in (source for source in sources if source in failed and source not in worked):
         message = f"Every run of {source!r} failed; {last_failure(failed[source])}."
         warnings.warn(message, DataWarning, stacklevel=3)
@@ -192,12 +185,16 @@ class _Loop:
     timeout: float | None
     retries: int
     by_time: bool
-    checkpoint: PathLike | None
+    checkpoint: Claim | None = None
     streaks: Streaks = field(default_factory=Streaks)
     pace: _Pace = field(default_factory=_Pace)
-    arrived: list[tuple[Task, Outcome]] = field(default_factory=list)
+    arrived: list[tuple[RunTask, RunResult]] = field(default_factory=list)
     verdict: Ending | None = None  # Once set, no more runs are suggested.
     refusal: Ending | None = None  # Why the last ask gave no run. A new result lifts it.
+
+    @property
+    def study(self) -> Study:
+        return self.campaign._study
 
     def run(self, bar: Progress) -> Ending:
         with self._shared():
@@ -221,12 +218,12 @@ class _Loop:
         return self.verdict or self.refusal or self._out_of_patience()
 
     def _show(self, bar: Progress) -> None:
-        definition, ledger = self.campaign.definition, self.campaign.ledger
-        best, names = front(definition, ledger), definition.objective_names
-        facts: dict[str, float] = {"runs": len(ledger)}
+        definition, runs = self.study.definition, self.study.runs
+        best, names = front(definition, runs), definition.objective_names
+        facts: dict[str, float] = {"runs": len(runs)}
         if best:
             facts |= {"front": len(best)} if names[1:] else {"best": best[0].outcomes[names[0]]}
-        if failed := sum(run.status == "failed" for run in ledger):
+        if failed := sum(run.status == "failed" for run in runs):
             facts["failed"] = failed
         bar.total, bar.done = self.campaign.budget, self.campaign.spent
         bar.facts = ", ".join(f"{name}={value:.5g}" for name, value in facts.items())
@@ -237,10 +234,18 @@ class _Loop:
                 self.arrived += [(t, o) for t, o in self.workers.collect() if o.error is None]
 
     def _resume(self) -> None:
-        pending = [r for r in self.campaign.ledger if r.status == "pending"]
-        for run in (run for run in pending if run.source in self.runners):
-            self._enqueue(run)
-        was_confirming = len(pending) == 1 and is_target_run(self.campaign.definition, pending[0])
+        pending = [r for r in self.study.runs if r.status == "pending"]
+        for task in (self._task(run) for run in pending if run.source in self.runners):
+            if task.folder and not isinstance(task.runner, Program) and task.folder.is_under_way():
+                raise InputError(
+                    f"mfbo-uq run left run {task.run_id} under way in {task.folder.path}. Start "
+                    "again once it has ended, or give that command again to wait for it."
+                )
+            if result := earlier_result(task):
+                self._accept(task, result)
+            else:
+                self.workers.add(task)
+        was_confirming = len(pending) == 1 and is_target_run(self.study.definition, pending[0])
         if was_confirming and not self._is_patient():
             self.verdict = self._out_of_patience()
 
@@ -257,46 +262,49 @@ class _Loop:
         return self.workers.wait(most=1.0) or self._confirm()
 
     def _receive(self) -> None:
-        for task, outcome in self.workers.collect():
-            if outcome.error is not None and outcome.attempt <= self.retries:
-                again = replace(task, attempt=outcome.attempt + 1, seconds=outcome.seconds)
-                self.workers.add(again, first=True)
-            else:
-                self.arrived.append((task, outcome))
-                self.pace.runs.append(outcome.seconds)
+        for task, result in self.workers.collect():
+            self._accept(task, result)
         if self.arrived:
             self._record_and_save()
 
+    def _accept(self, task: RunTask, result: RunResult) -> None:
+        if result.error is not None and result.attempt <= self.retries:
+            again = replace(task, attempt=result.attempt + 1, seconds=result.seconds)
+            self.workers.add(again, first=True)
+        else:
+            self.arrived.append((task, result))
+            self.pace.runs.append(result.seconds)
+
     def _record_and_save(self) -> None:
-        tasks = [task for task, _ in self.arrived]
+        folders = [task.folder for task, _ in self.arrived if task.folder]
         with self._shared():
             self._record()
-        for task in tasks:
-            task.runner.recorded(task.run_id)
+        for folder in folders:
+            folder.mark_recorded()
 
     def _record(self) -> None:
         while self.arrived:
-            task, outcome = self.arrived[0]
-            run = results.record(self.campaign, task, outcome, by_time=self.by_time)
+            task, result = self.arrived[0]
+            run = results.record(self.campaign, task, result, by_time=self.by_time)
             del self.arrived[0]
             self.refusal = None
             if run is None:
                 continue
             if self.tolerance is not None:
-                self.tolerance.saw(self.campaign.definition, run)
-            if error := self.streaks.saw(self.campaign, run, outcome.details):
+                self.tolerance.saw(self.study.definition, run)
+            if error := self.streaks.saw(self.campaign, run, result.details):
                 self.workers.halt(error)
 
     def _add_control(self, source: str) -> None:
         """Repeat a design that worked. If that cannot be paid for, spare the waiting runs."""
-        campaign, worked = self.campaign, last_success(self.campaign, source)
+        campaign, worked = self.campaign, last_success(self.study, source)
         if worked and (campaign.budget is None or campaign.spent + worked.cost <= campaign.budget):
             with self._shared():
                 control = results.repeat(campaign, worked)
             self.streaks.controls[source] = control.run_id
-            self._enqueue(control, first=True)
+            self.workers.add(self._task(control), first=True)
         elif any(task.source == source for task in self.workers.waiting):
-            self.workers.halt(self.streaks.error(campaign, source))
+            self.workers.halt(self.streaks.error(self.study, source))
 
     def _last_save(self) -> None:
         try:
@@ -317,8 +325,8 @@ class _Loop:
         return self.verdict is None and self._is_patient()
 
     def _is_patient(self) -> bool:
-        definition, ledger = self.campaign.definition, self.campaign.ledger
-        return len(ledger) < self.patience or stale_steps(definition, ledger) < self.patience
+        definition, runs = self.study.definition, self.study.runs
+        return len(runs) < self.patience or stale_steps(definition, runs) < self.patience
 
     def _out_of_patience(self) -> Ending:
         return Ending("patience", f"No better result came in the last {self.patience} steps.")
@@ -327,14 +335,14 @@ class _Loop:
         """With nothing under way and the patience gone, measure the best guess at the target."""
         if any((self.verdict, self.refusal, self.workers.fault)):
             return False
-        definition, self.verdict = self.campaign.definition, self._out_of_patience()
-        return not is_target_run(definition, self.campaign.ledger[-1]) and self._ask(confirm=True)
+        definition, self.verdict = self.study.definition, self._out_of_patience()
+        return not is_target_run(definition, self.study.runs[-1]) and self._ask(confirm=True)
 
     def _ask(self, *, confirm: bool = False) -> bool:
         began = time.perf_counter()
         with self._shared():
-            source = self.campaign.definition.target_source if confirm else None
-            run = next(iter(self.campaign.suggest(source=source)), None)
+            source = self.study.definition.target_source if confirm else None
+            run = next(iter(self.campaign._suggest(source=source)), None)
         self.pace.asks.append(time.perf_counter() - began)
         if run is None:
             self.refusal = self._why_none()
@@ -343,11 +351,11 @@ class _Loop:
                 StoppedError(f"There is no way to run the new source {run.source!r}.")
             )
         else:
-            self._enqueue(run)
+            self.workers.add(self._task(run))
         return run is not None
 
     def _why_none(self) -> Ending:
-        campaign, decision = self.campaign, self.campaign.last_decision
+        campaign, decision = self.campaign, self.campaign._last_decision
         assert decision is not None
         if not decision.over_budget:
             return Ending("exhausted", decision.reason)
@@ -355,10 +363,10 @@ class _Loop:
             "budget", f"{decision.reason} Spent: {campaign.spent:g} of {campaign.budget:g}."
         )
 
-    def _enqueue(self, run: Run, *, first: bool = False) -> None:
-        arguments = results.arguments(self.campaign, run)
-        task = Task(run.run_id, run.source, arguments, self.runners[run.source], self.timeout)
-        self.workers.add(task, first=first)
+    def _task(self, run: Run) -> RunTask:
+        arguments, runner = results.arguments(self.campaign, run), self.runners[run.source]
+        folder = self.checkpoint.folder(run.run_id) if self.checkpoint else None
+        return RunTask(run.run_id, run.source, arguments, runner, self.timeout, folder)
 
     @contextmanager
     def _shared(self) -> Iterator[None]:
@@ -366,13 +374,13 @@ class _Loop:
         if self.checkpoint is None:
             yield
             return
-        with self.campaign.shared(self.checkpoint):
+        with self.campaign._sharing(self.checkpoint):
             yield
-        ledger = self.campaign.ledger
+        runs = self.study.runs
         for task in self.workers.tasks:
-            run = ledger[task.run_id - 1]
+            run = runs[task.run_id - 1]
             is_edited = results.arguments(self.campaign, run) != task.arguments
             if run.status != "pending":
                 self.workers.withdraw(run.run_id)
             elif is_edited and self.workers.withdraw(run.run_id):
-                self._enqueue(run)
+                self.workers.add(self._task(run))

@@ -2,58 +2,42 @@
 
 import json
 import subprocess
-from collections.abc import Mapping
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from mfbo_uq.runners import processes
 from mfbo_uq.runners.commands import Command
 from mfbo_uq.runners.folders import RunFolder, last_line, read_result, tail
-from mfbo_uq.runners.tasks import LostError, Outcome, Runner, StoppedError, Task, too_long
+from mfbo_uq.runners.tasks import LostError, RunResult, RunTask, StoppedError, too_long
 
 
-class Program(Runner):
-    """Runs a command under a supervisor, in a folder under `root` for each run.
+class Program:
+    """Runs a command under a supervisor, in the task's folder."""
 
-    `earlier` has the roots in which an earlier loop left runs, by run.
-    """
+    def __init__(self, command: Command) -> None:
+        self._command = command
 
-    def __init__(self, command: Command, root: Path, earlier: Mapping[int, Path]) -> None:
-        self._command, self._root, self._earlier = command, root.resolve(), earlier
-
-    def _folder(self, run_id: int) -> RunFolder:
-        return RunFolder(self._earlier.get(run_id, self._root), run_id)
-
-    def run(self, task: Task) -> Outcome:
-        folder = self._folder(task.run_id)
-        design = {**task.arguments.labels, **task.arguments}
-        order = {
-            "root": str(folder.path.parent),
-            "run_id": task.run_id,
-            "source": task.source,
-            "input": design,
-            "command": self._command.filled(
-                {**design, "input": folder.input, "run_id": task.run_id}
-            ),
-            "timeout": task.timeout,
-            "attempt": task.attempt,
-            "seconds": task.seconds,
-        }
-        reply = _ask_supervisor(order)
+    def __call__(self, task: RunTask) -> RunResult:
+        folder, order = task.folder, _order(task)
+        assert folder is not None
+        values = {**order["input"], "input": folder.input, "run_id": task.run_id}
+        place = {"root": str(folder.path.parent), "command": self._command.filled(values)}
+        reply = _ask_supervisor(order | place)
         if "refused" in reply:
             raise StoppedError(f"Run {task.run_id} could not be carried out. {reply['refused']}.")
-        return _outcome(reply, folder)
+        return _result(reply, folder)
 
-    def submitting(self, run_id: int) -> None:
-        self._folder(run_id).stop.unlink(missing_ok=True)
 
-    def recorded(self, run_id: int) -> None:
-        with suppress(OSError):  # The campaign has the result, whatever the folder says.
-            self._folder(run_id).mark_recorded()
+def earlier_result(task: RunTask) -> RunResult | None:
+    """How a program that an earlier loop started for this run has ended, if it has."""
+    if task.folder and (record := task.folder.ending(_order(task))):
+        return _result(record, task.folder)
+    return None
 
-    def abandoned(self, run_id: int) -> None:
-        self._folder(run_id).stop.touch()
+
+def _order(task: RunTask) -> dict[str, Any]:
+    facts = ("run_id", "source", "timeout", "attempt", "seconds")
+    design = {**task.arguments.labels, **task.arguments}
+    return {"input": design} | {name: getattr(task, name) for name in facts}
 
 
 def _ask_supervisor(order: dict[str, Any]) -> dict[str, Any]:
@@ -76,7 +60,7 @@ def _ask_supervisor(order: dict[str, Any]) -> dict[str, Any]:
     raise LostError("the process that watched the run was ended")
 
 
-def _outcome(record: dict[str, Any], folder: RunFolder) -> Outcome:
+def _result(record: dict[str, Any], folder: RunFolder) -> RunResult:
     value, error, line = None, None, record["last_line"]
     if record["exit_code"] is None:
         error = too_long(record["timeout"])
@@ -90,4 +74,4 @@ def _outcome(record: dict[str, Any], folder: RunFolder) -> Outcome:
             else "The program printed no result."
         )
     details = f"Its input and output are in {folder.path}"
-    return Outcome(record["attempt"], record["seconds"], value, error, details)
+    return RunResult(record["attempt"], record["seconds"], value, error, details)

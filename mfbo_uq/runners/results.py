@@ -8,7 +8,7 @@ from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import DataWarning, InputError, RowError
 from mfbo_uq.io.tables.results import read_status
 from mfbo_uq.io.tables.rows import read_rows
-from mfbo_uq.runners.tasks import Arguments, Outcome, Task
+from mfbo_uq.runners.tasks import Arguments, RunResult, RunTask
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import inputs
@@ -18,7 +18,7 @@ _NOTE_LENGTH = 500
 
 
 def arguments(campaign: Campaign, run: Run) -> Arguments:
-    found = Arguments(inputs(campaign.definition, campaign.pool, run))
+    found = Arguments(inputs(campaign._study.definition, campaign._study.pool, run))
     found.labels = dict(run.labels)
     return found
 
@@ -27,34 +27,34 @@ def repeat(campaign: Campaign, run: Run) -> Run:
     """A new pending run of the same design on the same source."""
     facts = {"source": run.source, "status": "pending", "note": f"Repeats run {run.run_id}."}
     campaign.tell({**run.labels, **arguments(campaign, run), **facts})
-    return campaign.ledger[-1]
+    return campaign._study.runs[-1]
 
 
-def record(campaign: Campaign, task: Task, outcome: Outcome, *, by_time: bool) -> Run | None:
-    """Tell the outcome, and return the run; None if someone else has settled it meanwhile."""
-    run = campaign.ledger[task.run_id - 1]
+def record(campaign: Campaign, task: RunTask, result: RunResult, *, by_time: bool) -> Run | None:
+    """Tell the result, and return the run; None if someone else has settled it meanwhile."""
+    run = campaign._study.runs[task.run_id - 1]
     if run.status != "pending":
         message = f"Run {run.run_id} was told as {run.status} meanwhile, which stands. Here it gave"
-        warnings.warn(f"{message} {outcome.error or outcome.value}", DataWarning, stacklevel=2)
+        warnings.warn(f"{message} {result.error or result.value}", DataWarning, stacklevel=2)
         return None
     facts: dict[str, Any] = {"run_id": task.run_id}
     if arguments(campaign, run) != task.arguments:  # Its design was edited meanwhile.
         facts |= task.arguments
     if by_time:
-        facts["cost"] = outcome.seconds
-    error = outcome.error
+        facts["cost"] = result.seconds
+    error = result.error
     if error is None:
         try:
-            campaign.tell(_row(campaign.definition, outcome.value) | facts)
+            campaign.tell(_row(campaign._study.definition, result.value) | facts)
         except InputError as problem:
             why = str(problem)
             if isinstance(problem, RowError):
                 why = f"For {problem.column}, {problem.problem}."
-            error = f"The result {cells.shown(outcome.value)} cannot be used. {why}"
+            error = f"The result {cells.shown(result.value)} cannot be used. {why}"
     if error is not None:
         note = "".join(c if c.isprintable() else " " for c in error[:_NOTE_LENGTH])
         campaign.tell({**facts, "status": "failed", "note": note})
-    return campaign.ledger[task.run_id - 1]
+    return campaign._study.runs[task.run_id - 1]
 
 
 def _row(definition: Definition, value: Any) -> dict[str, Any]:

@@ -1,12 +1,14 @@
 """Slurm, through a submitit executor that the user brings.
 
 submitit takes a suspended job for a finished one, and waits for ever on a pre-empted one. So
-this module reads the job's state itself.
+this module reads the job's state itself. submitit asks `sacct`; where a cluster keeps no
+accounts, `squeue` is asked instead.
 """
 
 import logging
 import os
 import shlex
+import subprocess
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -15,7 +17,7 @@ from typing import Any
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.runners.executors import is_instance
-from mfbo_uq.runners.tasks import LostError, Outcome, StoppedError
+from mfbo_uq.runners.tasks import LostError, RunResult, StoppedError
 
 _log = logging.getLogger(__name__)
 
@@ -25,6 +27,7 @@ _PAUSED = {
 }  # fmt: skip
 _LIVE = {"PENDING", "READY", "RUNNING", "COMPLETING", "REQUEUED", *_PAUSED}
 _CANCELLED = {"CANCELLED", "DEADLINE", "REVOKED"}
+_GONE = "GONE"  # Not Slurm's word: the queue no longer knows the job.
 # The cluster took the job away, and may or may not requeue it.
 _EVICTED = {"PREEMPTED", "NODE_FAIL", "BOOT_FAIL", "LAUNCH_FAILED", "RECONFIG_FAIL"}
 
@@ -74,27 +77,39 @@ def on_first_task(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments) if rank == "0" else None
 
 
-class Executor:
+def _state_in_queue(job_id: str) -> str | None:
+    """None if `squeue` cannot say, as when the controller is out of reach."""
+    command = ["squeue", "-h", "-t", "all", "-o", "%T", "-j", job_id]
+    with suppress(OSError, subprocess.TimeoutExpired):
+        reply = subprocess.run(command, capture_output=True, text=True, timeout=60)
+        if reply.returncode == 0 or "Invalid job id" in reply.stderr:
+            return reply.stdout.strip() or _GONE
+    return None
+
+
+class SlurmExecutor:
+    """submitit's executor, with jobs that can be trusted to say when they are done."""
+
     def __init__(self, executor: Any) -> None:
         self._executor = executor
 
-    def submit(self, *call: Any) -> "Job":
-        return Job(partial(self._executor.submit, on_first_task, *call))
+    def submit(self, *call: Any) -> "SlurmJob":
+        return SlurmJob(partial(self._executor.submit, on_first_task, *call))
 
 
-class Job:
+class SlurmJob:
     """A job that is done only once it has succeeded, or Slurm has said why it has not."""
 
     def __init__(self, submit: Callable[[], Any]) -> None:
         self._submit, self._submissions = submit, 0
-        self._result: Outcome | Exception | None = None
+        self._result: RunResult | Exception | None = None
         self._start()
 
     def _start(self) -> None:
         self._job, self._submissions = self._submit(), self._submissions + 1
         self._state, self._was_evicted = "", False
-        self._output: Outcome | Exception | None = None  # What the job has left in this state.
-        self._changed_at = self._refreshed_at = time.monotonic()
+        self._output: RunResult | Exception | None = None  # What the job has left in this state.
+        self._changed_at = self._refreshed_at = self._queried_at = time.monotonic()
 
     def done(self) -> bool:
         if self._result is None:
@@ -105,7 +120,7 @@ class Job:
                 self._result = error
         return self._result is not None
 
-    def result(self) -> Outcome | Exception | None:
+    def result(self) -> RunResult | Exception | None:
         return self._result
 
     def cancel(self) -> None:
@@ -122,13 +137,23 @@ class Job:
         if is_unsettled and is_due and self._refreshed_at < self._changed_at + SETTLE_SECONDS:
             self._refreshed_at = now
             job.get_info(mode="force")
+        if is_instance(job, "submitit", "SlurmJob") and "JobID" not in job.get_info("standard"):
+            self._ask_queue(now)
         if (state := job.state.split()[0].rstrip("+")) != self._state:  # "CANCELLED by 1000"
             self._state, self._changed_at, self._output = state, now, None
             self._was_evicted |= state in _EVICTED
         if self._output is None and state not in _PAUSED and job.done():
             self._output, self._changed_at = self._read(), now
 
-    def _read(self) -> Outcome | Exception:
+    def _ask_queue(self, now: float) -> None:
+        """Answer submitit in place of `sacct`, and less often the longer a state lasts."""
+        pause = min(max((now - self._changed_at) / 4, REFRESH_SECONDS), SETTLE_SECONDS)
+        if now > self._queried_at + pause:
+            state, self._queried_at = _state_in_queue(self._job.job_id), now
+            if state and (state != _GONE or self._state not in _EVICTED):
+                self._job.watcher._info_dict[self._job.job_id] = {"State": state}
+
+    def _read(self) -> RunResult | Exception:
         try:
             return self._job.task(0).result()
         except Exception as error:
@@ -138,9 +163,9 @@ class Job:
                 raise  # It never got as far as the run.
             return LostError(f"job {self._job.job_id} ended as {self._state}, with no result")
 
-    def _conclude(self) -> Outcome | Exception | None:
+    def _conclude(self) -> RunResult | Exception | None:
         state, output, name = self._state, self._output, f"Slurm job {self._job.job_id}"
-        if isinstance(output, Outcome) and output.error is None:
+        if isinstance(output, RunResult) and output.error is None:
             return output
         if state in _CANCELLED:
             return StoppedError(f"{name} was cancelled ({self._job.state}).")

@@ -12,6 +12,7 @@ from mfbo_uq.runners.tasks import StoppedError
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.runs import Run, front, is_target_run
 from mfbo_uq.study.specs import finite
+from mfbo_uq.study.study import Study
 
 _CHANCE = 0.05
 _CHEAP_RUNS_PER_CHECK = 5  # The chance of a better design costs as much as a few steps.
@@ -33,19 +34,19 @@ class Ending:
         return self.message
 
 
-def stale_steps(definition: Definition, ledger: Sequence[Run]) -> int:
-    """The steps since the front last changed. The ledger has it all, so a resume changes nothing.
+def stale_steps(definition: Definition, runs: Sequence[Run]) -> int:
+    """The steps since the front last changed. Only the runs decide, so a resume keeps count.
 
     A run that merely equals an earlier one is no change.
     """
     first: dict[tuple[float, ...], int] = {}
-    for run in front(definition, ledger):
+    for run in front(definition, runs):
         scores = tuple(goal.score(run.outcomes[goal.name]) for goal in definition.objectives)
         first.setdefault(scores, run.run_id)
     return sum(
         (run.status, run.origin)
         in (("completed", "search"), ("failed", "search"), ("failed", "start"))
-        for run in ledger[max(first.values(), default=0) :]
+        for run in runs[max(first.values(), default=0) :]
     )
 
 
@@ -71,7 +72,9 @@ class Tolerance:
         if self._unchecked < _CHEAP_RUNS_PER_CHECK:
             return None
         self._unchecked = 0
-        if not front(campaign.definition, campaign.ledger) or not _results_vary(campaign):
+        if not front(campaign._study.definition, campaign._study.runs) or not _results_vary(
+            campaign
+        ):
             return None
         from mfbo_uq.analysis.insight import NoResultError
 
@@ -89,16 +92,18 @@ class Tolerance:
 
 def _results_vary(campaign: Campaign) -> bool:
     """Equal results give no scale, so they cannot rule out a gain of any size."""
-    definition = campaign.definition
-    runs = [r for r in campaign.ledger if r.status == "completed" and is_target_run(definition, r)]
+    definition = campaign._study.definition
+    runs = [
+        r for r in campaign._study.runs if r.status == "completed" and is_target_run(definition, r)
+    ]
     return all(
         len({run.outcomes[name] for run in runs if name in run.outcomes}) > 1
         for name in definition.objective_names
     )
 
 
-def last_success(campaign: Campaign, source: str) -> Run | None:
-    runs = reversed(campaign.ledger)
+def last_success(study: Study, source: str) -> Run | None:
+    runs = reversed(study.runs)
     return next((run for run in runs if run.source == source and run.status == "completed"), None)
 
 
@@ -129,12 +134,12 @@ class Streaks:
         failed, budget = self._failed[run.source], campaign.budget
         failed.append(run)
         self._details[run.source] = details
-        if last_success(campaign, run.source):
+        if last_success(campaign._study, run.source):
             is_broken = self.controls.get(run.source) == run.run_id
         else:
             is_costly = budget is not None and sum(run.cost for run in failed) > _SHARE * budget
             is_broken = len(failed) >= (_COSTLY if is_costly else _NEVER_WORKED)
-        return self.error(campaign, run.source) if is_broken else None
+        return self.error(campaign._study, run.source) if is_broken else None
 
     def in_need_of_a_control(self) -> list[str]:
         streaks = self._failed.items()
@@ -148,9 +153,9 @@ class Streaks:
             if source in under_way
         )
 
-    def error(self, campaign: Campaign, source: str) -> StoppedError:
+    def error(self, study: Study, source: str) -> StoppedError:
         failed, details = self._failed[source], self._details[source]
-        which = f"The last {len(failed)} runs" if last_success(campaign, source) else "Every run"
+        which = f"The last {len(failed)} runs" if last_success(study, source) else "Every run"
         error = StoppedError(
             f"{which} of {source!r} failed; {last_failure(failed[-1])}. "
             "Stopped, to save the budget."

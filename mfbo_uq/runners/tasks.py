@@ -1,8 +1,10 @@
 """What goes to a worker and what comes back."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+from mfbo_uq.runners.folders import RunFolder
 
 
 class StoppedError(RuntimeError):
@@ -23,26 +25,30 @@ class Arguments(dict[str, Any]):
 
 
 @dataclass(frozen=True)
-class Task:
-    """One attempt at a run. `seconds` is what the attempts before it took."""
+class RunTask:
+    """One attempt at a run. A worker calls `runner` with it.
+
+    `seconds` is what the attempts before it took. Only a program's run has a `folder`.
+    """
 
     run_id: int
     source: str
     arguments: Arguments
     runner: "Runner"
     timeout: float | None = None
+    folder: RunFolder | None = None
     attempt: int = 1
     seconds: float = 0.0
 
-    def returned(self, value: Any, seconds: float) -> "Outcome":
-        return Outcome(self.attempt, self.seconds + seconds, value)
+    def returned(self, value: Any, seconds: float) -> "RunResult":
+        return RunResult(self.attempt, self.seconds + seconds, value)
 
-    def failed(self, error: str, seconds: float, details: str = "") -> "Outcome":
-        return Outcome(self.attempt, self.seconds + seconds, None, error, details)
+    def failed(self, error: str, seconds: float, details: str = "") -> "RunResult":
+        return RunResult(self.attempt, self.seconds + seconds, None, error, details)
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunResult:
     """How a run stands after `attempt` attempts, which took `seconds` in all.
 
     `error` becomes the run's note. `details` are for this user's eyes only, as they name paths.
@@ -55,20 +61,7 @@ class Outcome:
     details: str = ""
 
 
-class Runner:
-    """A way to carry out a source's runs. Only `run` is called on the worker."""
-
-    def run(self, task: Task) -> Outcome:
-        raise NotImplementedError
-
-    def submitting(self, run_id: int) -> None:
-        """The run is about to go to a worker."""
-
-    def recorded(self, run_id: int) -> None:
-        """The run's outcome is safe in the campaign."""
-
-    def abandoned(self, run_id: int) -> None:
-        """The loop has ended while the run is under way."""
+Runner = Callable[[RunTask], RunResult]
 
 
 def too_long(timeout: float | None) -> str:

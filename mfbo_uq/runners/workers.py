@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mfbo_uq.runners import executors, slurm
-from mfbo_uq.runners.tasks import LostError, Outcome, StoppedError, Task
+from mfbo_uq.runners.tasks import LostError, RunResult, RunTask, StoppedError
 
 
 @dataclass
 class _Slot:
-    task: Task
+    task: RunTask
     job: Any = None
     is_second_try: bool = False
     is_alone: bool = False
@@ -32,7 +32,7 @@ class Workers:
     def __init__(self, executor: Any, size: int) -> None:
         self._given: Any = executors.Inline() if executor is None else executor
         if hasattr(executor, "update_parameters"):
-            self._given = slurm.Executor(executor)
+            self._given = slurm.SlurmExecutor(executor)
         self._executor: Any = self._given
         self._watch = executors.ClusterWatch(executor)
         self._running: list[_Slot] = []
@@ -41,14 +41,14 @@ class Workers:
         self.fault: StoppedError | None = None
 
     @property
-    def tasks(self) -> list[Task]:
+    def tasks(self) -> list[RunTask]:
         return [slot.task for slot in self._running + self._waiting]
 
     @property
-    def waiting(self) -> list[Task]:
+    def waiting(self) -> list[RunTask]:
         return [slot.task for slot in self._waiting]
 
-    def add(self, task: Task, *, first: bool = False) -> None:
+    def add(self, task: RunTask, *, first: bool = False) -> None:
         self._waiting.insert(0 if first else len(self._waiting), _Slot(task))
 
     def withdraw(self, run_id: int) -> bool:
@@ -66,7 +66,8 @@ class Workers:
             if self._running and (self._waiting[0].is_alone or self._running[0].is_alone):
                 return
             slot = self._waiting[0]
-            slot.task.runner.submitting(slot.task.run_id)
+            if slot.task.folder:
+                slot.task.folder.stop.unlink(missing_ok=True)
             try:
                 slot.began, slot.job = time.monotonic(), self._submit(slot.task)
             except Exception as error:
@@ -74,7 +75,7 @@ class Workers:
             else:
                 self._running.append(self._waiting.pop(0))
 
-    def _submit(self, task: Task) -> Any:
+    def _submit(self, task: RunTask) -> Any:
         call = (executors.carry_out, task, f"{task.run_id}-{uuid.uuid4().hex}")
         try:
             return self._executor.submit(*call)
@@ -96,9 +97,9 @@ class Workers:
             time.sleep(min(0.005 + youngest / 200, most))
         return bool(self._running)
 
-    def collect(self) -> list[tuple[Task, Outcome]]:
+    def collect(self) -> list[tuple[RunTask, RunResult]]:
         """The runs that have ended since the last call."""
-        ended: list[tuple[Task, Outcome]] = []
+        ended: list[tuple[RunTask, RunResult]] = []
         for slot in [slot for slot in self._running if slot.job.done()]:
             try:
                 result = slot.job.result()
@@ -110,15 +111,13 @@ class Workers:
                     raise
                 break
             self._running.remove(slot)
-            if (
-                outcome := result
-                if isinstance(result, Outcome)
-                else self._handle_error(slot, result)
-            ):
-                ended.append((slot.task, outcome))
+            if not isinstance(result, RunResult):
+                result = self._handle_error(slot, result)
+            if result is not None:
+                ended.append((slot.task, result))
         return ended
 
-    def _handle_error(self, slot: _Slot, error: BaseException) -> Outcome | None:
+    def _handle_error(self, slot: _Slot, error: BaseException) -> RunResult | None:
         is_shared = executors.killed_a_shared_worker(error)
         if not is_shared and not isinstance(error, LostError):
             self._blame_executor(slot.task, error)
@@ -130,7 +129,7 @@ class Workers:
             return slot.task.failed(reason, time.monotonic() - slot.began, str(error))
         return None
 
-    def _blame_executor(self, task: Task, error: BaseException) -> None:
+    def _blame_executor(self, task: RunTask, error: BaseException) -> None:
         if isinstance(error, StoppedError):
             return self.halt(error)
         fault = StoppedError(
@@ -143,9 +142,9 @@ class Workers:
         self.halt(fault)
 
     def close(self) -> None:
-        for task in self.tasks:
+        for folder in (task.folder for task in self.tasks if task.folder):
             with suppress(OSError):
-                task.runner.abandoned(task.run_id)
+                folder.stop.touch()
         for slot in self._running:
             with suppress(Exception):
                 slot.job.cancel()

@@ -18,7 +18,7 @@ def finish(campaign, function, **options):
 
 
 def statuses(campaign):
-    return [run.status for run in campaign.ledger]
+    return [run.status for run in campaign._study.runs]
 
 
 def until(condition):

@@ -1,6 +1,7 @@
 """No run is carried out twice, and no lock bars a colleague."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -63,7 +64,7 @@ def test_a_killed_loops_run_is_collected_from_its_own_folder():
         until(calls)
         os.killpg(loop.pid, signal.SIGKILL)
     try:
-        with pytest.raises(InputError, match=r"left run 1 in .*first"):
+        with pytest.raises(InputError, match=r"left run 1 under way in .*first"):
             finish(Campaign.load("c.json"), lambda p: 2.0, checkpoint="c.json")
     finally:
         Path("go0.1").touch()
@@ -92,3 +93,32 @@ def test_a_lock_file_that_cannot_be_written_is_replaced():
     )
     subprocess.run([sys.executable, "-c", code], check=True)
     assert Path("c.json").read_bytes() == b"new"
+
+
+def left_by_a_dead_loop(script):
+    """Run 1 has ended but is pending in the file, and no lock file is left."""
+    arguments = solver(script, 0.1)
+    before = Path("c.json").read_bytes()
+    cli(*arguments, "--folder", "first")
+    Path("c.json").write_bytes(before)
+    Path("first/1/recorded.json").rename("first/1/ended.json")
+    shutil.rmtree("first/.locks")
+    return arguments
+
+
+@pytest.mark.parametrize("by_command", [True, False])
+def test_a_finished_run_is_collected_without_its_lock_file(by_command):
+    arguments = left_by_a_dead_loop("echo 4")
+    if by_command:
+        cli(*arguments, "--folder", "second")
+    else:
+        finish(Campaign.load("c.json"), lambda p: 2.0, checkpoint="c.json")
+    assert (runs()["y"].tolist(), len(calls())) == ([4], 1)
+    assert Path("first/1/recorded.json").exists()
+
+
+@pytest.mark.filterwarnings("ignore:Every run")
+def test_a_function_retries_a_run_that_a_program_left_failed():
+    left_by_a_dead_loop("exit 3")
+    finish(Campaign.load("c.json"), lambda p: 2.0, checkpoint="c.json", retries=1)
+    assert runs()["y"].tolist() == [2]

@@ -52,7 +52,7 @@ def test_a_run_that_is_suggested_ahead_waits_for_a_free_worker(monkeypatch):
 
     def simulate(p):
         assert seats.acquire(blocking=False)
-        until(lambda: len(campaign.ledger) == 3)
+        until(lambda: len(campaign._study.runs) == 3)
         seats.release()
         return p["x"]
 

@@ -16,7 +16,7 @@ def on_a_gpu():
 def ask_with(tmp_path, monkeypatch):
     def ask(trouble):
         make().save(tmp_path / "c.json")
-        monkeypatch.setattr(Campaign, "planner", property(lambda _: trouble()))
+        monkeypatch.setattr(Campaign, "_planner", property(lambda _: trouble()))
         return CliRunner().invoke(main, ["ask", str(tmp_path / "c.json")], catch_exceptions=False)
 
     return ask

@@ -132,3 +132,30 @@ def test_a_bad_option_is_named_before_any_job(option):
     result = submit("echo 1", option)
     assert (result.exit_code, jobs()) == (1, 0)
     assert option.partition("=")[0] in result.stderr
+
+
+def without_accounts(squeue='for id; do :; done; cat "$CLUSTER/state.$id"'):
+    Path("bin/sacct").write_text("#!/bin/sh\necho Accounting is disabled >&2; exit 1\n")
+    Path("bin/squeue").write_text(f"#!/bin/sh\n{squeue}\n")
+    Path("bin/squeue").chmod(0o755)
+
+
+@pytest.mark.parametrize(
+    "squeue", ["echo FAILED", "true", "echo 'error: Invalid job id specified' >&2; exit 1"]
+)
+def test_without_accounts_a_job_that_dies_is_noticed(squeue):
+    without_accounts(squeue)
+    submit("", "slurm_setup=exit 1")
+    assert (runs()["status"][0], jobs()) == ("failed", 2)
+
+
+def test_without_accounts_a_preempted_job_is_submitted_again():
+    without_accounts()
+    submit(ENDED.format(times=2, state="PREEMPTED"))
+    assert (runs()["y"].tolist(), jobs()) == ([5], 3)
+
+
+def test_a_job_is_not_given_up_while_the_controller_is_out_of_reach():
+    without_accounts("echo 'Unable to contact slurm controller' >&2; exit 1")
+    submit("sleep 1; echo 5")
+    assert (runs()["y"].tolist(), jobs()) == ([5], 1)

@@ -65,8 +65,8 @@ def test_a_source_is_broken_once_a_design_that_worked_fails(pool):
     campaign.tell([{"x": x, "status": "pending"} for x in MANY[:20]])
     with pytest.raises(RuntimeError, match=r"The last \d+ runs of 'HF' failed"):
         finish(campaign, lambda p: broken(p) if next(calls) else 1.0)
-    control = campaign.ledger[-1]
-    assert (control.design, control.status) == (campaign.ledger[0].design, "failed")
+    control = campaign._study.runs[-1]
+    assert (control.design, control.status) == (campaign._study.runs[0].design, "failed")
     assert "pending" in statuses(campaign)
 
 
@@ -86,8 +86,8 @@ def test_stale_steps_are_those_since_the_front_changed(results):
         is_new = is_target and not any(a <= y and b >= z for a, b in seen)
         expected = 0 if is_new else expected + 1
         seen += [(y, z)] * is_target
-    ledger = [replace(run, origin="search") for run in campaign.ledger]
-    assert stale_steps(campaign.definition, ledger) == expected
+    ledger = [replace(run, origin="search") for run in campaign._study.runs]
+    assert stale_steps(campaign._study.definition, ledger) == expected
 
 
 @pytest.mark.parametrize("stop_at", [3, 5], ids=["in the search", "while confirming"])
@@ -126,8 +126,8 @@ def test_the_tolerance_is_checked_after_each_target_run(monkeypatch):
     asked = []
 
     def chance(campaign, by):
-        asked.append((by, len(campaign.ledger)))
-        return 0.05 if len(campaign.ledger) == 3 else 0.06
+        asked.append((by, len(campaign._study.runs)))
+        return 0.05 if len(campaign._study.runs) == 3 else 0.06
 
     monkeypatch.setattr(Campaign, "chance_of_better", chance)
     campaign = make(sources=ONE, budget=30)

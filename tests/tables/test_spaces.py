@@ -22,7 +22,7 @@ from mfbo_uq.io.sheets.reading import Dialect, parse
 from mfbo_uq.runners import results
 from mfbo_uq.runners.commands import Command
 from mfbo_uq.runners.folders import read_result
-from mfbo_uq.runners.tasks import Task
+from mfbo_uq.runners.tasks import RunTask
 
 INPUTS = [
     Categorical("drive", ["belt", "gear"]),
@@ -146,7 +146,7 @@ def test_ranges_and_standard_errors():
 def test_a_function_need_not_give_a_formula(goal, value):
     campaign = make(outcomes=[Outcome("price", formula="4 * load")], **goal)
     campaign.tell({**BELT, "status": "pending"})
-    task = Task(1, "rig", results.arguments(campaign, campaign.ledger[0]), None)
+    task = RunTask(1, "rig", results.arguments(campaign, campaign.ledger[0]), None)
     run = results.record(campaign, task, task.returned(value, 0), by_time=False)
     assert (run.status, run.outcomes) == ("completed", {"wear": 0.5, "price": 2})
     assert bool(run.censored) == (value == "<0.5")
