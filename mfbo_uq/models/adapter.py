@@ -1,12 +1,13 @@
 """Every use of a private name of BoTorch or GPyTorch. Check this file when either is upgraded."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from botorch.acquisition.analytic import _log_ei_helper
 from botorch.models.gpytorch import GPyTorchModel
-from botorch.models.model import FantasizeMixin, Model
+from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import _DefaultType
 from gpytorch.likelihoods import _GaussianLikelihoodBase
@@ -14,6 +15,9 @@ from gpytorch.models import ExactGP
 from gpytorch.priors import Prior
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
+
+from mfbo_uq.errors import InputError
+from mfbo_uq.models.ax import AxModel
 
 DefaultType = _DefaultType
 
@@ -75,19 +79,25 @@ class RowNoise(_GaussianLikelihoodBase):
         return DiagLinearOperator(noise.expand(torch.broadcast_shapes(noise.shape, base_shape)))
 
 
-class RawInputEnsemble(Model):
-    """A model whose posteriors have a dimension of members, and which keeps caches of its own."""
-
-    _is_ensemble = True
-    _supports_cache_root = False  # That shortcut of noisy EI takes the posterior for a Gaussian.
+class RawInputModel(AxModel):
+    """A single-output model that keeps its `train_inputs` raw, and caches of its own."""
 
     def forget(self) -> None:
-        """Drop whatever was computed from the rows."""
+        """Drop whatever was computed from the rows or the hyperparameters."""
 
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A copy of the model, whose only output is number 0."""
+        if list(idcs) not in ([0], [-1]):
+            raise InputError(f"This model has one output, so it has no outputs {list(idcs)}.")
+        return copy.deepcopy(self)
+
+    # `to` would leave the caches on the old device, in the old precision.
     def _apply(self, fn: Callable[[Tensor], Tensor], *_: Any) -> Any:
         self.forget()
         return super()._apply(fn)
 
+    # BoTorch swaps transformed inputs into `train_inputs` in eval mode, and ModelListGP and
+    # MaxValueBase then mix them with raw ones. Here the model transforms in both modes.
     def _set_transformed_inputs(self) -> None:
         pass
 
@@ -95,41 +105,27 @@ class RawInputEnsemble(Model):
         pass
 
 
-class RawInputGP(GPyTorchModel, ExactGP, FantasizeMixin):
-    """A single-output GP that keeps its `train_inputs` raw, and caches of its own."""
+class RawInputEnsemble(RawInputModel):
+    """One whose posteriors have a dimension of members."""
+
+    _is_ensemble = True
+    _supports_cache_root = False  # That shortcut of noisy EI takes the posterior for a Gaussian.
+
+
+class RawInputGP(RawInputModel, GPyTorchModel, ExactGP, FantasizeMixin):
+    """One that is an exact GP."""
 
     _num_outputs = 1
 
     def forget(self) -> None:
-        """Drop whatever was computed from the rows or the hyperparameters."""
         super()._clear_cache()
 
     def bind_rows(self, known: Tensor | None) -> None:
         """Take note of new training rows, and of their known noise variances."""
         raise NotImplementedError
 
-    def upgrade(self, saved: dict[str, Tensor], prefix: str) -> None:
-        """Bring an older `state_dict` up to date, in place."""
-
     def _clear_cache(self) -> None:
         self.forget()
-
-    # `to` would leave the factorisation on the old device, in the old precision.
-    def _apply(self, fn: Callable[[Tensor], Tensor], *_: Any) -> Any:
-        self.forget()
-        return super()._apply(fn)
-
-    def _load_from_state_dict(self, saved: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        self.upgrade(saved, prefix)
-        super()._load_from_state_dict(saved, prefix, *rest)
-
-    # BoTorch swaps transformed inputs into `train_inputs` in eval mode, and ModelListGP and
-    # MaxValueBase then mix them with raw ones. Here `forward` transforms in both modes.
-    def _set_transformed_inputs(self) -> None:
-        pass
-
-    def _revert_to_original_inputs(self) -> None:
-        pass
 
     # `load_state_dict` rescales known variances only for BoTorch's own likelihood.
     def _extract_targets_and_noise(self) -> tuple[Tensor, Tensor | None]:

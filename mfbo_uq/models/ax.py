@@ -1,4 +1,4 @@
-"""What `LMGP` needs to work inside Ax, which is not a dependency."""
+"""What a model of several sources needs to work inside Ax, which is not a dependency."""
 
 import sys
 import warnings
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from botorch.models.model import Model
 from botorch.utils.datasets import SupervisedDataset
 
 from mfbo_uq.errors import DataWarning, InputError
@@ -13,10 +14,36 @@ from mfbo_uq.errors import DataWarning, InputError
 _ONE_HOT = "_OH_PARAM_"  # Ax names a choice's columns <parameter>_OH_PARAM_<level>.
 
 
-def register(model_class: type) -> None:
-    """Let Ax save and load a client that uses this model, if the program has imported Ax."""
-    if "ax" in sys.modules:
-        import_module("ax.storage.botorch_modular_registry").register_model(model_class)
+class AxModel(Model):
+    """Ax can build, fit, save and load any subclass. It calls `fit`, if the class has one."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        _register(cls)
+
+    @classmethod
+    def construct_inputs(
+        cls,
+        training_data: SupervisedDataset,
+        fidelity_features: Sequence[int] | None = None,
+        **given: Any,
+    ) -> dict[str, Any]:
+        """The constructor's arguments from what Ax passes; a fidelity feature is the source.
+
+        Here `source_feature` is a parameter's name, or its position before one-hot encoding.
+        """
+        _register(cls)  # Ax may have been imported after this package.
+        given = options(training_data, fidelity_features, given)
+        return {**super().construct_inputs(training_data), **given}
+
+
+def _register(model_class: type) -> None:
+    if "ax" not in sys.modules:
+        return
+    import_module("ax.storage.botorch_modular_registry").register_model(model_class)
+    if hasattr(model_class, "fit"):
+        fits = import_module("ax.generators.torch.botorch_modular.utils").fit_botorch_model
+        fits.register(model_class)(lambda model, **_: model.fit())
 
 
 def options(

@@ -16,7 +16,7 @@ from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
-from mfbo_uq import LMGP
+import mfbo_uq
 
 client = Client()
 client.configure_experiment([
@@ -25,9 +25,10 @@ client.configure_experiment([
     Range("a", (0, 1), "float"),
 ])
 client.configure_optimization("y")
-config = ModelConfig(botorch_model_class=LMGP, model_options={"source_feature": 1})
+model_class = getattr(mfbo_uq, sys.argv[1])
+config = ModelConfig(botorch_model_class=model_class, model_options={"source_feature": 1})
 options = {"surrogate_spec": SurrogateSpec(model_configs=[config])}
-node = GenerationNode("LMGP", [GeneratorSpec(Generators.BOTORCH_MODULAR, options)])
+node = GenerationNode("ours", [GeneratorSpec(Generators.BOTORCH_MODULAR, options)])
 client.set_generation_strategy(GenerationStrategy(nodes=[node]))
 for i in range(8):
     trial = client.attach_trial({"metal": ["Fe", "Co", "Ni"][i % 3], "source": i % 2, "a": i / 8})
@@ -37,6 +38,7 @@ client = Client.load_from_json_file("client.json")
 strategy = client._generation_strategy
 strategy.fit(client._experiment)
 adapter = strategy.adapter
+assert abs(client.predict([{"metal": "Co", "source": 0, "a": 0.5}])[0]["y"][0] - 0.5) < 0.2
 print(adapter.parameters[adapter.generator.surrogate.model.source_feature])
 """
 
@@ -59,8 +61,9 @@ def test_a_source_that_cannot_be_found_is_named(source, message):
         column(source)
 
 
-def test_a_client_is_saved_loaded_and_fitted(tmp_path):
+@pytest.mark.parametrize("kind", ["LMGP", "MultiSourceGP"])
+def test_a_client_is_saved_loaded_and_fitted(tmp_path, kind):
     pytest.importorskip("ax")
-    command = [sys.executable, "-c", f"import sys; sys.path[:0] = {sys.path!r}" + CLIENT]
+    command = [sys.executable, "-c", f"import sys; sys.path[:0] = {sys.path!r}" + CLIENT, kind]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.split()[-1:] == ["source"], done.stderr

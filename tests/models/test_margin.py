@@ -1,6 +1,3 @@
-import json
-from pathlib import Path
-
 import pytest
 import torch
 from botorch.models.transforms import Log, Standardize
@@ -14,8 +11,6 @@ from mfbo_uq.models.transforms import mirror
 from tests.oracle import Oracle, example
 
 QUICK = {"seed": 0, "num_starts": 1, "max_steps": 10, "finish_steps": 0}
-# `example("robust")` as version 0.1.0 fitted and saved it, and what it then predicted.
-RELEASED = json.loads(Path(__file__).with_name("released_fit.json").read_text())
 
 
 def test_the_margin_scales_the_signal_and_the_targets_noise():
@@ -43,27 +38,6 @@ def test_the_margin_changes_predictions_and_nothing_else():
         fit_lmgp(wide, **QUICK, warm_start=True).loss
         == fit_lmgp(plain, **QUICK, warm_start=True).loss
     )
-
-
-@pytest.mark.parametrize("route", ["warm start", "state_dict", "state_dict of a parent"])
-def test_values_saved_with_the_margin_in_them_still_load(route):
-    model, X, _ = example("robust")
-    if route == "warm start":
-        assert import_state(model, RELEASED["values"])
-    else:
-        state = model.state_dict()
-        del state["likelihood.margin"]
-        state |= {
-            k: state[k].new_tensor(v).view_as(state[k]) for k, v in RELEASED["values"].items()
-        }
-        if route == "state_dict":
-            model.load_state_dict(state)
-        else:
-            torch.nn.ModuleList([model]).load_state_dict({f"0.{k}": v for k, v in state.items()})
-    variance = model.posterior(X, observation_noise=True).variance[:, 0].detach()
-    assert_allclose(variance, RELEASED["variance"], rtol=1e-6)
-    scores = ValueOfInformation(model, [5, 1, 1])(X[:, None]).detach()
-    assert_allclose(scores, RELEASED["scores"], rtol=1e-6)
 
 
 def test_a_warm_start_keeps_the_fitted_sign_when_the_guess_flips():

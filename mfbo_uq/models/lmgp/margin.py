@@ -6,8 +6,7 @@ It is kept in buffers beside the fitted parameters, and acts in eval mode only.
 import torch
 from torch import Tensor
 
-from mfbo_uq.kernels.base import Named
-from mfbo_uq.models.lmgp.robust import WEIGHT_FLOOR, RobustKernel, scaled
+from mfbo_uq.models.lmgp.robust import WEIGHT_FLOOR, RobustKernel
 from mfbo_uq.models.lmgp.source_gp import SourceGP
 
 
@@ -37,17 +36,3 @@ def _on_noise(model: SourceGP, margin: Tensor) -> Tensor:
     if log_noise.requires_grad:
         factors[..., min(model.target_source, log_noise.shape[-2] - 1), :] = margin[..., 0, :]
     return factors
-
-
-def separate_margin(model: SourceGP, saved: Named, prefix: str) -> None:
-    """Update values saved by version 0.1.0, which added the margin into the parameters."""
-    kernel, noise = f"{prefix}covar_module.", f"{prefix}likelihood."
-    log_noise = saved.get(noise + "log_noise")
-    if model.likelihood.margin is None or log_noise is None or noise + "margin" in saved:
-        return
-    factors = torch.ones_like(log_noise)
-    own = {key.removeprefix(kernel): value for key, value in saved.items()}
-    if own.keys() >= {"margin", "log_scale", "private_level"}:
-        saved |= {kernel + name: value for name, value in scaled(own, 1 / own["margin"]).items()}
-        factors = _on_noise(model, own["margin"]).to(log_noise)
-    saved |= {noise + "margin": factors, noise + "log_noise": log_noise - factors.log()}

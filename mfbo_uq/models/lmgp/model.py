@@ -1,12 +1,10 @@
 """The latent-map Gaussian process."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.utils.datasets import SupervisedDataset
 from botorch.utils.types import DEFAULT
 from gpytorch.means import Mean, ZeroMean
 from gpytorch.models import ExactGP
@@ -15,14 +13,12 @@ from torch import Tensor
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.kernels.hyper import add_parameter
-from mfbo_uq.models import ax
 from mfbo_uq.models.adapter import DefaultType
 from mfbo_uq.models.checks import check_results, read_columns
 from mfbo_uq.models.lmgp import paths
 from mfbo_uq.models.lmgp.guesses import set_guesses
 from mfbo_uq.models.lmgp.kernels import LatentMapKernel
 from mfbo_uq.models.lmgp.likelihood import SourceLikelihood
-from mfbo_uq.models.lmgp.margin import separate_margin
 from mfbo_uq.models.lmgp.priors import LogHalfHorseshoePrior
 from mfbo_uq.models.lmgp.robust import RobustKernel
 from mfbo_uq.models.lmgp.source_gp import SourceGP
@@ -138,24 +134,6 @@ class LMGP(SourceGP):
             if preset == "robust":
                 set_guesses(self.covar_module, rows, self.train_targets, target_source)
 
-    @classmethod
-    def construct_inputs(
-        cls,
-        training_data: SupervisedDataset,
-        fidelity_features: Sequence[int] | None = None,
-        **options: Any,
-    ) -> dict[str, Any]:
-        """The constructor's arguments from what Ax passes; a fidelity feature is the source.
-
-        Here `source_feature` is a parameter's name, or its position before one-hot encoding.
-        """
-        ax.register(cls)
-        options = ax.options(training_data, fidelity_features, options)
-        return {**super().construct_inputs(training_data), **options}
-
-    def upgrade(self, saved: dict[str, Tensor], prefix: str) -> None:
-        separate_margin(self, saved, prefix)
-
     @property
     def source_feature(self) -> int:
         return self.likelihood.source_feature
@@ -190,7 +168,6 @@ class LMGP(SourceGP):
         return Y
 
 
-ax.register(LMGP)
 paths.register()
 
 

@@ -84,12 +84,6 @@ class SourceGP(RawInputGP):
         noise = self.likelihood.train_noise(margin=margin)[..., done:]
         return process.given(X, self.train_targets[..., done:], noise)
 
-    def subset_output(self, idcs: list[int]) -> Self:
-        """A copy of the model, whose only output is number 0."""
-        if list(idcs) not in ([0], [-1]):
-            raise InputError(f"This model has one output, so it has no outputs {list(idcs)}.")
-        return copy.deepcopy(self)
-
     def posterior(
         self,
         X: Tensor,

@@ -37,8 +37,6 @@ def import_state(model: torch.nn.Module, state: Mapping[str, list[float]]) -> bo
     if any(name not in own or own[name].numel() != len(v) for name, v in state.items()):
         return False
     saved = {name: own[name].new_tensor(v).view(own[name].shape) for name, v in state.items()}
-    if isinstance(model, RawInputGP):
-        model.upgrade(saved, "")
     if saved.keys() != own.keys():
         return False
     for prefix, module in _modules(model):
