@@ -500,6 +500,13 @@ class Campaign:
         """What a merge must not lose."""
         return self._study, self.budget
 
+    def _remember_units(self, units: Mapping[str, tuple[str, float]]) -> None:
+        """Keep the unit and scale of each column that has none on record yet."""
+        old = self._study.definition
+        if units.keys() - old.units.keys():
+            definition = replace(old, units={**units, **old.units})
+            self._study = replace(self._study, definition=definition)
+
     def _mark_inferred(self, names: Sequence[str]) -> None:
         """For `init`: these inputs' ranges and levels grow to hold any new candidates."""
         definition = replace(self._study.definition, inferred=names)

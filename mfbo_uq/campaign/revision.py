@@ -89,6 +89,7 @@ class Revision:
             id=old.id if self.id is None else self.id,
             retired=retired,
             priced_from={**old.priced_from, **{s: len(runs) + 1 for s in repriced if s in used}},
+            units=old.units,
             inferred=[
                 name
                 for name, p in zip(old.names, old.parameters, strict=True)

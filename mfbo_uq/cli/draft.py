@@ -1,7 +1,7 @@
 """What the flags of `init` and `edit` make of a campaign's description."""
 
+import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ from mfbo_uq.cli import options
 from mfbo_uq.cli.flags import Flags
 from mfbo_uq.cli.inputs import INPUT_FLAGS, known, parameter
 from mfbo_uq.errors import InputError
-from mfbo_uq.io.importing.dataset import Observed, columns_meant
+from mfbo_uq.io.importing.dataset import Observed, columns_in, columns_meant
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import Direction
@@ -173,10 +173,11 @@ def _update(items: dict[str, Any], text: str, what: str, **changes: Any) -> None
 
 
 def _inputs_meant(text: str, names: Sequence[str]) -> list[str]:
-    """A text that stands for no input names a new one."""
-    with suppress(InputError):
-        return columns_meant(text, names)
-    return [text]
+    """A text that stands for no input names a new one, or a list of them."""
+    if found := columns_in([text], names, strict=False):
+        return found
+    parts = re.split(",(?! )", text)
+    return [name for part in parts for name in columns_in([part], names, strict=False) or [part]]
 
 
 def _directions(flags: Flags) -> dict[str, Direction]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from mfbo_uq.cli import options
-from mfbo_uq.cli.exchange import read_for
+from mfbo_uq.cli.exchange import read_for, remember_units
 from mfbo_uq.cli.flags import Flags, shared
 from mfbo_uq.cli.options import many, say
 from mfbo_uq.errors import InputError, RowError
@@ -71,6 +71,7 @@ def edit(path: Path, dialect: "Dialect", flags: Flags) -> None:
             named = " or ".join(str(file) for file in files.values() if file)
             where = f"{named}: " if isinstance(error, RowError) else ""
             raise InputError(f"{where}{error} Nothing was changed.") from None
+        remember_units(campaign, *tables.values())
     say("\n".join(said) or "Nothing changed: the campaign was like that already.")
 
 

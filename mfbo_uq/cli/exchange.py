@@ -45,6 +45,16 @@ def tell_table(campaign: "Campaign", file: Path, table: "pd.DataFrame", **flags:
         campaign.tell(table, **flags)
     except InputError as error:
         raise InputError(f"{file}: {error} Nothing was changed.") from None
+    remember_units(campaign, table)
+
+
+def remember_units(campaign: "Campaign", *tables: "pd.DataFrame") -> None:
+    """So that later files are read in the units and on the scale of these."""
+    from mfbo_uq.io.sheets.expected import Expected
+
+    expected = Expected.by(campaign._study.definition)
+    for table in tables:
+        campaign._remember_units(expected.units_of(table))
 
 
 def emit(table: "pd.DataFrame", output: Path | None) -> None:

@@ -21,8 +21,8 @@ from mfbo_uq.study.specs import (
 
 T = TypeVar("T")
 Change = Mapping[str, Any]  # By flag, its value for this input.
-_OF_A_RANGE = ("step", "real", "integer", "fidelity", "fidelity_sources")
-NUMERIC_FLAGS = ("range", "discrete", "log", "no_log", *_OF_A_RANGE)
+RANGE_FLAGS = ("step", "real", "integer", "fidelity", "fidelity_sources")
+NUMERIC_FLAGS = ("range", "discrete", "log", "no_log", *RANGE_FLAGS)
 CATEGORY_FLAGS = ("levels", "add_level", "retire_level", "level_descriptors")
 INPUT_FLAGS = (*NUMERIC_FLAGS, *CATEGORY_FLAGS, "when")
 
@@ -86,12 +86,18 @@ def _numeric(
     name: str, old: Numeric | Observed | None, change: Change, sources: Collection[str]
 ) -> Parameter:
     log = "log" in change or (getattr(old, "log", False) and "no_log" not in change)
-    if "discrete" in change or (isinstance(old, Discrete) and not change.keys() & _OF_A_RANGE):
-        if change.keys() & _OF_A_RANGE:
+    if "discrete" in change or (isinstance(old, Discrete) and not change.keys() & RANGE_FLAGS):
+        if change.keys() & RANGE_FLAGS:
             raise InputError(f"{name!r} cannot both list its values and be a range.")
         values: Sequence[float] = change.get("discrete") or getattr(old, "values", ())
         low, high = change.get("range", (-math.inf, math.inf))
-        return Discrete(name, [v if v % 1 else int(v) for v in values if low <= v <= high], log=log)
+        kept = [v if v % 1 else int(v) for v in values if low <= v <= high]
+        if change.keys() == {"range"} and len(kept) == len(values):
+            raise InputError(
+                f"{name!r} takes only listed values, and --range adds none. List them with "
+                "--discrete, or add --step or --real."
+            )
+        return Discrete(name, kept, log=log)
     low, high = _ends(name, old, change, log)
     was_whole = isinstance(old, Integer) or getattr(old, "integer", False)
     # Whole numbers are often only what `init` saw in the data, so asking for a fraction lifts that.

@@ -12,15 +12,17 @@ import pandas as pd
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.campaign.checks import check_feasible
 from mfbo_uq.cli.draft import Draft
-from mfbo_uq.cli.exchange import tell_table
+from mfbo_uq.cli.exchange import remember_units, tell_table
 from mfbo_uq.cli.flags import Flags
-from mfbo_uq.cli.inputs import CATEGORY_FLAGS, NUMERIC_FLAGS, known
+from mfbo_uq.cli.inputs import CATEGORY_FLAGS, NUMERIC_FLAGS, RANGE_FLAGS, known
 from mfbo_uq.cli.options import say
 from mfbo_uq.errors import InputError, RowError
 from mfbo_uq.io.importing.blends import keep_sums
-from mfbo_uq.io.importing.dataset import Dataset, columns_in, with_zeros
-from mfbo_uq.io.importing.factors import read_level_descriptors, with_described_levels
-from mfbo_uq.io.importing.inference import Hints, infer
+from mfbo_uq.io.importing.dataset import Dataset, Observed, columns_in, with_zeros
+from mfbo_uq.io.importing.doubts import refuse_doubts
+from mfbo_uq.io.importing.factors import factors, read_level_descriptors, with_described_levels
+from mfbo_uq.io.importing.inference import Hints, Inferred, infer
+from mfbo_uq.io.importing.labels import ANOTHER_RESULT
 from mfbo_uq.io.sheets.expected import Expected
 from mfbo_uq.io.sheets.reading import Dialect, read_tables
 from mfbo_uq.io.sheets.text import decode
@@ -58,9 +60,16 @@ def new_campaign(path: Path, flags: Flags, dialect: Dialect) -> Campaign:
         campaign = Campaign(**arguments)
     except RowError as error:
         raise InputError(f"{start.pool}: {error}") from None
+    remember_units(campaign, *start.frames.values())
     definition = campaign._study.definition
     if "spec" not in flags:
-        inputs = [f"{p.name}: {describe_parameter(p)}" for p in definition.parameters]
+        units = {
+            name: f" ({unit})" for name, (unit, scale) in definition.units.items() if scale == 1
+        }
+        inputs = [
+            f"{p.name}: {describe_parameter(p)}{units.get(p.name, '')}"
+            for p in definition.parameters
+        ]
         lines = [*inputs, *start.labels, *map(describe_constraint, definition.constraints)]
         say(
             "\n  ".join(
@@ -119,54 +128,94 @@ def _from_spec(flags: Flags, dialect: Dialect) -> _Start:
 def _from_tables(flags: Flags, dialect: Dialect) -> _Start:
     draft = _with_results(flags)
     flags["level_descriptors"] = read_level_descriptors(flags["level_descriptors"], dialect)
-    data, pool = flags.get("data"), flags.get("candidates")
+    data, pool, listing = (flags.get(name) for name in ("data", "candidates", "factors"))
     measured = [name for name, outcome in draft.declared.items() if not outcome.formula]
     if not measured:
         raise InputError("Every outcome is a formula, so there is nothing to measure.")
-    frames = read_tables(data, pool, _expected(draft, measured, flags), dialect)
+    frames = read_tables(data, pool, _expected(draft, measured, flags), dialect, listing)
     hints = _hints(flags, list(draft.sources), frames)
     aside = [*draft.declared, *(o.error for o in draft.declared.values() if o.error)]
     tiers = [source for source in draft.sources if not column_named(source, hints.named)]
     tables = {
         file: Dataset(file, with_zeros(frame, flags["at_most"]), measured, aside, tiers)
         for file, frame in frames.items()
+        if file != listing
     }
     if data and not pool and (hints.id or tables[data].is_also_pool):
         pool = data
         say(f"The rows of {data} that have no result are taken as the candidates.")
     if pool and not data and tables[pool].open.any() and tables[pool].has_plain_results:
         say(f"{pool} holds some results. To record them, give it as --data too.")
-    found = infer(tables[data] if data else None, tables[pool] if pool else None, hints)
-    inputs = found.inputs
-    if data and not pool:
-        inputs = with_described_levels(inputs, flags["level_descriptors"])
-        apart = [*flags["sum"], *flags["discrete"], *hints.optional, *hints.knobs]
-        inputs, sums = keep_sums(tables[data], inputs, columns_in(apart, list(inputs)))
-        draft.constraints += [] if "no_sum" in flags else sums
-    draft.edit_inputs(flags, inputs)
+    if listing:
+        found = _listed(Dataset(listing, frames[listing], measured, aside), hints, flags)
+    elif pool:
+        found = infer(tables[data] if data else None, tables[pool], hints)
+    elif data:
+        found = _from_results(tables[data], hints, flags, draft)
+    else:
+        found = Inferred(id=hints.id)
+    described = {} if pool else flags["level_descriptors"]
+    draft.edit_inputs(flags, with_described_levels(found.inputs, described))
     listed = [text for text, values in flags["discrete"].items() if values]
-    stated = columns_in([*flags["range"], *flags["levels"], *listed], list(inputs))
-    growing = [name for name in inputs if name not in stated]
-    labels = [f"{name}: {what}" for name, what in found.others.items()]
-    arguments = draft.arguments() | {"id": found.id}
-    return _Start(arguments, data, pool, frames, labels, growing, found.other_results)
+    stated = columns_in([*flags["range"], *flags["levels"], *listed], list(draft.parameters))
+    labels = [f"{name}: a label, not an input ({why})" for name, why in found.labels.items()]
+    for table in tables.values():
+        labels += [
+            f"{n}: {y or 'the results'} of the source {s}" for n, (s, y) in table.tiers.items()
+        ]
+    growing = [name for name in found.inputs if name not in stated and not listing]
+    results = [name for name, why in found.labels.items() if why == ANOTHER_RESULT]
+    return _Start(
+        draft.arguments() | {"id": found.id}, data, pool, frames, labels, growing, results
+    )
 
 
 def _with_results(flags: Flags) -> Draft:
     """A draft that has its sources and outcomes, and no inputs yet."""
+    flags.setdefault("source", {"lab": 1})
+    has_table = bool(flags.keys() & {"data", "candidates", "factors"})
     needs = {
-        "--data, --candidates or --spec": flags["data"] or flags["candidates"],
+        "--data, --factors, --candidates or --spec, or else the inputs with --range and --levels": (
+            has_table or flags.keys() & {"range", "levels", "discrete", "level_descriptors"}
+        ),
         "--objective": flags["objective"],
-        "--source NAME=COST": flags["source"],
-        "--target": flags["target"] or len(flags["source"]) < 2,
+        "--target": flags["target"] or len(flags["source"]) == 1,
     }
     if missing := [name for name, given in needs.items() if not given]:
         raise click.UsageError(f"Give {'; '.join(missing)}.")
+    if flags["inputs"] and (flags["factors"] or not has_table):
+        raise click.UsageError(
+            "--inputs chooses among the columns of --data or --candidates alone."
+        )
     for name in flags["retire"]:
         known(name, list(flags["source"]), "source")
     draft = Draft(target=next(iter(flags["source"])))
     draft.edit_results(flags)
     return draft
+
+
+def _listed(sheet: Dataset, hints: Hints, flags: Flags) -> Inferred:
+    """A factor takes only the numbers that its column lists, unless a flag gives it a range."""
+    found = factors(sheet, hints)
+    texts = [text for flag in ("range", "discrete", *RANGE_FLAGS) for text in flags[flag]]
+    changed = columns_in(texts, list(found.inputs), strict=False)
+    listed = [n for n, p in found.inputs.items() if isinstance(p, Observed) and n not in changed]
+    flags["discrete"] |= dict.fromkeys(listed)
+    return found
+
+
+def _from_results(data: Dataset, hints: Hints, flags: Flags, draft: Draft) -> Inferred:
+    """The inputs will be set, unlike a pool's, so their sums are kept and doubts are raised."""
+    found = infer(data, None, hints)
+    names = list(found.inputs)
+    summed = columns_in(flags["sum"], names)
+    apart = columns_in([*flags["discrete"], *hints.optional, *hints.knobs], names)
+    found.inputs, sums = keep_sums(data, found.inputs, [*summed, *apart])
+    draft.constraints += [] if "no_sum" in flags else sums
+    if not hints.inputs:
+        shares = [name for constraint in sums for name in constraint.coefficients]
+        refuse_doubts(data, found, {*found.stated, *summed, *shares})
+    return found
 
 
 def _expected(draft: Draft, measured: list[str], flags: Flags) -> Expected:
@@ -181,7 +230,7 @@ def _expected(draft: Draft, measured: list[str], flags: Flags) -> Expected:
         sizes={name: [end for end in ends[name] if end] for name in measured} | flags["range"],
         # Rows with no result may turn out to be a pool.
         runs="none" if flags["candidates"] or flags["id"] else "results",
-    ).with_sources(list(draft.sources))
+    ).with_sources(list(draft.sources), draft.target)
 
 
 def _hints(flags: Flags, sources: list[str], frames: dict[Path, pd.DataFrame]) -> Hints:
@@ -193,6 +242,7 @@ def _hints(flags: Flags, sources: list[str], frames: dict[Path, pd.DataFrame]) -
             columns={c: f"{c} (ignored)" for c in frame if column_named(c, renamed)}, inplace=True
         )
     return Hints(
+        inputs=list(flags["inputs"]),
         numbers=[name for flag in NUMERIC_FLAGS for name in flags[flag]],
         categories=[name for flag in ("categorical", *CATEGORY_FLAGS) for name in flags[flag]],
         ignored=list(ignored.values()),

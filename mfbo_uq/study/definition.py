@@ -69,6 +69,8 @@ class Definition:
         priced_from: By source, the first `run_id` at its present price, if that was revised.
         inferred: The inputs whose range or levels are only those seen in the pool, and so grow
             with it.
+        units: By column, the unit in which files gave it, and the factor from the number that was
+            written to the one that is kept: 1, or 0.01 for percentages that are kept as fractions.
     """
 
     parameters: Sequence[Parameter]
@@ -82,6 +84,7 @@ class Definition:
     retired: Mapping[str, Sequence[Level]] = field(default_factory=dict)
     priced_from: Mapping[str, int] = field(default_factory=dict)
     inferred: Sequence[str] = field(default=(), compare=False)
+    units: Mapping[str, tuple[str, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         kinds = {"parameters": Parameter, "sources": Source, "constraints": Constraint}

@@ -42,7 +42,9 @@ def cli(command, code=0):
 def init(flags="", files="--data d.csv", goal="--objective wear=min", code=0, **columns):
     """The campaign's definition, and what was said."""
     if columns:
-        pd.DataFrame({"speed": SPEED, "wear": WEAR} | columns).to_csv("d.csv", index=False)
+        pd.DataFrame({"speed": SPEED, **columns, "wear": columns.get("wear", WEAR)}).to_csv(
+            "d.csv", index=False
+        )
     said = cli(f"init c.json --overwrite {files} {goal} --source rig=1 {flags}", code).stderr
     return None if code else Campaign.load("c.json")._study.definition, said
 
@@ -80,7 +82,7 @@ def test_bookkeeping_is_kept_as_a_label_unless_a_flag_says_otherwise(name, value
     [
         ("batch", [32, 64, 128] * 3),
         ("plate", ["steel", "glass", "brass"] * 3),
-        ("layers", range(1, 10)),
+        ("layers", [4, 1, 7, 2, 9, 3, 8, 5, 6]),
         ("ID", [1.5, 2.5, 4.0] * 3),
         ("Ligand ID", ["L1", "L2", "L3"] * 3),
         ("refractive index", np.linspace(1.3, 1.6, 9)),
@@ -101,36 +103,64 @@ def bench(seed, count=30):
 
 
 @pytest.mark.parametrize(
-    ("column", "looks"),
+    ("name", "place", "column", "sign"),
     [
-        (lambda t, _: t.index + 301, "like a counter"),
-        (lambda t, _: t.index // 8 + 1, "like the number of a plate"),
-        (lambda t, _: t.index % 12 + 1, "like the number of a plate"),
-        (lambda t, _: [f"{'ABC'[i % 3]}{i % 5 + 1}" for i in t.index], "like the wells"),
-        (lambda t, _: 45_700 + t.index // 4 * 3, "like a date"),
-        (lambda t, _: (t.time / t.heat).round(4), "computed from heat, time"),
-        (lambda t, _: t.heat + 273.15, "computed from heat"),
-        (lambda t, _: np.tanh(t.time / 5), "computed from time"),
-        (lambda t, _: t.gas.map({"x": 4.0, "y": 28.0, "z": 39.9}), "computed from gas"),
-        (lambda t, rng: t.wear + rng.normal(size=30) / 2, "like a replicate of 'wear'"),
-        (lambda t, rng: 90 - 3 * t.wear + rng.normal(size=30), "like another result"),
-        (lambda t, rng: (t.time - 5) ** 2 + rng.normal(size=30), "like another result"),
+        ("volts", 4, lambda t, rng: rng.normal(size=30), "stands after a result"),
+        ("Purity (%)", 3, lambda t, rng: rng.normal(size=30), "is named like a result"),
+        ("wear_2", 3, lambda t, rng: rng.normal(size=30), "is named like a replicate"),
+        ("wear (rig)", 3, lambda t, rng: rng.normal(size=30), "may hold a source's results"),
+        ("q", 1, lambda t, _: t.index + 301, "counts up"),
+        (
+            "q",
+            1,
+            lambda t, _: [f"{'ABC'[i % 3]}{i % 5 + 1}" for i in t.index],
+            "looks like the wells",
+        ),
+        ("formula", 3, lambda t, _: t.gas.map({"x": "He", "y": "N2", "z": "Ar"}), "matches gas"),
+        ("recipe", 0, lambda t, _: t.gas + t.heat.astype(str), "matches heat, gas"),
+        ("wax", 2, lambda t, _: t.time.where(t.index < 9), "is mostly blank"),
     ],
 )
-def test_a_column_that_nobody_sets_is_warned_of_until_a_flag_settles_it(column, looks):
+def test_a_column_in_doubt_stops_init_and_the_printed_flag_settles_it(name, place, column, sign):
     table, rng = bench(0)
-    table.assign(q=column(table, rng)).to_csv("d.csv", index=False)
-    said = init()[1]
-    assert f"Column 'q' looks {looks}" in said
-    assert (said.count("Warning"), said.count("--ignore q")) == (1, 1)
-    assert "Warning" not in init("--ignore q")[1]
-    assert "Warning" not in init("--categorical q" if "wells" in looks else "--range q=-9:5e4")[1]
+    table.insert(place, name, column(table, rng))
+    table.to_csv("d.csv", index=False)
+    said = init(code=1)[1]
+    assert f"{name!r} {sign}" in said
+    assert not Path("c.json").exists()
+    assert init(said.splitlines()[-1])[0].names == ["heat", "time", "gas"]
+    assert Campaign.load("c.json").runs[name].count() == table[name].count()
+    assert name not in init(f"--ignore '{name}'")[0].names
+    if name != "wax":
+        assert name in init(f"--inputs 'heat:gas,{name}'")[0].names
+        assert name in init(f"--categorical 'gas,{name}'")[0].names
+        assert name in init(files="--candidates d.csv")[0].names
 
 
-def test_clean_tables_get_no_warning():
+def test_the_printed_flag_works_whatever_the_names():
+    names = ["p, bar", "it's hot", "A+B", "x:y"]
+    columns = {name: np.roll(SPEED, i) for i, name in enumerate(names)}
+    pd.DataFrame({**columns, "wear": WEAR, "hum": WEAR}).to_csv("d.csv", index=False)
+    assert init(init(code=1)[1].splitlines()[-1])[0].names == names
+
+
+def test_inputs_overrules_what_would_be_taken_for_a_label():
+    assert init("--inputs speed,tray", tray=[1, 2, 3] * 3, hum=SPEED)[0].names == ["speed", "tray"]
+    assert init("--inputs speed --range hum=0:10")[0].names == ["speed", "hum"]
+
+
+@pytest.mark.parametrize("values", [(1, 2), (4, 5), (-1, 0), (0, 1)])
+@pytest.mark.parametrize("flags", ["", "--range coats={}:{}"])
+def test_two_neighbouring_whole_numbers_stay_whole(values, flags):
+    definition, _ = init(flags.format(*values), coats=[*values * 4, values[0]])
+    assert definition.parameters[1] == Integer("coats", *values)
+
+
+def test_clean_tables_need_no_list_of_inputs():
     tables = [bench(seed, count)[0] for seed in range(4) for count in (8, 12, 40)]
     tables += [t.sort_values(by) for t in tables[:3] for by in ("heat", "wear")]
     tables += [t[["wear", "gas", "heat", "time"]] for t in tables[:3]]
+    tables.append(pd.concat([tables[1]] * 2))
     grid = pd.MultiIndex.from_product([[1, 2, 3], range(1, 7)], names=["coats", "passes"])
     tables.append(grid.to_frame(index=False).assign(wear=np.arange(18) ** 0.5))
     for i, table in enumerate(tables):
@@ -167,10 +197,10 @@ def test_amounts_with_a_unit_are_numbers_now_and_later(form):
     assert Campaign.load("c.json").runs["dose"].iloc[-1] == 15
 
 
-def test_mixed_units_are_not_taken_for_one():
-    definition, said = init(dose=["30 min", "1 h", "2 h"] * 3)
-    assert isinstance(definition.parameters[1], Categorical)
-    assert "units differ" in said
+def test_mixed_units_are_refused_unless_they_are_called_categories():
+    said = init(code=1, dose=["30 min", "1 h", "2 h"] * 3)[1]
+    assert "'1 h' is in h, but this column is in min" in said
+    assert isinstance(init("--categorical dose")[0].parameters[1], Categorical)
 
 
 def test_spellings_that_differ_by_case_are_announced():

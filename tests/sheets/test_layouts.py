@@ -62,7 +62,7 @@ def test_totals_and_footers_are_left_out_and_named(tail):
     assert "left out, as not data: row" in sheet.remarks[0]
 
 
-@pytest.mark.parametrize("row", ["max,40,3", "mean,50,8", "E,115,16", "E,,", "E,4O,1", "Total,7,7"])
+@pytest.mark.parametrize("row", ["max,40,3", "mean,50,8", "E,115,16", "E,,", "E,4O,1"])
 def test_a_run_that_only_resembles_a_total_is_kept(row):
     assert len(read(RUNS + row).table) == len(ROWS) + 1
 
@@ -75,8 +75,9 @@ def test_a_centre_point_is_no_row_of_means():
     assert wear("speed,wear\n1,5\n3,7\n1,4\n3,8\n2,6\n") == [5, 7, 4, 8, 6]
 
 
-def test_a_total_that_does_not_add_up_is_remarked_on():
-    assert "does not add up" in read(RUNS + "Total,7,7").remarks[0]
+def test_a_total_that_does_not_add_up_is_refused():
+    with pytest.raises(InputError, match="row 6 says 'total' but does not add up"):
+        read(RUNS + "Total,7,7")
 
 
 def test_a_setting_among_numbers_is_no_summary():
@@ -152,7 +153,7 @@ def test_a_percentage_takes_the_scale_of_the_values_on_record(known, first):
 def test_a_unit_is_dropped_only_if_the_whole_column_has_it():
     assert wear("wear\n0\n5 mg\n2.5mg\n") == [0, 5, 2.5]
     for column in ("5 mg\n2 g", "5 mg\n6 mg\n7", "5 mg", "316L\n304L", "1a\n2a"):
-        with pytest.raises(InputError, match="not a finite number"):
+        with pytest.raises(InputError, match=r"not a (finite )?number|this column is in mg"):
             wear(f"wear\n{column}\n")
     assert read("t (min)\n1 h\n2 h\n").table.iloc[0, 0].number is None
 
@@ -182,7 +183,8 @@ def test_a_separator_that_may_mark_thousands_must_be_settled(gap, cell):
 def test_the_rest_of_the_file_settles_a_separator():
     assert wear("speed;wear\n1,5;870\n2;2.400\n") == [870, 2400]
     assert wear("speed;wear\n1.5;870\n2;2.400\n") == [870, 2.4]
-    assert "--decimal comma" in read("speed;wear\n2;2.400\n").remarks[0]
+    with pytest.raises(InputError, match="--decimal comma"):
+        wear("speed;wear\n2;2.400\n")
 
 
 @pytest.mark.parametrize(
@@ -194,8 +196,9 @@ def test_the_rest_of_the_file_settles_a_separator():
         "wear,cost\n3,75\n4.5,\n",
     ],
 )
-def test_a_decimal_comma_that_spills_over_is_noticed(text):
-    assert "3,75 was read as two cells" in read(text).remarks[0]
+def test_a_decimal_comma_that_spills_over_is_refused(text):
+    with pytest.raises(InputError, match=r"3,75 could be one number.*--decimal point"):
+        read(text)
     assert not read(text, decimal=".").remarks
 
 
@@ -203,8 +206,6 @@ def test_results_on_record_show_what_a_lone_row_cannot():
     def after(*known):
         return Expected(["wear"], results=["wear"], sizes={"wear": known})
 
-    assert "two cells" in read("wear,rig\n3,75\n", after(2.5, 4.25)).remarks[0]
-    assert not read("wear,rig\n3,75\n", after(2, 4)).remarks
     assert wear("lot;wear\nA;2,400\n", after(3.5)) == [2.4]
     with pytest.raises(InputError, match="could mean"):
         wear("lot;wear\nA;2,400\n", after(1900))
@@ -220,9 +221,10 @@ def test_whole_numbers_side_by_side_are_no_spill():
     assert not read("speed,wear,cost,note\n3,75,2,\n4,80,2,ok\n").remarks
 
 
-def test_rows_inside_stray_quotation_marks_are_noticed():
-    sheet = read('speed,wear,note\n1,2.5,"too hot\n2,3.5,\n3,4.5,gap of 2"\n')
-    assert "seems to hold other rows" in sheet.remarks[0]
+def test_rows_inside_stray_quotation_marks_are_refused():
+    with pytest.raises(InputError, match="row 2 holds other rows"):
+        read('speed,wear,note\n1,2.5,"too hot\n2,3.5,\n3,4.5,gap of 2"\n')
+    assert wear('speed,wear,note\n1,2.5,"two lines\nhot, loud, smoky"\n') == [2.5]
 
 
 @pytest.mark.parametrize(

@@ -126,11 +126,12 @@ def is_numeric(values: Iterable[Any]) -> bool:
 def with_zeros(frame: pd.DataFrame, ingredients: Iterable[str]) -> pd.DataFrame:
     """As a campaign will read it: in these groups of columns, a blank beside amounts is 0."""
     for text in ingredients:
-        with suppress(InputError):  # Only the pool may have these columns.
-            group = frame[columns_meant(text, list(frame.columns))].astype(object)
-            blank = group.map(cells.is_blank)
-            unused = blank.mul(~blank.all(axis=1), axis=0)
-            frame = frame.assign(**{str(name): c for name, c in group.mask(unused, 0).items()})
+        names = columns_in(
+            [text], list(frame.columns), strict=False
+        )  # Only the pool may have them.
+        blank = (group := frame[names].astype(object)).map(cells.is_blank)
+        unused = blank.mul(~blank.all(axis=1), axis=0).astype(bool)
+        frame = frame.assign(**{str(name): c for name, c in group.mask(unused, 0).items()})
     return frame
 
 
@@ -153,6 +154,10 @@ def columns_meant(text: str, columns: Sequence[str]) -> list[str]:
     )
 
 
-def columns_in(texts: Iterable[str], columns: Sequence[str]) -> list[str]:
-    """All the columns that some of these texts stand for."""
-    return list(dict.fromkeys(name for text in texts for name in columns_meant(text, columns)))
+def columns_in(texts: Iterable[str], columns: Sequence[str], *, strict: bool = True) -> list[str]:
+    """All the columns that these texts stand for. Unless `strict`, a text may stand for none."""
+    found = []
+    for text in texts:
+        with suppress(*[] if strict else [InputError]):
+            found += columns_meant(text, columns)
+    return list(dict.fromkeys(found))

@@ -1,5 +1,6 @@
 """Tables that describe inputs, and hold no runs."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -8,13 +9,47 @@ from typing import Any
 import pandas as pd
 
 from mfbo_uq.errors import InputError, RowError
+from mfbo_uq.io.importing.dataset import Dataset, columns_in
+from mfbo_uq.io.importing.inference import Hints, Inferred, category, observed
 from mfbo_uq.io.sheets.expected import Expected
-from mfbo_uq.io.sheets.reading import Dialect, read_table
+from mfbo_uq.io.sheets.reading import FREE_TEXT, Dialect, read_table
 from mfbo_uq.io.tables.rows import column_named, looks_numeric
 from mfbo_uq.study import cells
-from mfbo_uq.study.specs import Categorical
+from mfbo_uq.study.specs import Categorical, fold
 
 Described = Mapping[str, pd.DataFrame | None]  # By category, a row of numbers for each level.
+_END = re.compile(r"(low|high)(er)?( (bound|limit|level))?|m(in|ax)(imum)?")
+_RANGE = re.compile(r"[\d.,]+ ?([-\N{EN DASH}]|to) ?[\d.,]+( .*)?")
+
+
+def factors(sheet: Dataset, hints: Hints) -> Inferred:
+    """An input for each column of a sheet of factors, which lists that input's values."""
+    if sum(bool(_END.fullmatch(fold(name))) for name in sheet.inputs) > 1:
+        raise InputError(
+            f"{sheet.file} seems to have a row for each factor. Give each a column, with its name "
+            "above its values, or give --range NAME=LOW:HIGH."
+        )
+    found = Inferred(id=hints.id)
+    ignored = columns_in(hints.ignored, sheet.inputs, strict=False)
+    categories = columns_in(hints.categories, sheet.inputs, strict=False)
+    numbers = columns_in(hints.numbers, sheet.inputs, strict=False)
+    for name in sheet.frame.columns:
+        values = set(sheet.filled(name))
+        if name in ignored or not values or FREE_TEXT.fullmatch(fold(name)):
+            continue
+        if name not in sheet.inputs:
+            raise InputError(f"{sheet.file}: no input can be named {name!r}. Rename the column.")
+        if name not in categories and len(values) == 1 and _RANGE.fullmatch(str(min(values))):
+            raise InputError(
+                f"{sheet.file}: {name!r} holds the range {min(values)}. List its values, one to a "
+                "row, or remove the column and give --range."
+            )
+        is_numeric = name in numbers or (sheet.is_numeric(name) and len(values) > 1)
+        if is_numeric and name not in categories:
+            found.inputs[name] = observed([(sheet, name)], is_optional=False)
+        else:
+            found.inputs[name] = category(name, [(sheet, name)], True, is_optional=False)
+    return found
 
 
 def read_level_descriptors(files: Mapping[str, str | None], dialect: Dialect) -> Described:
@@ -48,8 +83,9 @@ def with_described_levels(inputs: Mapping[str, Any], described: Described) -> di
     """A level that has descriptors is on offer, though it was never tried."""
     inputs = dict(inputs)
     for text, table in described.items():
-        name = cells.match(text, list(inputs))
-        if name and table is not None and isinstance(p := inputs[name], Categorical):
-            untried = [level for level in table.index if cells.match(level, p.levels) is None]
-            inputs[name] = replace(p, levels=[*p.levels, *untried])
+        name = cells.match(text, list(inputs)) or text
+        if table is not None and isinstance(p := inputs.get(name), Categorical | None):
+            tried = p.levels if p else ()
+            untried = [level for level in table.index if cells.match(level, tried) is None]
+            inputs[name] = Categorical(name, [*tried, *untried])
     return inputs

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.io.importing.dataset import Dataset, Observed, columns_in, columns_meant, is_numeric
-from mfbo_uq.io.importing.labels import ANOTHER_RESULT, why_no_input
-from mfbo_uq.io.importing.suspects import warn_of_suspects
+from mfbo_uq.io.importing.labels import why_no_input
 from mfbo_uq.io.tables.rows import column_named
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import MAX_PARAMETERS, RESERVED
@@ -29,6 +28,7 @@ _COMPOUND = re.compile(rf"(({_ELEMENTS})\d*)+")
 class Hints(NamedTuple):
     """What the flags say of the columns. Each text stands for some, as in `columns_meant`."""
 
+    inputs: Sequence[str]  # If there are any, a column that no flag names is a label.
     numbers: Sequence[str]
     categories: Sequence[str]
     ignored: Sequence[str]
@@ -39,19 +39,16 @@ class Hints(NamedTuple):
 
     @property
     def named(self) -> list[str]:
-        return list(dict.fromkeys(map(fold, [*self.numbers, *self.categories, *self.ignored])))
+        texts = [*self.inputs, *self.numbers, *self.categories, *self.ignored]
+        return list(dict.fromkeys(map(fold, texts)))
 
 
 @dataclass
 class Inferred:
     inputs: dict[str, Parameter | Observed] = field(default_factory=dict)
-    others: dict[str, str] = field(default_factory=dict)  # What each other column holds.
-    other_results: list[str] = field(default_factory=list)
+    labels: dict[str, str] = field(default_factory=dict)  # Why each other column is no input.
+    stated: set[str] = field(default_factory=set)  # The columns that a flag names.
     id: str | None = None
-
-    def add_label(self, column: str, reason: str) -> None:
-        self.others[column] = f"a label, not an input ({reason})"
-        self.other_results += [column] * (reason == ANOTHER_RESULT)
 
 
 def infer(data: Dataset | None, pool: Dataset | None, hints: Hints) -> Inferred:
@@ -64,11 +61,14 @@ def infer(data: Dataset | None, pool: Dataset | None, hints: Hints) -> Inferred:
     numbers, categories = columns_in(hints.numbers, columns), columns_in(hints.categories, columns)
     ignored = columns_in((n for n in hints.ignored if not column_named(n, RESERVED)), columns)
     named = {*numbers, *categories, *ignored}
-    groups = _descriptors(pool, hints, named) if pool else {}
+    listed = columns_in(hints.inputs, columns)
+    free = [column for column in listed or columns if column not in named]
+    groups = _descriptors(pool, hints, set(free)) if pool else {}
     members = {column: group for group in groups.values() for column in group.columns}
     optional = columns_in(hints.optional, [*columns, *groups])
     may_lack = [*optional, *columns_in(hints.knobs, columns)]
     found = Inferred(id=_id(pool, tables, hints, bool(groups)) if pool else None)
+    found.stated = {*named, *optional, *listed}
     needed = [pool] if found.id else tables
     for column in columns:
         if group := members.get(column):
@@ -76,26 +76,22 @@ def infer(data: Dataset | None, pool: Dataset | None, hints: Hints) -> Inferred:
             continue
         holders = [(t, name) for t in tables if (name := column_named(column, t.inputs))]
         is_everywhere = all(any(t is table for table, _ in holders) for t in needed)
-        is_stated = column in named or column in optional
+        may_be_label = column not in found.stated and len(columns) > 1
         if found.id and column == column_named(found.id, columns):
-            found.others[column] = "the id of a candidate"
+            found.labels[column] = "the id of a candidate"
         elif column in ignored or not (is_everywhere or column in may_lack):
-            found.add_label(column, "ignored" if column in ignored else "not in both tables")
-        elif not is_stated and len(columns) > 1 and (reason := why_no_input(*holders[-1])):
-            found.add_label(column, reason)
+            found.labels[column] = "ignored" if column in ignored else "not in both tables"
+        elif may_be_label and ((reason := why_no_input(*holders[-1])) or listed):
+            found.labels[column] = reason or "not among --inputs"
         elif column in categories or not (column in numbers or _is_numeric(holders)):
-            found.inputs[column] = _category(column, holders, column in named, column in optional)
-        elif len((seen := _observed(holders, column in optional)).values) > 1 or column in named:
+            found.inputs[column] = category(column, holders, column in named, column in optional)
+        elif len((seen := observed(holders, column in optional)).values) > 1 or column in named:
             found.inputs[column] = seen
         else:
-            found.add_label(column, "it never varies")
-    for table in tables:
-        for name, (source, held) in table.tiers.items():
-            found.others[name] = f"{held or 'the results'} of the source {source}"
+            found.labels[column] = "it never varies"
     if not found.inputs:
-        reasons = "; ".join([f"{name}: {what}" for name, what in found.others.items()][:20])
+        reasons = "; ".join([f"{name}: {what}" for name, what in found.labels.items()][:20])
         raise InputError(f"No column can serve as an input: {reasons or 'there are none'}.")
-    warn_of_suspects(pool or tables[0], found.inputs, {*named, *optional}, is_pool=bool(pool))
     return found
 
 
@@ -103,14 +99,12 @@ def _is_numeric(holders: Holders) -> bool:
     return is_numeric(value for table, name in holders for value in table.filled(name))
 
 
-def _observed(holders: Holders, is_optional: bool) -> Observed:
+def observed(holders: Holders, is_optional: bool) -> Observed:
     values = sorted({n for t, name in holders for n in t.numbers(name, skip_missing=is_optional)})
-    # Any other range of one, such as 1 to 2, that was only ever run at its ends is a continuum.
-    is_short = len(values) == 2 and values[0] + 1 == values[1] != 1
-    return Observed(values, bool(values) and not is_short and not any(v % 1 for v in values))
+    return Observed(values, bool(values) and not any(v % 1 for v in values))
 
 
-def _category(
+def category(
     column: str, holders: Holders, is_as_spelt: bool, is_optional: bool
 ) -> Categorical | Observed:
     values = []
@@ -121,12 +115,6 @@ def _category(
         values = [value for value in values if not cells.is_missing(value) or fold(value) == "none"]
     spelt = Counter(unicodedata.normalize("NFC", str(value).strip()) for value in values)
     texts = [text for text, _ in spelt.most_common()]
-    if not is_as_spelt and len(amounts := [v for v in values if getattr(v, "unit", "")]) > 1:
-        _warn(
-            f"Column {column!r} was made a category, since its units differ or are missing "
-            f"({cells.listing(texts, 4)}). If it is a quantity, write all of it in "
-            f"{amounts[0].unit}."
-        )
     levels = sorted(texts if is_as_spelt else _merged(column, texts))
     return Categorical(column, levels) if levels else Observed((), integer=False)
 
@@ -147,23 +135,20 @@ def _merged(column: str, texts: Sequence[str]) -> list[str]:
                 if are_compounds
                 else "one level. --categorical keeps them apart"
             )
-            _warn(f"Column {column!r}: {' and '.join(spellings)} were taken as {fate}.")
+            message = f"Column {column!r}: {' and '.join(spellings)} were taken as {fate}."
+            warnings.warn(message, DataWarning, stacklevel=2)
     return levels
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=2)
 
 
 def stated_descriptors(texts: Mapping[str, str], columns: Sequence[str]) -> dict[str, Descriptors]:
     return {name: Descriptors(name, columns_meant(text, columns)) for name, text in texts.items()}
 
 
-def _descriptors(pool: Dataset, hints: Hints, named: set[str]) -> dict[str, Descriptors]:
+def _descriptors(pool: Dataset, hints: Hints, unnamed: set[str]) -> dict[str, Descriptors]:
     """Columns numbered after one stem, such as bit0 to bit2047, or else all the numeric ones."""
     if hints.descriptors or len(pool.inputs) <= (_FAMILY if hints.id else MAX_PARAMETERS):
         return stated_descriptors(hints.descriptors, pool.inputs)
-    free = [c for c in pool.inputs if c not in named and c != hints.id and pool.is_numeric(c)]
+    free = [c for c in pool.inputs if c in unnamed and c != hints.id and pool.is_numeric(c)]
     families: dict[str, list[str]] = {}
     for column in free:
         families.setdefault(re.sub(r"[\W_]*\d+\W?$", "", column), []).append(column)

@@ -37,7 +37,8 @@ _DATED = re.compile(
     re.IGNORECASE,
 )
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[AP]M)?")
-_ROWS_TO_TELL = 8
+ROWS_TO_TELL = 8
+MOSTLY_BLANK = "mostly blank"
 ANOTHER_RESULT = "it is empty where the results are, so it is a result too"
 
 
@@ -60,8 +61,8 @@ def why_no_input(table: Dataset, column: str) -> str:
     if is_numeric and is_telling and empty[table.open].all():
         return ANOTHER_RESULT
     if 2 * empty.sum() > len(empty):
-        return "mostly blank"
-    if not is_numeric and len(set(values)) >= _ROWS_TO_TELL and not table.repeats(column):
+        return MOSTLY_BLANK
+    if not is_numeric and len(set(values)) >= ROWS_TO_TELL and not table.repeats(column):
         return "no value repeats"
     return ""
 
@@ -84,7 +85,7 @@ def _bookkeeping(name: str, values: Sequence[Any], results: Sequence[str], first
     is_coded = is_whole or (all(re.fullmatch(r".*\d|[A-Z]", str(v)) for v in values) and is_text)
     if is_coded and re.fullmatch(rf"{_VESSEL}( (pos|position|row|col|column))?", header):
         return "a plate or a place on it"
-    if first and steps == {1} and whole[0] in (0, 1) and len(whole) >= _ROWS_TO_TELL:
+    if first and steps == {1} and whole[0] in (0, 1) and len(whole) >= ROWS_TO_TELL:
         return "it counts the rows"
     if _DATE.fullmatch(header) or 2 * sum(bool(_DATED.fullmatch(str(v))) for v in values) > len(
         values

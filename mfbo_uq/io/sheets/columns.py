@@ -9,7 +9,8 @@ import pandas as pd
 
 from mfbo_uq.io.sheets.expected import Expected
 from mfbo_uq.io.sheets.grids import Grid, Row
-from mfbo_uq.io.sheets.numbers import Column, Quantity, attach_numbers
+from mfbo_uq.io.sheets.numbers import Column, Quantity, attach_numbers, mark_bounds
+from mfbo_uq.io.sheets.units import settle_unit, unit_in
 from mfbo_uq.study.cells import Cell
 from mfbo_uq.study.specs import fold
 
@@ -20,21 +21,39 @@ _PLAINLY_DECIMAL = re.compile(r"\.(\d{1,2} |\d{4})| -?0\.")
 
 
 def as_frame(
-    rows: Mapping[int, Row], names: Sequence[str], grid: Grid, expected: Expected, mark: str | None
+    rows: Mapping[int, Row],
+    names: Sequence[str],
+    units: Sequence[str],
+    grid: Grid,
+    expected: Expected,
+    mark: str | None,
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The table, and remarks on how its numbers were read. `mark` is the decimal mark, if known."""
-    sizes = {fold(name): values for name, values in expected.sizes.items()}
+    """The table, and remarks on how its numbers were read. `mark` is the decimal mark, if known.
+
+    `units` is the row of units, if there is one. The table's `attrs` hold each column's unit.
+    """
     results = {fold(name) for name in expected.results}
     arrays, columns = [], []
-    for name, raw in zip(names, zip(*rows.values(), strict=True), strict=False):
-        if len(names) < WIDE or (array := _plain(raw, grid.delimiter, mark)) is None:
+    for i, raw in enumerate(zip(*rows.values(), strict=True)):
+        stated = unit_in(units[i]) if units else ""
+        if len(names) < WIDE or stated or (array := _plain(raw, grid.delimiter, mark)) is None:
             array, distinct = _cells(raw, grid)
-            columns.append(Column(name, distinct, sizes.get(fold(name)), fold(name) in results))
+            known = expected.numeric_column(names[i]) or ""
+            sizes, unit = expected.sizes.get(known), expected.units.get(known)
+            columns.append(
+                Column(names[i], distinct, sizes, fold(names[i]) in results, unit, stated)
+            )
         arrays.append(pd.Series(array, dtype=array.dtype, copy=False))
     attach_numbers(columns, grid.delimiter, mark)
+    remarks = [
+        f"column {c.name!r}: {r}" for c in columns if (r := settle_unit(c, not grid.delimiter))
+    ]
+    for column in columns:
+        mark_bounds(column)
     table = pd.DataFrame(dict(enumerate(arrays)), columns=range(len(names)))
     table.index, table.columns = pd.Index(list(rows)), pd.Index(names)
-    return table, [f"column {c.name!r}: {remark}" for c in columns for remark in c.remarks]
+    table.attrs["units"] = {column.name: column.unit for column in columns if column.unit}
+    return table, remarks
 
 
 def _cells(raw: Sequence[Any], grid: Grid) -> tuple[np.ndarray, list[Any]]:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
+import pandas as pd
+
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.runs import Run
 from mfbo_uq.study.specs import Categorical, fold
@@ -17,6 +19,9 @@ class Expected:
     results: Sequence[str] = ()
     sizes: Mapping[str, Sequence[float]] = field(default_factory=dict)  # By numeric column.
     runs: Literal["none", "results", "rows"] = "none"  # What counts towards the limit on runs.
+    units: Mapping[str, tuple[str, float]] = field(default_factory=dict)  # As in `Definition`.
+    aliases: Mapping[str, str] = field(default_factory=dict)  # What a source's column stands for.
+    is_factors: bool = False  # Each column is a list of its own, so a row means nothing.
 
     @classmethod
     def by(cls, definition: Definition, runs: Sequence[Run] = ()) -> "Expected":
@@ -27,16 +32,37 @@ class Expected:
             known = definition.outcome(name)
             told = [run.outcomes[name] for run in runs if name in run.outcomes]
             sizes[name] = told or [end for end in (known.low, known.high) if end]
+        sizes |= {header: sizes[name] for name, header in definition.error_columns.items()}
         wide = [column for p in definition.descriptors.values() for column in p.columns]
         expected = cls([*definition.columns, *wide], levels, definition.measured, sizes)
-        return expected.with_sources(definition.source_names)
+        expected = replace(expected, units=definition.units)
+        return expected.with_sources(definition.source_names, definition.target_source)
 
-    def with_sources(self, sources: Sequence[str]) -> "Expected":
+    def with_sources(self, sources: Sequence[str], target: str | None) -> "Expected":
         """A column that is named after a source may hold results too."""
-        held = {source: self.results[0] for source in sources if source not in self.names}
-        held |= {f"{source}:{name}": name for source in sources for name in self.results}
-        sizes = {header: self.sizes.get(name, ()) for header, name in held.items()}
-        return replace(self, results=[*self.results, *held], sizes={**sizes, **self.sizes})
+        held = {source: (source, self.results[0]) for source in sources if source not in self.names}
+        held |= {f"{source}:{name}": (source, name) for source in sources for name in self.results}
+        sizes = {header: self.sizes.get(name, ()) for header, (_, name) in held.items()}
+        # A cheap source may well report in a unit of its own.
+        aliases = {fold(h): y if s == target else f"{s}:{y}" for h, (s, y) in held.items()}
+        results = [*self.results, *held]
+        return replace(self, results=results, sizes={**sizes, **self.sizes}, aliases=aliases)
+
+    def numeric_column(self, header: str) -> str | None:
+        """The name under which a header's sizes and unit are kept, if it is known to be numeric."""
+        if header in self.sizes and fold(header) not in self.aliases:
+            return header
+        key = fold(header).replace(" :", ":").replace(": ", ":")
+        return self.aliases.get(key) or self._numeric.get(key)
+
+    def units_of(self, table: pd.DataFrame) -> dict[str, tuple[str, float]]:
+        """The unit and scale in which each numeric column of a file's table was read."""
+        units = table.attrs.get("units", {})
+        return {name: units[h] for h in units if (name := self.numeric_column(h))}
+
+    @cached_property
+    def _numeric(self) -> dict[str, str]:
+        return {fold(name): name for name in self.sizes}
 
     @cached_property
     def words(self) -> set[str]:

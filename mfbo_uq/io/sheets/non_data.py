@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mfbo_uq.errors import InputError
 from mfbo_uq.io.sheets.grids import Row
 from mfbo_uq.io.sheets.numbers import UNIT, reading
 from mfbo_uq.io.tables.rows import looks_numeric
@@ -36,6 +37,7 @@ _SUMMARY = re.compile("|".join([_TOTAL.pattern, *_STATISTICS]))
 _NO_UNIT = re.compile(r"[-\u2013\u2014/]+|[(\[].*[)\]]|a\.? ?u\.?|units?:?", re.IGNORECASE)
 _RULE = re.compile(r":?[-=_]{3,}:?")
 _SAMPLE = 200  # rows
+UNITS = "units"
 COMMENT = "a comment"  # Marked as such by its writer, so it needs no warning.
 
 
@@ -49,13 +51,15 @@ class Body:
         self.numeric = [_is_numeric(column) for column in zip(*sample, strict=True)]
         self.textual = [i for i, numeric in enumerate(self.numeric) if not numeric]
 
-    def non_data(self) -> tuple[dict[int, str], list[str]]:
-        """What each row that is not data is, and remarks on rows that were kept in doubt."""
+    def non_data(self, *, is_factors: bool = False) -> dict[int, str]:
+        """What each row that is not data is."""
         found = {number: COMMENT for number, row in self.rows.items() if self._is_comment(row)}
-        remarks = []
         numbers = [number for number in self.rows if number not in found]
         if numbers and self._is_units(self.rows[numbers[0]]):
-            found[numbers[0]] = "units"
+            found[numbers[0]] = UNITS
+        if is_factors:  # A lone text is the end of the longest list, unless it stands apart.
+            apart = [n for n in numbers[1:][-1:] if n - 1 not in self.rows]
+            return found | {n: "a remark" for n in apart if self._is_remark(n, is_trailing=True)}
         is_trailing = True
         for number in reversed([number for number in numbers if number not in found]):
             if self._is_remark(number, is_trailing):
@@ -66,13 +70,14 @@ class Body:
         for number, (column, word) in self._keywords.items():
             if number not in found and self._is_summary(number, column, word, data):
                 found[number] = "a summary of the rows above"
-            elif number not in found and len(word) > 1 and data and number > data[-1]:
-                remarks.append(
-                    f"row {number} says {word!r} but does not add up, so it was kept as data"
+            elif number not in found and _TOTAL.fullmatch(word) and data and number > data[-1]:
+                raise InputError(
+                    f"row {number} says {word!r} but does not add up. If it is no run, delete it. "
+                    "If it is one, rename it"
                 )
         if data and self._is_unlabelled_total(data[-1], data[:-1]):
             found[data[-1]] = "a summary of the rows above"
-        return dict(sorted(found.items())), remarks
+        return dict(sorted(found.items()))
 
     @cached_property
     def _keywords(self) -> dict[int, tuple[int, str]]:

@@ -1,9 +1,9 @@
-"""Text as numbers: decimal points and commas, thousands separators, units and percentages."""
+"""Text as numbers: decimal points and commas, thousands separators, and amounts with a unit."""
 
 import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from mfbo_uq.study.cells import Cell, plain_number, split_sign
@@ -84,7 +84,7 @@ def reading(value: Any) -> Reading:
     return Reading({})
 
 
-def _distance(value: float, sizes: Iterable[float]) -> float:
+def distance(value: float, sizes: Iterable[float]) -> float:
     """How many orders of magnitude a number is from the nearest of some others."""
     logs = (math.log10(abs(size)) for size in sizes if 0 < abs(size) < math.inf)
     return min((abs(math.log10(abs(value) or 1e-300) - log) for log in logs), default=math.inf)
@@ -98,7 +98,8 @@ class Column:
     cells: Sequence[Any]
     sizes: Sequence[float] | None = None  # Numbers met before; None if it may not hold numbers.
     is_result: bool = False
-    remarks: list[str] = field(default_factory=list)
+    unit: tuple[str, float] | None = None  # With its scale, as on record or once it is settled.
+    stated_unit: str = ""  # In a row of units.
 
     def __post_init__(self) -> None:
         pairs = [(cell, reading(cell)) for cell in self.cells]
@@ -135,13 +136,16 @@ def attach_numbers(columns: Sequence[Column], delimiter: str, decimal: str | Non
                     "--decimal comma, or write it without a thousands separator"
                 )
         _doubt_accounting(column)
-        _settle_units(column, is_workbook=not delimiter)
-        for cell, _ in column.numbers:
-            if _is_bound(cell):
-                cell.bound, cell.number, cell.unit = cell.number, None, ""
 
 
-def _is_bound(cell: Any) -> bool:
+def mark_bounds(column: Column) -> None:
+    """A cell such as <0.05 has a limit, and is itself no number."""
+    for cell, _ in column.numbers:
+        if is_bound(cell):
+            cell.bound, cell.number = cell.number, None
+
+
+def is_bound(cell: Any) -> bool:
     return isinstance(cell, Quantity) and bool(split_sign(cell.translate(_LOOK_ALIKES))[0])
 
 
@@ -151,19 +155,14 @@ def _mark_for(cell: str, read: Reading, column: Column, in_file: set[str], delim
     other, evidence = _OTHER[sign], column.marks or in_file
     if evidence == {sign} or (not evidence and (sign, delimiter) == (".", ",")):
         return sign
-    small, large = (_distance(read.values[m], column.neighbours) for m in (sign, other))
+    small, large = (distance(read.values[m], column.neighbours) for m in (sign, other))
     if evidence == {other}:
         # The file's decimals use the other mark, but a person may have typed this column.
         is_usual = (sign, delimiter) == (",", ",") or column.is_grouped
         return other if is_usual or large < small else ""
-    if evidence or large < small or (sign == "," and delimiter != ";"):
-        return ""
-    if (sign, delimiter) == (".", ";") and not column.remarks:
-        column.remarks.append(
-            f"{str(cell)!r} was read as {read.values[sign]:g}. If the point marks thousands, give "
-            "--decimal comma"
-        )
-    return sign
+    # Where semicolons separate cells, a comma is the usual decimal mark; elsewhere a point is.
+    is_usual = (sign == ",") == (delimiter == ";")
+    return sign if is_usual and not evidence and large >= small else ""
 
 
 def _doubt_accounting(column: Column) -> None:
@@ -172,37 +171,3 @@ def _doubt_accounting(column: Column) -> None:
         is_shaped = isinstance(cell, Quantity) and _ACCOUNTING.fullmatch(cell)
         if is_shaped and (column.numbers or re.search(r"[.,]\d", cell)):
             cell.doubt = f"{str(cell)!r} may be negative. Write it with a minus sign, or alone"
-
-
-def _settle_units(column: Column, *, is_workbook: bool) -> None:
-    """A unit may be dropped only if it is the whole column's."""
-    marked = [c for c, read in column.numbers if read.unit and c.number is not None]
-    if not marked:
-        return
-    first = next((cell for cell in marked if cell.number), marked[0])  # Zero shows no scale.
-    units = {_singular(cell.unit) for cell in marked}
-    plain = [(cell, min(read.values.values())) for cell, read in column.numbers if not read.unit]
-    bare = [value for cell, value in plain if value and not _is_bound(cell)]
-    stated = re.search(r"[(\[]\s*([^()\[\]]+?)\s*[)\]]$", column.name)
-    named = {_singular(stated[1])} if stated and UNIT.fullmatch(stated[1]) else set()
-    if units == named and units != {"%"}:
-        return
-    if units == {"%"}:
-        as_fraction = is_workbook and "%" not in column.name
-        if known := [size for size in column.sizes or () if size] or bare:
-            top, size = max(abs(cell.number) for cell in marked), max(map(abs, known))
-            as_fraction = _distance(top / 100, [size]) < _distance(top, [size])
-        for cell in marked if as_fraction else ():
-            cell.number = float(f"{cell.number / 100:.15g}")
-        for cell in (cell for cell, _ in plain if as_fraction and _is_bound(cell) and not bare):
-            cell.doubt = f"{str(cell)!r} could be a fraction or a percentage. Write it with a %"
-    elif len(units) > 1 or named or bare or (column.is_result and len(marked) == 1):
-        for cell in marked:
-            cell.number = None
-        return
-    if column.sizes is not None:
-        column.remarks.append(f"{str(first)!r} was read as {first.number:g}, and the rest alike")
-
-
-def _singular(unit: str) -> str:
-    return re.sub(r"(?<=[a-z]{2})s$|\.$| ", "", unit)

@@ -16,7 +16,7 @@ from mfbo_uq.io.sheets.columns import WIDE, as_frame
 from mfbo_uq.io.sheets.expected import Expected
 from mfbo_uq.io.sheets.grids import Grid, Row
 from mfbo_uq.io.sheets.header import find_header
-from mfbo_uq.io.sheets.non_data import COMMENT, Body
+from mfbo_uq.io.sheets.non_data import COMMENT, UNITS, Body
 from mfbo_uq.io.sheets.numbers import reading
 from mfbo_uq.io.sheets.text import decode, text_grids
 from mfbo_uq.io.sheets.workbooks import is_workbook, workbook_grids
@@ -59,22 +59,29 @@ def read_table(path: Path, expected: Expected, dialect: Dialect | None = None) -
 
 
 def read_tables(
-    data: Path | None, pool: Path | None, expected: Expected, dialect: Dialect
+    data: Path | None,
+    pool: Path | None,
+    expected: Expected,
+    dialect: Dialect,
+    factors: Path | None = None,
 ) -> dict[Path, pd.DataFrame]:
-    """A campaign's results and its pool, by file. They may be one file, which is read once."""
-    tables = {} if data is None else {data: read_table(data, expected, dialect)}
-    if pool is None or pool in tables:
-        return tables
-    if data is not None:
-        # The sheet's name was meant for the results, unless the pool has one of that name too.
+    """A campaign's tables, by file. Each must keep to the units of those before it."""
+    if factors and factors in (data, pool):
+        raise InputError(f"{factors} cannot hold runs as well as factors. Use two files.")
+    tables: dict[Path, pd.DataFrame] = {}
+    for file in dict.fromkeys(filter(None, (data, pool, factors))):
+        table = read_table(file, replace(expected, is_factors=file == factors), dialect)
+        tables[file] = table
+        # The sheet's name was meant for the first file, unless another has one of that name too.
         dialect = replace(dialect, is_sheet_optional=True)
         seen = {
             str(name): [number for number in map(as_number, column) if number is not None]
-            for name, column in tables[data][:100].items()
+            for name, column in table[:100].items()
         }
-        names, sizes = [*expected.names, *seen], {**seen, **expected.sizes}
-        expected = replace(expected, names=names, sizes={k: v for k, v in sizes.items() if v})
-    return tables | {pool: read_table(pool, expected, dialect)}
+        sizes = {**{name: values for name, values in seen.items() if values}, **expected.sizes}
+        expected = replace(expected, names=[*expected.names, *seen], sizes=sizes)
+        expected = replace(expected, units={**expected.units_of(table), **expected.units})
+    return tables
 
 
 def read_sheet(path: Path, expected: Expected, dialect: Dialect | None = None) -> Sheet:
@@ -101,13 +108,18 @@ def parse(content: bytes, expected: Expected, dialect: Dialect) -> Sheet:
     names = [header[i] for i in named]
     cut = {n: row if len(row) == len(named) else [row[i] for i in named] for n, row in rows.items()}
     cut = {number: row for number, row in cut.items() if any(map(grid.text, row))}
-    non_data, doubts = Body(cut, expected.words).non_data()
+    non_data = Body(cut, expected.words).non_data(is_factors=expected.is_factors)
     data = {number: row for number, row in cut.items() if number not in non_data}
     unheaded = list(_unheaded(header, {n: r for n, r in rows.items() if n not in non_data}, grid))
-    table, on_numbers = as_frame(data, names, grid, expected, dialect.decimal)
+    if grid.delimiter and len(names) < WIDE:
+        _refuse_swallowed_rows(data, grid.delimiter)
+        if grid.delimiter == "," and dialect.decimal != ".":
+            _refuse_split_numbers(header, {number: rows[number] for number in data}, expected)
+    units = [grid.text(cell) for n, what in non_data.items() if what == UNITS for cell in cut[n]]
+    table, on_numbers = as_frame(data, names, units, grid, expected, dialect.decimal)
     left_out += [f"{what} in row {number}" for number, what in non_data.items()]
     left_out += [f"{shown(cell)} in row {number}, under no header" for number, _, cell in unheaded]
-    remarks += [*doubts, *on_numbers]
+    remarks += on_numbers
     if hidden := [f"row {number}" for number in data if number in grid.hidden]:
         remarks.append(
             f"hidden, as by a filter, but read like the rest: {listing(hidden, 5)}. To leave a row "
@@ -118,10 +130,6 @@ def parse(content: bytes, expected: Expected, dialect: Dialect) -> Sheet:
         remarks.append(f"left out, as under no header: {listing(strays, 3)}")
     if skipped := [f"row {n} ({what})" for n, what in non_data.items() if what != COMMENT]:
         remarks.append(f"left out, as not data: {listing(skipped, 5)}")
-    if grid.delimiter and len(names) < WIDE:
-        remarks += islice(_swallowed_rows(data, grid.delimiter), 1)
-        if grid.delimiter == "," and dialect.decimal != ".":
-            remarks += islice(_split_numbers(header, {n: rows[n] for n in data}, expected), 1)
     return Sheet(table, remarks, left_out)
 
 
@@ -188,58 +196,39 @@ def _unheaded(
             yield number, i, text
 
 
-def _swallowed_rows(rows: Mapping[int, Row], delimiter: str) -> Iterator[str]:
+def _refuse_swallowed_rows(rows: Mapping[int, Row], delimiter: str) -> None:
     for number, row in rows.items():
         for cell in (cell for cell in row if "\n" in cell or "\r" in cell):
-            if cell.splitlines()[-1].count(delimiter) >= len(row) - 1 - (cell is not row[-1]) > 0:
-                yield f"a cell in row {number} seems to hold other rows. Check its quotation marks"
+            parts = cell.splitlines()[-1].split(delimiter)
+            is_row = len(parts) >= max(len(row) - (cell is not row[-1]), 2)
+            if is_row and any(as_number(part) is not None for part in parts):
+                raise InputError(
+                    f"a cell in row {number} holds other rows. Remove its stray quotation marks"
+                )
 
 
-def _split_numbers(
+def _refuse_split_numbers(
     header: Sequence[str], rows: Mapping[int, Row], expected: Expected
-) -> Iterator[str]:
-    """Digits after a whole number, where a row is too long or digits are out of place."""
-    ends = {
-        number: [
-            i
-            for i, (whole, part) in enumerate(pairwise(row[: len(header)]), 1)
-            if part.isdigit() and whole.lstrip("+-").isdigit() and fold(header[i - 1]) != "run_id"
-        ]
-        for number, row in rows.items()
-    }
-    shortest = min(map(len, rows.values()), default=0)
-    # Results that always had decimals, and now have none, may have lost them to a label.
-    fractional = {
-        fold(name)
-        for name in expected.results
-        if (sizes := expected.sizes.get(name)) and 2 * sum(bool(v % 1) for v in sizes) > len(sizes)
-    }
-    results = {fold(name) for name in expected.results}
-    wordy = {
-        i
-        for i in set().union(*ends.values())
-        if FREE_TEXT.search(fold(header[i]))
-        or _is_mostly_text([row[i] for row in rows.values()])
-        or (fold(header[i - 1]) in results and _takes_turns(rows, i))
-        or (
-            fold(header[i - 1]) in fractional
-            and fold(header[i]) not in expected.words
-            and not any("." in row[i - 1] for row in rows.values())
+) -> None:
+    """Digits after a whole number, in a row that is too long or a column where they do not fit."""
+    shortest = min(map(len, rows.values())) if len(rows) > 1 else len(header)
+    results = set(map(fold, expected.results))
+    for i, (left, right) in enumerate(pairwise(header)):
+        split = [n for n, r in rows.items() if r[i].lstrip("+-").isdigit() and r[i + 1].isdigit()]
+        if not split or fold(left) == "run_id":
+            continue
+        beside_decimals = [row[i + 1] for row in rows.values() if "." in row[i]]
+        is_misplaced = fold(left) in results and (
+            FREE_TEXT.search(fold(right))
+            or _is_mostly_text([row[i + 1] for row in rows.values()])
+            or (beside_decimals and not any(beside_decimals))
         )
-    }
-    for number, row in rows.items():
-        is_long = len(row) > (shortest if len(rows) > 1 else len(header))
-        for i in (i for i in ends[number] if is_long or i in wordy):
-            yield (
-                f"in row {number}, {row[i - 1]},{row[i]} was read as two cells, under "
-                f"{header[i - 1]!r} and {header[i]!r}. {_QUOTE_COMMAS}"
+        for number in (n for n in split if is_misplaced or len(rows[n]) > shortest):
+            raise InputError(
+                f"in row {number}, {rows[number][i]},{rows[number][i + 1]} could be one number, or "
+                f"two cells under {left!r} and {right!r}. {_QUOTE_COMMAS}. If they are two, give "
+                "--decimal point"
             )
-
-
-def _takes_turns(rows: Mapping[int, Row], i: int) -> bool:
-    """Whether a column is blank wherever the one before it has decimals, which some rows have."""
-    beside = [row[i] for row in rows.values() if "." in row[i - 1]]
-    return bool(beside) and not any(beside)
 
 
 def _is_mostly_text(column: Sequence[str]) -> bool:

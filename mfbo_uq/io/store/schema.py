@@ -100,11 +100,17 @@ class Specification(Settings):
     data: str | None = None
 
 
+class _Unit(_Strict):
+    unit: str
+    scale: Annotated[float, Field(gt=0)]
+
+
 class Document(Settings):
     format: int
     retired: dict[str, list[Level]] = {}
     priced_from: dict[str, int] = {}
     inferred: list[str] = []
+    units: dict[str, _Unit] = {}
     runs: list[_Runs]
     candidates: _Candidates
     warm_starts: Memory = {}
@@ -119,6 +125,7 @@ class Document(Settings):
             retired={name: tuple(levels) for name, levels in self.retired.items()},
             priced_from=self.priced_from,
             inferred=self.inferred,
+            units={name: (entry.unit, entry.scale) for name, entry in self.units.items()},
         )
         pool = self._pool(definition)
         return definition, pool, self._ledger(definition, pool)
@@ -218,6 +225,7 @@ def document(
             "retired": definition.retired,
             "priced_from": definition.priced_from,
             "inferred": list(definition.inferred) or None,
+            "units": {n: {"unit": u, "scale": s} for n, (u, s) in definition.units.items()},
         }
     )
     needs_3 = (
