@@ -1,9 +1,7 @@
 """`Campaign`: ask what to run, tell what came out."""
 
-import math
 import os
 import secrets
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,23 +12,24 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from mfbo_uq.campaign.carrying import carry
 from mfbo_uq.campaign.changes import changes
-from mfbo_uq.campaign.checks import CUSTOM, check_method, check_top
-from mfbo_uq.campaign.revision import Revision
-from mfbo_uq.errors import DataWarning, InputError, StaleFileError
+from mfbo_uq.campaign.checks import CUSTOM, check, check_feasible
+from mfbo_uq.errors import InputError, StaleFileError
 from mfbo_uq.io.store import schema, storage
+from mfbo_uq.io.tables import limits
 from mfbo_uq.io.tables.batches import read_batch, read_fixed, read_shared, read_source
-from mfbo_uq.io.tables.candidates import read_pool
-from mfbo_uq.io.tables.designs import read_designs
-from mfbo_uq.io.tables.frames import label_names, table
-from mfbo_uq.io.tables.recorder import Recorder
+from mfbo_uq.io.tables.candidates import as_frame
+from mfbo_uq.io.tables.frames import table
+from mfbo_uq.io.tables.parser import read_designs, read_results
+from mfbo_uq.io.tables.pools import read_pool, widened
 from mfbo_uq.io.tables.rows import Table
 from mfbo_uq.progress import progress
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import Direction, read_objectives
 from mfbo_uq.study.pool import Pool
-from mfbo_uq.study.runs import Run, with_formulas
+from mfbo_uq.study.revising import read_fills, revised, revised_objectives
+from mfbo_uq.study.rows import Row, warn_of_doubts
+from mfbo_uq.study.runs import Run
 from mfbo_uq.study.specs import Constraint, Level, Outcome, Parameter, Source, read_budget, whole
 from mfbo_uq.study.study import Study
 
@@ -71,6 +70,7 @@ class Campaign:
         device: Where the models compute, such as `"cuda"`. It is not saved.
     """
 
+    _study: Study
     ending: Any = None  # Why `optimize` last returned. It is not saved.
     _last_decision: "Decision | None" = None
     _engine: "Planner | None" = None
@@ -88,7 +88,7 @@ class Campaign:
         budget: float | None = None,
         constraints: Sequence[Constraint] = (),
         outcomes: Sequence[Outcome] = (),
-        candidates: Table | Pool | None = None,
+        candidates: Table | None = None,
         id: str | None = None,
         top: int | None = None,
         method: "str | Method" = "robust",
@@ -106,24 +106,22 @@ class Campaign:
             id=id,
         )
         definition.check_magnitudes()
-        pool, known = (
-            (candidates, []) if isinstance(candidates, Pool) else read_pool(candidates, definition)
-        )
-        self._begin(definition, pool, budget, method, seed, device)
-        if known:
-            recorder = Recorder(definition, pool, [], overwrite=False)
-            recorder.record(known)
-            self._study = self._recorded(recorder)
+        pool, known = read_pool(definition, candidates)
+        self._begin(Study(definition, pool), budget, method, seed, device)
+        self._study = self._told(self._study, known)
 
     def _begin(
-        self, definition: Definition, pool: Pool | None, budget: float | None,
-        method: "str | Method", seed: int | None, device: "str | torch.device",
-    ) -> None:  # fmt: skip
+        self,
+        study: Study,
+        budget: float | None,
+        method: "str | Method",
+        seed: int | None,
+        device: "str | torch.device",
+    ) -> None:
         if method not in ("robust", "paper") and not hasattr(method, "acquisition"):
             raise InputError(f"Unknown method {method!r}. Choose 'robust', 'paper' or a Method.")
-        check_method(method, definition)
-        check_top(definition, pool)
-        self._study, self.budget = Study(definition, pool), budget
+        check(study, method)
+        self._study, self.budget = study, budget
         self._method, self._device = method, device
         self._seed = secrets.randbits(32) if seed is None else whole(seed, 0, "seed")
         self._memory: schema.Memory = {}
@@ -143,15 +141,13 @@ class Campaign:
     @property
     def spent(self) -> float:
         """The cost of all runs, pending and failed ones too."""
-        return math.fsum(run.cost for run in self._study.runs)
+        return self._study.spent
 
     @property
     def runs(self) -> pd.DataFrame:
         """A copy of every run: id, source, parameters, labels, outcomes, status, cost and note."""
-        labels = label_names(self._study.pool, self._study.runs)
-        return table(
-            self._study.definition, self._study.runs, labels, results=True, pool=self._study.pool
-        )
+        study = self._study
+        return table(study.definition, study.runs, study.labels, results=True, pool=study.pool)
 
     def ask(
         self,
@@ -171,19 +167,20 @@ class Campaign:
             shared: Parameters that take one value for the whole batch, which is chosen too.
             explain: Add the columns of `predict`, `chance_feasible`, and `why` in plain words.
         """
-        definition, pool, held = self.definition, self.pool, read_fixed(fixed, self.definition)
+        definition, pool = self._study.definition, self._study.pool
+        held = read_fixed(fixed, definition)
         columns = read_shared(shared, definition, held)
-        batch = read_batch(n, source, definition, pool, self.ledger, self.budget)
+        batch = read_batch(n, source, self._study, self.budget)
         with progress("Choosing", sum(count for _, count in batch)) as advance:
             new, why = self._choose(batch, held, columns, advance)
-        asked = table(definition, new, label_names(pool, []), results=False, pool=pool)
+        asked = table(definition, new, pool.labels if pool else [], results=False, pool=pool)
         if explain:
             asked = pd.concat([asked, self._insight.outlook(new).assign(why=why)], axis=1)
         return asked
 
     def _suggest(self, *, source: str | None = None) -> list[Run]:
         """`ask` for one run, with no table and no progress bar."""
-        batch = read_batch(1, source, self.definition, self.pool, self.ledger, self.budget)
+        batch = read_batch(1, source, self._study, self.budget)
         return self._choose(batch, {}, [], lambda: None)[0]
 
     def _choose(
@@ -218,18 +215,17 @@ class Campaign:
             overwrite: Correct runs that already have another result.
             replicates: Add a table's outside rows even if identical ones are on record.
         """
-        recorder = Recorder(
-            self._study.definition, self._study.pool, list(self._study.runs), overwrite
-        )
-        recorder.tell(results, replicates=replicates)
-        self._study = self._recorded(recorder)
+        rows, is_single = read_results(results, self._study, overwrite=overwrite)
+        replicates = replicates or is_single
+        self._study = self._told(self._study, rows, overwrite=overwrite, replicates=replicates)
 
-    def _recorded(self, recorder: Recorder) -> Study:
-        check_method(self._method, recorder.definition, recorder.runs)
-        for message in recorder.warnings:
-            warnings.warn(message, DataWarning, stacklevel=3)
-        runs = with_formulas(recorder.definition, recorder.runs)
-        return Study(recorder.definition, recorder.pool, tuple(runs))
+    def _told(self, study: Study, rows: Sequence[Row], **options: bool) -> Study:
+        after = study.tell(rows, **options)
+        if len(after.runs) > max(len(study.runs), limits.MAX_RUNS) and limits.room(after) < 0:
+            raise limits.too_many_runs(limits.MAX_RUNS - limits.room(after))
+        check(after, self._method)
+        warn_of_doubts(rows, stacklevel=3)
+        return after
 
     def revise(
         self,
@@ -263,35 +259,23 @@ class Campaign:
             retire: Sources to suggest no more, and parameters to keep only as labels.
             more_candidates: Rows to add to the pool.
         """
-        revision = Revision(
-            parameters=parameters,
-            sources=sources,
-            fill=fill,
-            retire=retire,
-            constraints=constraints,
-            outcomes=outcomes,
-            top=top,
-            candidates=candidates,
-            more_candidates=more_candidates,
-            id=id,
-            objective=objective,
-            direction=direction,
-            thresholds=thresholds,
-            target_source=target_source,
-        )
+        before, old = self._study, self._study.definition
         budget = self.budget if isinstance(budget, EllipsisType) else read_budget(budget)
-        before = self._study
-        (definition, pool, runs), known = carry(revision, self.definition, self.pool, self.ledger)
-        after = Study(definition, pool, tuple(runs))
-        check_method(self._method, definition, runs)
-        check_top(definition, pool)
-        said = changes(before, after, (self.budget, budget))
-        if known:
-            recorder = Recorder(definition, pool, list(runs), overwrite=False)
-            recorder.record(known)
-            after = self._recorded(recorder)
-            count = sum(a is not b for a, b in zip_longest(recorder.runs, runs))
-            said += [f"Recorded {count:,} results from the candidates' table."] * bool(count)
+        goals = revised_objectives(old, objective, direction, thresholds)
+        top = old.top if isinstance(top, EllipsisType) else top
+        given = {"constraints": constraints, "declared": outcomes, "target_source": target_source}
+        replaced = {k: v for k, v in (*given.items(), ("id", id)) if v is not None}
+        new = revised(before, parameters, sources, retire, goals, top=top, **replaced)
+        anew, more = (t if t is None else as_frame(t) for t in (candidates, more_candidates))
+        new = widened(widened(new, anew), more)
+        fills = read_fills(fill, old, new)
+        pool, known = read_pool(new, anew, more, before.pool, fills)
+        if pool is None:
+            check_feasible(new)
+        carried = before.revise(new, pool, fills)
+        after, said = self._told(carried, known), changes(before, carried, (self.budget, budget))
+        if count := sum(a is not b for a, b in zip_longest(after.runs, carried.runs)):
+            said.append(f"Recorded {count:,} results from the candidates' table.")
         if after != before:
             self._study, self._memory, self._engine = after, {}, None
         self.budget = budget
@@ -301,9 +285,10 @@ class Campaign:
         """What the target, or another source, would give at these points, noise excluded.
 
         Each outcome has `<outcome>_mean` and `_std`, and `_lower` and `_upper` for a 95% interval.
+        Once a run has failed, there is a `chance_of_failure` too.
         """
         name = read_source(source, self._study.definition) or self._study.definition.target_source
-        places = read_designs(points, self._study.definition, self._study.pool, name)
+        places = read_designs(points, self._study, name)
         predicted = self._insight.predict_places(places, name)
         self._insight.warn_of_unknown()
         return predicted.set_index(points.index) if isinstance(points, pd.DataFrame) else predicted
@@ -319,18 +304,14 @@ class Campaign:
     def encode(self, points: Table, /) -> "torch.Tensor":
         """A table's designs as rows for `surrogate()`, at the target; the source comes last."""
         target = self._study.definition.target_source
-        return self._insight.encode(
-            read_designs(points, self._study.definition, self._study.pool, target)
-        )
+        return self._insight.encode(read_designs(points, self._study, target))
 
     def trust(self, points: Table, /, outcome: str | None = None) -> pd.DataFrame:
         """For each cheap source, the chance that it follows the target at these points."""
         from mfbo_uq.analysis.trust import trust
 
         insight, target = self._insight, self._study.definition.target_source
-        X = insight.rows(
-            read_designs(points, self._study.definition, self._study.pool, target), target
-        )
+        X = insight.rows(read_designs(points, self._study, target), target)
         found = trust(insight, X, insight.outcome(outcome))
         return found.set_index(points.index) if isinstance(points, pd.DataFrame) else found
 
@@ -364,13 +345,14 @@ class Campaign:
         """
         from mfbo_uq.analysis.importance import importance
 
-        return importance(self._insight, *filter(None, [outcome]))
+        return importance(self._insight, outcome)
 
     def chance_of_better(self, by: float | Mapping[str, float]) -> float:
         """The chance that some feasible design beats `best()` at the target by more than `by`.
 
         With several objectives, that it beats each point of the front by that much in some
-        objective; `by` may then be a dict by objective.
+        objective; `by` may then be a dict by objective. It raises `InputError` while the target's
+        results are all equal.
         """
         from mfbo_uq.analysis.prospects import chance_of_better
 
@@ -401,11 +383,7 @@ class Campaign:
         file = Path(path).resolve()
         method = self._method if isinstance(self._method, str) else CUSTOM
         settings = {"budget": self.budget, "method": method, "seed": self._seed}
-        content = storage.dumps(
-            schema.document(
-                self._study.definition, self._study.pool, self._study.runs, self._memory, **settings
-            )
-        )
+        content = storage.dumps(schema.document(self._study, self._memory, **settings))
         if len(content) > storage.MAX_FILE_BYTES:
             raise InputError(
                 f"The campaign would take over {storage.MAX_FILE_BYTES // 10**6} MB, and could "
@@ -428,10 +406,8 @@ class Campaign:
         try:
             document = schema.parse(content)
             named = "robust" if document.method == CUSTOM else document.method
-            definition, pool, runs = document.contents()
             campaign = cls.__new__(cls)
-            campaign._begin(definition, pool, document.budget, named, document.seed, "cpu")
-            campaign._study = Study(definition, pool, tuple(runs))
+            campaign._begin(document.study(), document.budget, named, document.seed, "cpu")
         except schema.NewerFormatError as error:
             raise InputError(f"{path} is from a newer release: {error}. Upgrade mfbo_uq.") from None
         except InputError as error:
@@ -440,7 +416,7 @@ class Campaign:
                 f"{path} is damaged or not a campaign: {reason}. It is untouched."
             ) from None
         if method is not None:
-            check_method(method, definition, runs)
+            check(campaign._study, method)
         campaign._method, campaign._device = method or document.method, device
         campaign._memory = document.warm_starts
         campaign._seen[Path(path).resolve()] = storage.digest(content), campaign._facts

@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 
 from mfbo_uq.study import cells, wording
+from mfbo_uq.study.carrying import as_told
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import Run, is_feasible, is_target_run, off_offer
@@ -66,11 +67,6 @@ def _described(p: Categorical) -> str:
     """The checksum shows that a number has changed, but not that the levels were reordered."""
     rows = sorted(zip(map(str, p.levels), *p.descriptors.values(), strict=True))
     return f"{cells.listing(p.descriptors)}, with checksum {zlib.crc32(ascii(rows).encode()):08x}"
-
-
-def as_told(name: str) -> str:
-    """The label that keeps a value whose column stays, but no longer takes it."""
-    return f"{name} (as told)"
 
 
 def _pool_changes(old: Pool | None, new: Pool | None) -> Iterator[str]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Discrete
+from mfbo_uq.study.specs import Discrete, Outcome
+from mfbo_uq.study.study import Study
 from mfbo_uq.study.wording import describe_constraint
 
 if TYPE_CHECKING:
@@ -18,7 +18,17 @@ if TYPE_CHECKING:
 CUSTOM = "custom"  # How a file names a method that was an object.
 
 
-def check_method(method: "str | Method", definition: Definition, runs: Sequence[Run] = ()) -> None:
+def check(study: Study, method: "str | Method") -> None:
+    """Refuse a study that its own pool, or the method, cannot serve."""
+    top, pool = study.definition.top, study.pool
+    if top is not None and pool is None:
+        raise InputError("top counts the best of a pool. Give its table as candidates.")
+    if top is not None and pool is not None and top > len(pool.candidates):
+        raise InputError(f"top is {top:,}, but the pool has {len(pool.candidates):,}.")
+    _check_method(method, study.definition, study.runs)
+
+
+def _check_method(method: "str | Method", definition: Definition, runs: Sequence[Run]) -> None:
     """Refuse what only the default model or the default acquisition can take."""
     if method in ("robust", CUSTOM):
         return
@@ -60,15 +70,6 @@ def _default_only(definition: Definition, runs: Sequence[Run]) -> Iterator[str]:
         yield f"a result that is only a bound, such as that of run {run.run_id}"
 
 
-def check_top(definition: Definition, pool: Pool | None) -> None:
-    if definition.top is None:
-        return
-    if pool is None:
-        raise InputError("top counts the best of a pool. Give its table as candidates.")
-    if definition.top > len(pool.candidates):
-        raise InputError(f"top is {definition.top:,}, but the pool has {len(pool.candidates):,}.")
-
-
 def check_feasible(definition: Definition) -> None:
     """Refuse ranges, steps and constraints that leave no design."""
     if definition.rules.constraints:
@@ -77,7 +78,10 @@ def check_feasible(definition: Definition) -> None:
         try:
             _ = Encoder(definition, None, "cpu").domain  # It looks for a design as it is built.
         except InputError as error:
-            rules = map(describe_constraint, [*definition.rules.constraints, *definition.linear])
+            rules = [
+                f"{c.name} is defined" if isinstance(c, Outcome) else describe_constraint(c)
+                for c in (*definition.rules.constraints, *definition.linear)
+            ]
             raise InputError(f"{error} The rules are: {'; '.join(rules)}.") from None
         return
     if not definition.linear:

@@ -6,8 +6,7 @@ from typing import Any
 
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import DataWarning, InputError, RowError
-from mfbo_uq.io.tables.results import read_status
-from mfbo_uq.io.tables.rows import read_rows
+from mfbo_uq.io.tables.parser import stated_status
 from mfbo_uq.runners.tasks import Arguments, RunResult, RunTask
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
@@ -74,6 +73,5 @@ def _row(definition: Definition, value: Any) -> dict[str, Any]:
 def _says_failed(definition: Definition, value: dict[str, Any]) -> bool:
     """A cancelled or excluded run was tried all the same, and would be suggested for ever."""
     with suppress(InputError):  # A solver's own status, such as "converged", says nothing to us.
-        statuses = {read_status(row, definition) for row in read_rows(value, definition)}
-        return bool(statuses & {"failed", "cancelled", "excluded"})
+        return stated_status(value, definition) in ("failed", "cancelled", "excluded")
     return False

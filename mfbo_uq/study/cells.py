@@ -10,7 +10,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.study.specs import Categorical, Discrete, Fidelity, Integer, Level, Numeric, fold
+from mfbo_uq.study.specs import (
+    Categorical,
+    Discrete,
+    Fidelity,
+    Integer,
+    Level,
+    Numeric,
+    Outcome,
+    fold,
+)
 
 T = TypeVar("T")
 MAX_MAGNITUDE = 1e100  # Squares and sums of squares must stay finite.
@@ -21,6 +30,15 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 _NO_NUMBER = {"na", "nan", "n/a", "#n/a", "n.a.", "n.d.", "<na>", "null", "none", "pending", "tbd"}
 _DASHES = "-\N{EN DASH}\N{EM DASH}\N{MINUS SIGN}"
+STATUSES = ("pending", "completed", "failed", "cancelled", "excluded")
+_WORDS = {
+    "completed": "done, complete, finished, ok, success, successful, succeeded",
+    "failed": "fail, failure, error, crashed, crash",
+    "cancelled": "canceled, cancel, skipped, not run",
+    "pending": "running, in progress, queued, planned, waiting, open, todo, to do",
+    "excluded": "exclude",
+}
+_MEANINGS = {word: status for status in STATUSES for word in (status, *_WORDS[status].split(", "))}
 
 
 class Cell(str):
@@ -90,8 +108,13 @@ def split_sign(value: Any) -> tuple[str, Any]:
     return (_SIGNS[found[1]], found[2]) if found else ("", value)
 
 
-def result(value: Any) -> tuple[float, str]:
+def result(outcome: Outcome, value: Any) -> tuple[float, str]:
     """A result's number, and its sign if it is only a bound."""
+    outcome.check(*(found := _signed(value)))
+    return found
+
+
+def _signed(value: Any) -> tuple[float, str]:
     sign, rest = split_sign(value)
     if not sign or getattr(value, "doubt", None):
         return number(value), ""
@@ -110,14 +133,17 @@ def standard_error(value: Any) -> float:
     return error
 
 
+def status(value: Any) -> str:
+    return _MEANINGS.get(fold(value)) or choice(value, STATUSES, "status")
+
+
+def says_failed(value: Any) -> bool:
+    return isinstance(value, str) and _MEANINGS.get(fold(value)) == "failed"
+
+
 def shown(value: Any) -> str:
-    text = repr(
-        str(value)
-        if isinstance(value, str)
-        else value.item()
-        if isinstance(value, np.generic)
-        else value
-    )
+    value = value.item() if isinstance(value, np.generic) else value
+    text = repr(str(value) if isinstance(value, str) else value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 

@@ -56,6 +56,10 @@ def listed(items: Iterable[T], kind: Any, what: str) -> tuple[T, ...]:
     return items
 
 
+def _with(design: Design, values: Mapping[int, Any]) -> Design:
+    return tuple(values.get(i, old) for i, old in enumerate(design)) if values else design
+
+
 @dataclass(frozen=True, kw_only=True)
 class Definition:
     """The parameters, sources, objectives and constraints, checked against each other.
@@ -214,6 +218,11 @@ class Definition:
         return [name for name in self.objective_names if name in self.measured] or self.measured
 
     @cached_property
+    def deciding(self) -> list[str]:
+        """The outcomes of which one makes a run completed. With several objectives, any will do."""
+        return self.measured if len(self.objectives) > 1 else self.sought
+
+    @cached_property
     def reported(self) -> list[str]:
         """The columns in which a source says how a run ended."""
         return [*self.measured, *self.error_columns.values(), "status", "cost", "note"]
@@ -236,6 +245,15 @@ class Definition:
         inputs = [p.name for p in self.parameters if not isinstance(p, Descriptors)]
         results = [*self.outcomes, *self.error_columns.values()]
         return [*RESERVED, *filter(None, [self.id]), *inputs, *results]
+
+    @cached_property
+    def descriptor_columns(self) -> set[str]:
+        return {column for p in self.descriptors.values() for column in p.columns}
+
+    @cached_property
+    def known_columns(self) -> set[str]:
+        """The headers that are not labels."""
+        return {*self.columns, *self.descriptor_columns}
 
     @cached_property
     def numeric(self) -> dict[int, Numeric]:
@@ -270,16 +288,18 @@ class Definition:
 
     @cached_property
     def optional(self) -> set[str]:
-        """The inputs that do not always apply."""
-        return {*self.rules.conditions, *(name for s in self.sources for name in s.ignores)}
+        """The inputs that may be blank in a run."""
+        lacked = (self.names[i] for source in self.source_names for i in self.lacked(source))
+        return {*self.rules.conditions, *(n for s in self.sources for n in s.ignores), *lacked}
 
-    @property
+    @cached_property
     def has_blanks(self) -> bool:
-        return bool(self.optional)
+        """Whether some input does not always apply."""
+        return bool(self.rules.conditions) or any(source.ignores for source in self.sources)
 
     def absent(self, design: Design, source: str | None = None) -> frozenset[int]:
         """The places of the inputs that do not apply. Most designs are like an earlier one."""
-        if not self.optional:
+        if not self.has_blanks:
             return frozenset()
         places, known = self._cases
         if (key := (source, *(design[i] for i in places))) not in known:
@@ -297,9 +317,8 @@ class Definition:
         return self.rules.applies(columns, () if source is None else self.source(source).ignores)
 
     def blanked(self, design: Design, source: str | None = None) -> Design:
-        """The design with None for each input that does not apply."""
-        absent = self.absent(design, source)
-        return tuple(None if i in absent else v for i, v in enumerate(design)) if absent else design
+        """With None for each input that does not apply, and each knob that the source lacks."""
+        return _with(design, dict.fromkeys([*self.absent(design, source), *self.lacked(source)]))
 
     def all_blanked(self, designs: Sequence[Design], source: str | None = None) -> list[Design]:
         if not self.has_blanks or not designs:
@@ -331,6 +350,11 @@ class Definition:
         return self.rules.cardinalities
 
     @property
+    def least_amounts(self) -> dict[int, float]:
+        """By column, the least amount that counts towards a cardinality's lower limit."""
+        return {self.names.index(name): least for name, least in self.rules.least.items()}
+
+    @property
     def objective(self) -> str:
         """The first objective's name."""
         return self.objectives[0].name
@@ -345,18 +369,23 @@ class Definition:
     def knobs_of(self, source: str) -> dict[int, Fidelity]:
         return {i: p for i, p in self.knobs.items() if p.sources is None or source in p.sources}
 
+    def lacked(self, source: str | None) -> list[int]:
+        """The places of the knobs that the source does not have."""
+        return [
+            i for i, p in self.knobs.items() if source and source not in (p.sources or [source])
+        ]
+
     def at_target(self, design: Design) -> Design:
-        """The design with every knob at its target."""
-        return self._with_targets(design, self.knobs)
+        """The design with every knob that is not blank at its target."""
+        return _with(design, {i: p.target for i, p in self.knobs.items() if design[i] is not None})
 
     def on_source(self, design: Design, source: str) -> Design:
         """The design with the knobs that the source lacks at their targets."""
-        return self._with_targets(design, self.knobs.keys() - self.knobs_of(source).keys())
+        return _with(design, {i: self.knobs[i].target for i in self.lacked(source)})
 
-    def _with_targets(self, design: Design, columns: Iterable[int]) -> Design:
-        for i in (i for i in columns if design[i] is not None):
-            design = (*design[:i], self.knobs[i].target, *design[i + 1 :])
-        return design
+    def with_knobs(self, design: Design, of: Design | None) -> Design:
+        """The design with the knobs of another, or with blank ones."""
+        return _with(design, {i: of and of[i] for i in self.knobs})
 
     def offered(self, parameter: Categorical) -> list[Level]:
         """The levels that may be suggested."""

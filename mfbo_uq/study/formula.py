@@ -182,6 +182,12 @@ class Formula:
         return _is_condition(self._tree)
 
     @property
+    def is_partial(self) -> bool:
+        """Whether it divides, takes a power or calls a function, and so may be undefined."""
+        risks = ast.Div | ast.FloorDiv | ast.Mod | ast.Pow | ast.Call
+        return any(isinstance(node, risks) for node in ast.walk(self._tree))
+
+    @property
     def is_name(self) -> bool:
         return isinstance(self._tree, ast.Name)
 

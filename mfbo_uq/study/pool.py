@@ -1,11 +1,9 @@
 """A finite pool of candidates."""
 
 import hashlib
-import operator
-from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +11,8 @@ from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.runs import Run, off_offer
 from mfbo_uq.study.specs import Design, Level, Numeric, Real
+
+Key = TypeVar("Key", bound=Hashable)
 
 
 class Candidate(NamedTuple):
@@ -31,6 +31,13 @@ def id_text(value: Any) -> str:
 def row_key(values: np.ndarray) -> bytes:
     """What tells rows of descriptors of one type apart, in a few bytes."""
     return hashlib.sha1(values.tobytes(), usedforsecurity=False).digest()
+
+
+def _groups(keys: Iterable[Key]) -> dict[Key, list[int]]:
+    groups: dict[Key, list[int]] = {}
+    for index, key in enumerate(keys):
+        groups.setdefault(key, []).append(index)
+    return groups
 
 
 class Pool:
@@ -56,11 +63,9 @@ class Pool:
         names = (name for c in candidates for name in c.labels)
         self.labels = list(dict.fromkeys([*filter(None, [definition.id]), *names]))
         # The candidates that a told row could stand for: those of one id, or else one design.
-        self._groups: dict[Hashable, list[int]] = {}
-        for index, candidate in enumerate(candidates):
-            self._groups.setdefault(self._key(candidate.design, candidate.labels), []).append(index)
+        self._groups = _groups(self._key(c.design, c.labels) for c in candidates)
         self.packed: dict[str, Any] = {}  # The descriptors as the file holds them, once known.
-        self._ledger: tuple[list[Run], np.ndarray] = ([], np.empty((0, 3), dtype=int))
+        self._last: tuple[Sequence[Run], list[int]] = (), []
 
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, Pool):
@@ -77,7 +82,7 @@ class Pool:
 
     def _key(self, design: Design, labels: Mapping[str, Level]) -> Hashable:
         if self.definition.id is None:
-            return self.definition.at_target(design)
+            return self.definition.with_knobs(design, None)
         return id_text(labels.get(self.definition.id, ""))
 
     @cached_property
@@ -147,66 +152,45 @@ class Pool:
 
         A run that was cancelled or excluded, or had a knob off its target, uses nothing up.
         """
-        identities, sources, used = self._entries(runs).T
         taken = np.zeros_like(self.offered)
-        taken[sources[used > 0], identities[used > 0]] = True
-        taken = taken[:, self.identities]
-        for source, (_, twins) in self._blind.items():
-            row = taken[self.definition.source_names.index(source)]
-            row[:] = np.isin(twins, twins[row])
-        return self.offered & ~taken
+        for run, i in zip(runs, self.identities_of(runs).tolist(), strict=True):
+            is_live = i >= 0 and run.status not in ("cancelled", "excluded")
+            if is_live and self.definition.at_target(run.design) == run.design:
+                taken[self.definition.source_names.index(run.source), i] = True
+        return self.offered & ~taken[:, self.identities]
 
     @cached_property
-    def _blind(self) -> dict[str, tuple[dict[Hashable, list[int]], np.ndarray]]:
-        """For each source that ignores inputs, the candidates that it cannot tell apart.
+    def _blind(self) -> dict[str | None, dict[Any, list[int]]]:
+        """For each source that ignores inputs, the candidates by the design that it sees."""
+        designs = [c.design for c in self.candidates]
+        sources = (source.name for source in self.definition.sources if source.ignores)
+        return {s: self._grouped(self.definition.all_blanked(designs, s)) for s in sources}
 
-        They are given by the design that it sees, and as the first such for each candidate.
-        """
-        blind = {}
-        for source in (s.name for s in self.definition.sources if s.ignores):
-            seen = self.definition.all_blanked([c.design for c in self.candidates], source)
-            groups: dict[Hashable, list[int]] = {}
-            for index, design in enumerate(seen):
-                groups.setdefault(design, []).append(index)
-            own = np.arange(len(seen))  # An id tells them apart, whatever the inputs.
-            blind[source] = (
-                groups,
-                own if self.definition.id else np.array([groups[d][0] for d in seen], int),
-            )
-        return blind
+    def _grouped(self, designs: Sequence[Design]) -> dict[Design, list[int]]:
+        return _groups(self.definition.with_knobs(design, None) for design in designs)
+
+    def index(self, run: Run) -> int | None:
+        return self.locate(run.source, run.design, run.labels)
 
     def identity(self, run: Run) -> int:
         """The identity of the run's candidate; -1 if it is not in the pool."""
-        index = self.locate(run.source, run.design, run.labels)
-        return -1 if index is None else int(self.identities[index])
+        return -1 if (index := self.index(run)) is None else int(self.identities[index])
 
     def identities_of(self, runs: Sequence[Run]) -> np.ndarray:
-        return self._entries(runs)[:, 0]
-
-    def _entries(self, runs: Sequence[Run]) -> np.ndarray:
-        """`runs x (identity, source, uses it up)`. Only runs new since the last call are read."""
-        before, known = self._ledger
-        same = np.fromiter(map(operator.is_, before, runs), dtype=bool)
-        entries = np.empty((len(runs), 3), dtype=int)
-        entries[: len(same)] = known[: len(same)]
-        fresh = [*np.flatnonzero(~same).tolist(), *range(len(same), len(runs))]
-        if fresh:
-            entries[fresh] = [self._entry(runs[i]) for i in fresh]
-            self._ledger = (list(runs), entries.copy())
-        return entries
-
-    def _entry(self, run: Run) -> tuple[int, int, bool]:
-        identity = self.identity(run)
-        counts = run.status not in ("cancelled", "excluded") and identity >= 0
-        at_target = self.definition.at_target(run.design) == run.design
-        return identity, self.definition.source_names.index(run.source), counts and at_target
+        """Only the runs that are new since the last call are looked up."""
+        before, known = self._last
+        found = [
+            i if a is b else self.identity(b) for a, b, i in zip(before, runs, known, strict=False)
+        ]
+        self._last = tuple(runs), found + [self.identity(run) for run in runs[len(found) :]]
+        return np.array(self._last[1], dtype=int)
 
     def locate(self, source: str | None, design: Design, labels: Mapping[str, Level]) -> int | None:
         """The index of the candidate that a run stands for, by its id or else its design."""
         key = self._key(design, labels)
         group = self._groups.get(key)
         if group is None and source in self._blind:
-            group = self._blind[source][0].get(key)
+            group = self._blind[source].get(key)
         return None if group is None else self._best_fit(group, source, labels)
 
     def _best_fit(self, group: list[int], source: str | None, labels: Mapping[str, Level]) -> int:
@@ -228,17 +212,18 @@ class Pool:
         """The index of the candidate with this id, even after a spreadsheet made 007 into 7."""
         text = id_text(value)
         if text not in self._groups:
-            numbered = self._numbered.get(cells.as_number(value), [])
-            text = numbered[0] if len(numbered) == 1 else text.removeprefix("'")
+            number = cells.as_number(value)
+            same = [] if number is None else self._numbered.get(number, [])
+            text = self._ids[same[0]] if len(same) == 1 else text.removeprefix("'")
         return self.locate(source, (), {str(self.definition.id): text})
 
     @cached_property
-    def _numbered(self) -> dict[float | None, list[str]]:
-        numbered = defaultdict(list)
-        for text in map(str, self._groups):
-            if (number := cells.plain_number(text)) is not None:
-                numbered[number].append(text)
-        return dict(numbered.items())
+    def _ids(self) -> list[str]:
+        return list(map(str, self._groups))
+
+    @cached_property
+    def _numbered(self) -> dict[float | None, list[int]]:
+        return _groups(map(cells.plain_number, self._ids))
 
     def descriptor_row(self, name: str, values: Sequence[float]) -> int | None:
         """The row of a descriptors' matrix that holds these values."""
@@ -255,24 +240,20 @@ class Pool:
         }
 
     def has(self, design: Design) -> bool:
-        return self.definition.at_target(design) in self._by_design
+        return self.definition.with_knobs(design, None) in self._by_design
 
     @cached_property
-    def _by_design(self) -> dict[Hashable, list[int]]:
-        if self.definition.id is None:
-            return self._groups
-        groups: dict[Hashable, list[int]] = {}
-        for index, candidate in enumerate(self.candidates):
-            groups.setdefault(candidate.design, []).append(index)
-        return groups
+    def _by_design(self) -> dict[Any, list[int]]:
+        designs = [c.design for c in self.candidates]
+        return self._groups if self.definition.id is None else self._grouped(designs)
 
-    def find(self, source: str, design: Design, labels: Mapping[str, Level]) -> int | None:
+    def find(self, source: str | None, design: Design, labels: Mapping[str, Level]) -> int | None:
         """The candidate for a told design that has no id, and may have been rounded."""
-        design = self.definition.at_target(design)
-        if source in self._blind and design in self._blind[source][0]:
-            return self._best_fit(self._blind[source][0][design], source, labels)
+        design = self.definition.with_knobs(design, None)
+        if source in self._blind and design in self._blind[source]:
+            return self._best_fit(self._blind[source][design], source, labels)
         if design not in self._by_design:
-            near = {self.candidates[i].design for i in self._near(design)}
+            near = self._grouped([self.candidates[i].design for i in self._near(design)])
             rounded = [exact for exact in near if all(map(_shows, design, exact))]
             if len(rounded) != 1:
                 return None

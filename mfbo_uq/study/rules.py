@@ -15,14 +15,17 @@ from mfbo_uq.study.specs import (
     Constraint,
     Descriptors,
     Design,
+    Discrete,
     Fidelity,
     InputConstraint,
     Numeric,
+    Outcome,
     OutcomeConstraint,
     Parameter,
 )
 
-Rule = InputConstraint | CardinalityConstraint | OutcomeConstraint
+Rule = InputConstraint | CardinalityConstraint | OutcomeConstraint | Outcome
+_TRACE = 0.01  # Less than this share of its range is only a trace of an ingredient.
 
 
 class Rules:
@@ -30,8 +33,10 @@ class Rules:
 
     Attributes:
         conditions: By input, its `when`, after those that it depends on.
-        constraints: The rules on inputs, but for linear ones. A limit on a formula is one.
+        constraints: The rules on inputs, but for linear ones. A limit on a formula is one, and an
+            `Outcome` stands for the rule that its formula is defined.
         cardinalities: `(columns, lower, upper)` for each count that a search keeps by zeros.
+        least: By input, the least amount that counts towards a lower limit on such a count.
     """
 
     def __init__(
@@ -48,6 +53,7 @@ class Rules:
             if isinstance(c, InputConstraint | CardinalityConstraint)
             or (isinstance(c, OutcomeConstraint) and c.name in formulas)
         ]
+        self.constraints += [Outcome(name) for name, f in formulas.items() if f.is_partial]
         self._required = {
             c.formula: Formula(c.formula) for c in constraints if isinstance(c, InputConstraint)
         }
@@ -62,11 +68,19 @@ class Rules:
             for c in counts
             if all([self._can_be_zero(name) for name in c.names])  # noqa: C419  It checks each.
         ]
-        # Zeros alone do not settle a count of inputs that may be absent.
+        self.least = {
+            name: _least_amount(self.parameters[name])
+            for c in counts
+            if c.lower
+            for name in c.names
+        }
+        # Zeros alone settle neither a lower limit nor a count of inputs that may be absent.
         self.searched = [
             c
             for c in self.constraints
-            if not isinstance(c, CardinalityConstraint) or conditions.keys() & set(c.names)
+            if not isinstance(c, CardinalityConstraint)
+            or c.lower
+            or conditions.keys() & set(c.names)
         ]
         named = [name for formula in self.all_formulas for name in formula.names]
         named += [name for count in counts for name in count.names]
@@ -177,20 +191,29 @@ class Rules:
 
     def misses(
         self, columns: Columns, rules: Sequence[Rule]
-    ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
-        """For each rule, how far each design is from meeting it, and any number that it limits."""
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each rule, how far each design is from meeting it, and the number that it limits."""
         blanked, masks = self.resolve(columns)
         for rule in rules:
             if isinstance(rule, InputConstraint):
-                yield self._required[rule.formula].violation(blanked), None
-            elif isinstance(rule, OutcomeConstraint):
-                values, unknown = self._outcome(rule.name, blanked, masks)
-                yield beyond(values, *rule.limits) * ~(unknown & np.isnan(values)), values
+                yield (miss := self._required[rule.formula].violation(blanked)), miss
+            elif isinstance(rule, CardinalityConstraint):
+                yield self._miscount(rule, blanked, masks)
             else:
-                amounts = np.abs([blanked[name] for name in rule.names])
-                count, (lower, upper) = (amounts > 0).sum(axis=0), rule.counts
-                unknown = sum(np.isnan(blanked[n]) & masks.get(n, True) for n in rule.names)
-                yield np.maximum(count - upper, lower - count - unknown).clip(min=0), count
+                values, unknown = self._outcome(rule.name, blanked, masks)
+                limits = rule.range if isinstance(rule, Outcome) else rule.limits
+                yield beyond(values, *limits) * ~(unknown & np.isnan(values)), values
+
+    def _miscount(
+        self, rule: CardinalityConstraint, blanked: Columns, masks: Columns
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Any trace counts towards the upper limit, but only a real amount towards the lower."""
+        amounts, (lower, upper) = np.abs([blanked[name] for name in rule.names]), rule.counts
+        least = np.array([[self.least.get(name, 0.0) * (1 - 1e-9)] for name in rule.names])
+        used, present = (amounts > 0).sum(axis=0), (amounts > least).sum(axis=0)
+        unknown = sum(np.isnan(blanked[name]) & masks.get(name, True) for name in rule.names)
+        miss = np.maximum(used - upper, lower - present - unknown).clip(min=0)
+        return miss, np.where(used > upper, used, present)
 
     def allowed(self, designs: Sequence[Design]) -> np.ndarray:
         allowed = np.ones(len(designs), dtype=bool)
@@ -201,6 +224,13 @@ class Rules:
     def violation(self, rows: np.ndarray) -> np.ndarray:
         """For encoded rows, taken as whole designs whatever their source; 0 where all holds."""
         return np.sum([miss for miss, _ in self.misses(self.decoded(rows), self.searched)], axis=0)
+
+
+def _least_amount(p: Any) -> float:
+    """The smallest listed value or the step, or else 1% of the range. A range may begin lower."""
+    if isinstance(p, Discrete):
+        return min(abs(value) for value in p.values if value)
+    return float(min(p.step or _TRACE * (p.high - p.low), abs(p.snap(0)) or np.inf))
 
 
 def _in_order(conditions: Mapping[str, Formula]) -> list[str]:

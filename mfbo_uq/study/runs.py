@@ -6,6 +6,7 @@ from types import MappingProxyType
 
 import numpy as np
 
+from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.specs import (
     Categorical,
@@ -14,10 +15,11 @@ from mfbo_uq.study.specs import (
     InputConstraint,
     Level,
     Numeric,
+    Outcome,
     OutcomeConstraint,
 )
 
-STATUSES = ("pending", "completed", "failed", "cancelled", "excluded")
+STATUSES = cells.STATUSES
 _NONE: Mapping[str, float] = MappingProxyType({})
 
 
@@ -131,8 +133,10 @@ def off_offer(definition: Definition, design: Design) -> str | None:
     misses = rules.misses(rules.columns([design]), rules.constraints) if rules.constraints else ()
     for rule, (miss, values) in zip(rules.constraints, misses, strict=True):
         if miss[0] > 0:
-            if isinstance(rule, InputConstraint) or values is None:
-                return f"it breaks the rule {getattr(rule, 'formula', rule)}"
+            if isinstance(rule, InputConstraint):
+                return f"it breaks the rule {rule.formula}"
+            if isinstance(rule, Outcome):
+                return f"{rule.name} is undefined"
             subject = rule.name if isinstance(rule, OutcomeConstraint) else f"the {rule.terms}"
             return f"{subject} is {_beyond(values[0], *rule.limits)}"
     return None
@@ -162,8 +166,13 @@ def front(definition: Definition, runs: Iterable[Run]) -> list[Run]:
     scores = np.array(
         [[goal.score(run.outcomes[goal.name]) for goal in definition.objectives] for run in results]
     )
-    kept = np.ones(len(results), dtype=bool)
+    return [run for run, keep in zip(results, non_dominated(scores), strict=True) if keep]
+
+
+def non_dominated(scores: np.ndarray) -> np.ndarray:
+    """Which rows of `n x objectives` no other row beats. Larger is better, and ties are kept."""
+    kept = np.ones(len(scores), dtype=bool)
     for i, score in enumerate(scores):
         if kept[i]:
             kept &= ~((scores <= score).all(axis=1) & (scores < score).any(axis=1))
-    return [run for run, keep in zip(results, kept, strict=True) if keep]
+    return kept

@@ -317,6 +317,12 @@ class Categorical(_Input):
         if self.descriptors is not None:
             _store(self, descriptors=self._read_descriptors(self.descriptors))
 
+    def level(self, value: Level) -> Level | None:
+        """The level that is this value, as a text or as a number. Letter case counts."""
+        if value in self.levels:
+            return self.levels[self.levels.index(value)]
+        return next((v for v in self.levels if str(v).strip() == str(value).strip()), None)
+
     def _read_descriptors(self, table: Any) -> dict[str, tuple[float, ...]]:
         what = f"The descriptors of {self.name!r}"
         if not hasattr(table, "items"):

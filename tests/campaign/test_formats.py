@@ -17,10 +17,11 @@ from mfbo_uq import (
     Source,
     StaleFileError,
 )
+from mfbo_uq.io.store import schema
 from mfbo_uq.io.store.schema import Specification, validated
 from tests.campaign.helpers import GRID, library, make, reloaded, rows
 
-FORMAT_1, FORMAT_2 = (Path(__file__).with_name(f"format_{n}.json") for n in (1, 2))
+FORMAT_2 = Path(__file__).with_name("format_2.json")
 
 
 @pytest.fixture
@@ -33,12 +34,18 @@ def saved(campaign, path):
     return json.loads(path.read_bytes())
 
 
-def test_format_1_is_written_back_byte_for_byte(path):
-    Campaign.load(FORMAT_1).save(path)
-    assert path.read_bytes() == FORMAT_1.read_bytes()
+@pytest.mark.parametrize("number", range(1, schema.FORMAT + 1))
+def test_every_format_is_saved_again_as_the_newest_and_nothing_is_lost(path, number):
+    file = Path(__file__).with_name(f"format_{number}.json")
+    campaign, before = Campaign.load(file), json.loads(file.read_bytes())
+    after = saved(campaign, path)
+    assert (before["format"], after["format"]) == (number, schema.FORMAT)
+    assert Campaign.load(path)._study == campaign._study
+    for key in ("runs", "budget", "seed", "method", "warm_starts"):
+        assert after[key] == before[key]
 
 
-def test_a_file_of_format_2_opens_whole(path):
+def test_a_file_of_format_2_opens_whole():
     campaign = Campaign.load(FORMAT_2)
     definition, pool, runs = campaign.definition, campaign.pool, campaign.runs
     assert [(goal.direction, goal.threshold) for goal in definition.objectives] == [
@@ -55,7 +62,6 @@ def test_a_file_of_format_2_opens_whole(path):
     bits = pool.descriptors["fp"][[c.design[4] for c in pool.candidates]]
     assert (bits @ 2 ** np.arange(9)).tolist() == list(range(104))
     assert pool.descriptors["shape"].ravel().tolist() == [0, 0.1, 0.2, 0.3]
-    assert saved(campaign, path) == json.loads(FORMAT_2.read_bytes())
 
 
 @pytest.mark.parametrize(
@@ -72,21 +78,11 @@ def test_a_file_of_format_2_opens_whole(path):
         {"candidates": GRID.assign(n=range(41), source="HF"), "id": "n"},
     ],
 )
-def test_anything_new_takes_format_2_and_comes_back(path, options):
+def test_every_kind_of_input_goal_and_pool_comes_back(path, options):
     campaign = make(**options)
-    assert saved(campaign, path)["format"] == 2
+    campaign.save(path)
     loaded = Campaign.load(path)
     assert (loaded.definition, loaded.pool) == (campaign.definition, campaign.pool)
-
-
-def test_format_1_lasts_until_something_new_is_used_and_returns(path):
-    campaign = make([Integer("x", 0, 8, step=1)], objective=["y"], direction=["minimize"])
-    campaign.tell(rows("HF", [1]))
-    formats = []
-    for status in ("completed", "excluded", "completed"):
-        campaign.tell({"run_id": 1, "status": status}, overwrite=True)
-        formats.append(saved(campaign, path)["format"])
-    assert formats == [1, 2, 1]
 
 
 def test_a_library_and_its_known_values_are_kept_compactly(path):

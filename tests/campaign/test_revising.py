@@ -1,4 +1,3 @@
-import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -116,10 +115,10 @@ def test_a_threshold_lasts_as_long_as_its_direction(campaign):
     assert campaign.definition.objectives[0].threshold is None
 
 
-def test_a_knob_arrives_at_its_target_and_follows_it_on_sources_that_lack_it(campaign):
+def test_a_knob_arrives_at_its_target_on_the_sources_that_have_it(campaign):
     campaign.revise([Fidelity("mesh", 1, 8, target=8, sources=["HF"])])
     campaign.revise([Fidelity("mesh", 1, 16, target=16, sources=["HF"])])
-    assert campaign.runs["mesh"].tolist() == [8, 8, 16, 8]
+    assert campaign.runs["mesh"].fillna(0).tolist() == [8, 8, 0, 8]
     assert front(campaign.definition, campaign.ledger) == []
     with pytest.raises(InputError, match="HF would lack the knob"):
         campaign.revise([Fidelity("mesh", 1, 16, target=16, sources=["LF"])])
@@ -183,21 +182,14 @@ def test_an_impossible_revision_changes_nothing(campaign, tmp_path, revision, me
     assert (tmp_path / "after.json").read_bytes() == (tmp_path / "before.json").read_bytes()
 
 
-def test_a_revision_that_needs_nothing_new_stays_in_format_1(campaign, tmp_path):
-    campaign.revise(
-        [Real("x", 0, 2)], [Source("DFT", 3)], constraints=[OutcomeConstraint("g", upper=1)]
-    )
-    campaign.save(tmp_path / "c.json")
-    assert json.loads((tmp_path / "c.json").read_text())["format"] == 1
-
-
 def test_a_pool_follows_its_parameters():
     pool = pd.DataFrame({"x": [0.1, 0.5, 0.9], "size": [1, 2, 3], "cost": [4, 5, None]})
     campaign = make(candidates=pool)
     campaign.tell({"source": "HF", "x": 0.5, "y": 1.0})
     campaign.revise([Real("x", 0, 0.6), Integer("size", 1, 3), Real("T", 0, 9)], fill={"T": 7})
     assert campaign.ledger[0].design == (0.5, 2, 7)
-    assert campaign.pool.available(campaign.ledger).tolist() == [[1, 0, 0], [1, 1, 0]]
+    assert campaign.pool.allowed.tolist() == [True, True, False]
+    assert campaign.pool.identities_of(campaign.ledger).tolist() == [1]
     campaign.revise(more_candidates=[{"x": 0.3, "size": 1, "T": 2, "cost": 6}], target_source="LF")
     known = campaign.pool.costs_at("HF")
     assert known[~np.isnan(known)].tolist() == [4, 5]

@@ -1,21 +1,27 @@
 """Design spaces: mixed inputs, constraints and pools."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from mfbo_uq import (
+    CardinalityConstraint,
     Categorical,
     DataWarning,
+    Discrete,
+    Fidelity,
     InputError,
     Integer,
     LinearConstraint,
+    Outcome,
     OutcomeConstraint,
     Real,
     Source,
     optimize,
 )
-from tests.campaign.helpers import FUNCTIONS, answer, make, rows, started
+from tests.campaign.helpers import FUNCTIONS, GRID, answer, make, reloaded, rows, started
 
 
 def both(function):
@@ -196,3 +202,46 @@ def test_the_papers_method_starts_from_sobol_points():
     x = make(method="paper").ask(4, source="LF")["x"]
     assert sorted((4 * x).astype(int)) == [0, 1, 2, 3]
     assert x.between(0, 1, inclusive="neither").all()
+
+
+def test_a_knob_that_a_source_lacks_is_blank_and_its_rows_come_back():
+    knob = Fidelity("mesh", 1, 8, target=8, integer=True, sources=["HF"])
+    for pool in (None, GRID):
+        campaign = make([Real("x", 0, 1), knob], candidates=pool)
+        asked = campaign.ask(2, source="LF")
+        assert asked["mesh"].isna().all()
+        old, new = campaign._study.runs  # An earlier release saved the knob at its target.
+        campaign._study = replace(
+            campaign._study, runs=(replace(old, design=(old.design[0], 8)), new)
+        )
+        campaign = reloaded(campaign)
+        campaign.tell(asked.assign(y=[1, 2]))
+        campaign.tell(campaign.runs)
+        campaign.revise([Real("T", 0, 9)], fill={"T": 3})
+        assert reloaded(campaign).runs["mesh"].fillna(0).tolist() == [8, 0]
+        campaign.revise([replace(knob, sources=None)])
+        assert campaign.runs["mesh"].tolist() == [8, 8]
+
+
+@pytest.mark.parametrize("limited", [True, False])
+@pytest.mark.parametrize("formula", ["1 / n", "log(n * x)", "sqrt(n - 1)", "x * n**-2"])
+def test_no_design_is_suggested_where_a_formula_is_undefined(formula, limited):
+    goals = {"objective": ["y", "f"], "direction": ["minimize"] * 2}
+    campaign = make(
+        [Integer("n", 0, 2), Discrete("x", [0.5, 1])],
+        [Source("HF", 1)],
+        outcomes=[Outcome("f", formula=formula)],
+        **({"constraints": [OutcomeConstraint("f", lower=-99)]} if limited else goals),
+    )
+    assert sorted(campaign.ask(6)["n"]) == [1, 1, 2, 2]
+
+
+def test_a_trace_does_not_count_towards_at_least_so_many_ingredients():
+    pool = pd.DataFrame({"a": [50, 50, 50, 50], "b": [0, 0.9, 1, 0.2], "c": [0, 0, 0, 7]})
+    with pytest.warns(DataWarning, match="3 candidates break"):
+        campaign = make(
+            [Real(name, 0, 100) for name in "abc"],
+            constraints=[CardinalityConstraint(list("abc"), lower=2, upper=2)],
+            candidates=pool,
+        )
+    assert campaign.ask(4, source="HF")["b"].tolist() == [1]

@@ -1,4 +1,3 @@
-import json
 import multiprocessing
 import random
 import shutil
@@ -25,7 +24,7 @@ def path(tmp_path):
     return tmp_path / "campaign.json"
 
 
-def test_a_file_of_format_1_opens_whole(path):
+def test_a_file_of_format_1_opens_whole():
     campaign = Campaign.load(FORMAT_1)
     runs = campaign.runs
     assert set(runs["status"]) == {"pending", "completed", "failed", "cancelled"}
@@ -34,8 +33,6 @@ def test_a_file_of_format_1_opens_whole(path):
     expected = {"run_id": 1, "source": "lab", **design, **results, "note": "first batch"}
     assert runs.iloc[0].to_dict() == expected
     assert (campaign.budget, campaign.spent) == (300, runs["cost"].sum())
-    campaign.save(path)
-    assert json.loads(path.read_bytes()) == json.loads(FORMAT_1.read_bytes())
     assert len(campaign.ask(2)) == 2
 
 
@@ -84,7 +81,7 @@ def test_a_stale_or_unrelated_writer_is_refused(path):
         (lambda text: text[: len(text) // 2], "not valid JSON"),
         (lambda text: "", "not valid JSON"),
         (lambda text: "[1]", "no format number"),
-        (lambda text: text.replace('"format": 1', '"format": 99'), "newer release"),
+        (lambda text: text.replace('"format": ', '"format": 9'), "newer release"),
         (lambda text: text.replace('"run_id": 2,', '"run_id": 1,'), "run 2 is missing"),
         (lambda text: text.replace('"source": "LF"', '"source": "XF"'), "XF"),
         (

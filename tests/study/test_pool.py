@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from mfbo_uq import DataWarning, Descriptors, Fidelity, InputError, LinearConstraint, Real
-from mfbo_uq.io.tables import recorder
-from mfbo_uq.io.tables.designs import read_designs
+from mfbo_uq.io.tables import limits
+from mfbo_uq.io.tables.parser import read_designs
 from mfbo_uq.study.runs import STATUSES, Run
 from tests.campaign.helpers import GRID, library, make
 
@@ -42,11 +42,9 @@ def test_equal_descriptors_are_still_two_candidates():
     campaign = make([Descriptors("fp", ["u"])], candidates=pool, id="smiles")
     campaign.tell({"smiles": "c1cc1", "source": "HF", "y": 1})
     assert [c.design for c in campaign.pool.candidates] == [(0,), (0,), (1,)]
-    assert campaign.pool.available(campaign.ledger).tolist() == [[1, 0, 1], [1, 1, 1]]
+    assert campaign.pool.identities_of(campaign.ledger).tolist() == [1]
     assert list(campaign.runs) == ["run_id", "source", "smiles", "y", "status", "cost", "note"]
-    assert read_designs({"smiles": ["O"]}, campaign.definition, campaign.pool, "HF") == [
-        ((1,), {"smiles": "O"})
-    ]
+    assert read_designs({"smiles": ["O"]}, campaign._study, "HF") == [((1,), {"smiles": "O"})]
     with pytest.raises(InputError, match="no candidate is named 'o'"):
         campaign.tell({"smiles": "o", "source": "HF", "y": 1})
 
@@ -91,7 +89,7 @@ def test_a_known_cost_is_charged_on_its_own_source():
             make(candidates=GRID.assign(cost=cost))
 
 
-def test_availability_follows_any_series_of_ledgers():
+def test_identities_follow_any_series_of_runs():
     pool, rng = make([Real("x", 0, 1), KNOB], candidates=GRID[:6]).pool, np.random.default_rng(0)
 
     def draw():
@@ -103,9 +101,8 @@ def test_availability_follows_any_series_of_ledgers():
     for _ in range(100):
         runs = [draw() if rng.random() < 0.2 else run for run in runs if rng.random() < 0.9]
         runs += [draw() for _ in range(rng.integers(3))]
-        used = {(r.source, r.design) for r in runs if r.status not in ("cancelled", "excluded")}
-        expected = [[(s, (x, 8)) not in used for x in GRID["x"][:6]] for s in ("HF", "LF")]
-        assert pool.available(runs).tolist() == expected
+        expected = [round(40 * run.design[0]) for run in runs]
+        assert pool.identities_of(runs).tolist() == [i if i < 6 else -1 for i in expected]
 
 
 def test_rounded_blends_stay_and_the_rest_are_counted():
@@ -124,9 +121,9 @@ def test_candidates_between_steps_are_not_offered():
 
 
 def test_known_cheap_values_do_not_count_against_the_limit_on_runs(monkeypatch):
-    monkeypatch.setattr(recorder, "MAX_RUNS", 10)
+    monkeypatch.setattr(limits, "MAX_RUNS", 10)
     campaign, pool, _ = library(30)
     campaign.tell(pool.assign(source="LF", y=1.0))
-    assert recorder.room(campaign.definition, campaign.pool, campaign.ledger) == 10
+    assert limits.room(campaign._study) == 10
     with pytest.raises(InputError, match="11 runs are more than"):
         campaign.tell(pool[:11].assign(source="HF", y=1.0))

@@ -145,7 +145,7 @@ outcomes = [
 """
 
 
-def test_a_file_of_format_3_opens_whole_and_matches_its_specification(tmp_path):
+def test_a_file_of_format_3_opens_whole_and_matches_its_specification():
     campaign = Campaign.load(FORMAT_3)
     specified = validated(Specification, tomllib.loads(SPECIFICATION)).arguments()
     assert campaign.definition == Campaign(**specified).definition
@@ -158,8 +158,6 @@ def test_a_file_of_format_3_opens_whole_and_matches_its_specification(tmp_path):
         (("L1", None, 0.5), {"yield": 3, "price": 1}, {"yield": "<"}, {}),
         (("L2", 2, None), {"yield": 61.5, "price": 5}, {}, {"yield": 1.5}),
     ]
-    campaign.save(tmp_path / "c.json")
-    assert (tmp_path / "c.json").read_bytes() == FORMAT_3.read_bytes()
 
 
 @pytest.mark.parametrize(

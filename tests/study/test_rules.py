@@ -143,10 +143,9 @@ def test_a_pool_offers_only_candidates_that_meet_the_rules():
     assert campaign.pool.allowed.tolist() == [True, True, False, True, False, True]
 
 
-def test_a_source_runs_only_once_the_candidates_that_it_cannot_tell_apart():
+def test_a_candidate_is_found_without_the_input_that_a_source_ignores():
     table = pd.DataFrame(itertools.product([0, 1], GAS.levels), columns=["x", "gas"])
     pool = make([X, GAS], BLIND, candidates=table).pool
-    assert pool.available([run(1.0, None, source="LF")]).tolist() == [[1, 1, 1, 1], [1, 1, 0, 0]]
     assert pool.find("LF", (1.0, None), {}) == 2
 
 

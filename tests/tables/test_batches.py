@@ -49,10 +49,10 @@ def test_bad_arguments_are_refused_before_anything_is_asked(campaign, arguments,
 )
 def test_a_huge_number_still_asks_for_all_that_there_is(options):
     campaign = make(**options)
-    [(_, count)] = read_batch(10**9, None, campaign.definition, campaign.pool, [], campaign.budget)
+    [(_, count)] = read_batch(10**9, None, campaign._study, campaign.budget)
     assert count > 100
 
 
 def test_a_long_batch_is_announced(campaign):
     with pytest.warns(DataWarning, match="up to 5,000 runs"):
-        assert read_batch(5000, None, campaign.definition, None, [], None) == [(None, 5000)]
+        assert read_batch(5000, None, campaign._study, None) == [(None, 5000)]

@@ -70,7 +70,7 @@ def test_a_source_sees_a_candidate_without_what_it_ignores(id):
     campaign = make(candidates=pool, id=id)
     campaign.tell(pd.DataFrame(pool).assign(source="model", wear=[1, 2]))
     assert designs(campaign) == [("belt", None, None), ("gear", 9, None)]
-    assert campaign.pool.available(campaign.ledger).tolist() == [[True, True], [False, False]]
+    assert campaign.pool.identities_of(campaign.ledger).tolist() == [0, 1]
 
 
 def test_a_broken_rule_is_not_called_linear():

@@ -34,19 +34,13 @@ _IMPLIED_BY = {
     "formula": "input",
     "names": "cardinality",
 }
-SINCE_FORMAT_3 = {"when", "descriptors", "ignores", "formula", "names"}
 _TYPES = {cls: kind for what in ("parameter", "constraint") for kind, cls in KINDS[what].items()}
 
 
 def entry(spec: Any) -> dict[str, Any]:
-    """The fields of a spec. Those that an older format lacks are left out unless they are set."""
-    values = {"type": _TYPES[type(spec)]} if type(spec) in _TYPES else {}
-    for field in _fields(type(spec)):
-        value = getattr(spec, field.name)
-        is_optional = field.name in {"step", *SINCE_FORMAT_3} or isinstance(spec, specs.Outcome)
-        if not (is_optional and value == field.default):
-            values[field.name] = value
-    return values
+    """The fields of a spec, but for those that are at their defaults."""
+    values = {f.name: v for f in _fields(type(spec)) if (v := getattr(spec, f.name)) != f.default}
+    return {"type": _TYPES[type(spec)], **values} if type(spec) in _TYPES else values
 
 
 def _fields(kind: Any) -> list[Field[Any]]:

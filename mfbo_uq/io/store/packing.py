@@ -101,12 +101,13 @@ class Columns(Strict):
 
 
 def check_blanks(definition: Definition, holders: Sequence[Run | Candidate]) -> None:
-    """Only an input that does not apply may be null."""
+    """Only an input that does not apply, or a knob that the source lacks, may be null."""
     by_source: dict[str | None, list[Design]] = {}
     for holder in (holder for holder in holders if None in holder.design):
         by_source.setdefault(holder.source, []).append(holder.design)
     for source, designs in by_source.items():
         applies = definition.applies(definition.rules.columns(designs), source)
+        applies[:, definition.lacked(source)] = False
         for _, i in np.argwhere(applies & np.equal(np.array(designs, object), np.array(None)))[:1]:
             raise InputError(f"a design has no {definition.names[i]!r}, though that applies")
 

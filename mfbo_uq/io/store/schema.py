@@ -1,10 +1,8 @@
 """A campaign as a document of plain values: the file's formats, and the TOML specification."""
 
 import json
-from collections.abc import Sequence
 from typing import Annotated, Any, Literal, TypeVar
 
-import numpy as np
 from pydantic import BaseModel, Discriminator, Field, Tag, ValidationError
 
 from mfbo_uq.errors import InputError
@@ -14,6 +12,7 @@ from mfbo_uq.study.objectives import read_objectives
 from mfbo_uq.study.pool import Candidate, Pool
 from mfbo_uq.study.runs import Run
 from mfbo_uq.study.specs import Design, Level
+from mfbo_uq.study.study import Study
 
 FORMAT = 3
 _ONE, _MANY = "(one)", "(many)"  # The two forms that runs and candidates come in.
@@ -109,7 +108,7 @@ class Document(Settings):
     candidates: _Candidates
     warm_starts: Memory = {}
 
-    def contents(self) -> tuple[Definition, Pool | None, list[Run]]:
+    def study(self) -> Study:
         given = self.arguments()
         shared = ("parameters", "sources", "target_source", "constraints", "top", "id")
         definition = Definition(
@@ -121,7 +120,7 @@ class Document(Settings):
             inferred=self.inferred,
         )
         pool = self._pool(definition)
-        return definition, pool, self._ledger(definition, pool)
+        return Study(definition, pool, tuple(self._runs(definition, pool)))
 
     def _pool(self, definition: Definition) -> Pool | None:
         if isinstance(self.candidates, packing.Columns):
@@ -134,7 +133,7 @@ class Document(Settings):
         packing.check_blanks(definition, found)
         return Pool(definition, found)
 
-    def _ledger(self, definition: Definition, pool: Pool | None) -> list[Run]:
+    def _runs(self, definition: Definition, pool: Pool | None) -> list[Run]:
         runs: list[Run] = []
         for entry in self.runs:
             if entry.run_id != len(runs) + 1:
@@ -143,16 +142,13 @@ class Document(Settings):
                 runs += entry.runs(pool)
                 continue
             runs.append(Run(**{**dict(entry), "design": _design(entry, definition, pool)}))
-            if self.format == 1 and _lacks_objective(runs[-1], definition):
+            is_bare = entry.status == "completed" and definition.objective not in entry.outcomes
+            if is_bare and self.format == 1:
                 raise InputError(f"run {len(runs)} is completed but has no {definition.objective}")
             if not {*entry.censored, *entry.errors} <= entry.outcomes.keys():
                 raise InputError(f"run {len(runs)} has a bound or an error without its result")
         packing.check_blanks(definition, runs)
         return runs
-
-
-def _lacks_objective(run: Run, definition: Definition) -> bool:
-    return run.status == "completed" and definition.objective not in run.outcomes
 
 
 def _design(entry: _Run | _Candidate, definition: Definition, pool: Pool | None) -> Design:
@@ -192,70 +188,37 @@ def parse(content: bytes) -> Document:
     return validated(Document, document)
 
 
-def document(
-    definition: Definition, pool: Pool | None, runs: Sequence[Run], memory: Memory, **settings: Any
-) -> dict[str, Any]:
-    """The oldest format that can hold the campaign, so that older releases can open it."""
-
-    def named(design: Design) -> dict[str, Level]:
-        return dict(zip(definition.names, design, strict=True))
+def document(study: Study, memory: Memory, **settings: Any) -> dict[str, Any]:
+    """The campaign in the newest format."""
+    definition, pool, goals = study.definition, study.pool, study.definition.objectives
 
     def line(run: Run) -> dict[str, Any]:
         values = {name: getattr(run, name) for name in Run.__dataclass_fields__}
-        return _filled(values | {"design": named(run.design)})
+        return _filled(values | {"design": dict(zip(definition.names, run.design, strict=True))})
 
-    goals = definition.objectives
     directions = [entries.direction_entry(goal.direction) for goal in goals]
-    parameters = [entries.entry(p) for p in definition.parameters]
-    sources = [entries.entry(source) for source in definition.sources]
-    constraints = [entries.entry(c) for c in definition.constraints]
-    additions = _filled(
-        {
-            "thresholds": {g.name: g.threshold for g in goals if g.threshold is not None},
-            "outcomes": [entries.entry(outcome) for outcome in definition.declared] or None,
-            "top": definition.top,
-            "id": definition.id,
-            "retired": definition.retired,
-            "priced_from": definition.priced_from,
-            "inferred": list(definition.inferred) or None,
-        }
-    )
-    needs_3 = (
-        bool(additions.keys() & {"outcomes", "top", "inferred"})
-        or any(entries.SINCE_FORMAT_3 & e.keys() for e in (*parameters, *sources, *constraints))
-        or any(run.censored or run.errors for run in runs)
-    )
-    is_new = (
-        needs_3
-        or bool(additions)
-        or directions not in (["minimize"], ["maximize"])
-        or any(
-            "step" in p or p["type"] not in ("real", "integer", "categorical") for p in parameters
-        )
-        or any(run.status == "excluded" or _lacks_objective(run, definition) for run in runs)
-        or (pool is not None and not np.isnan(pool.costs).all())
-    )
-    candidates: Any = None
-    listed: Any = runs
-    if pool is not None and is_new:
-        candidates, listed = packing.columns_of(pool), packing.in_blocks(runs, pool)
-    elif pool is not None:
-        candidates = [_filled({**c._asdict(), "design": named(c.design)}) for c in pool.candidates]
+    optional = {
+        "thresholds": {g.name: g.threshold for g in goals if g.threshold is not None},
+        "outcomes": [entries.entry(outcome) for outcome in definition.declared],
+        **{name: getattr(definition, name) for name in ("top", "id", "retired", "priced_from")},
+        "inferred": list(definition.inferred),
+    }
+    listed = study.runs if pool is None else packing.in_blocks(study.runs, pool)
     return {
-        "format": 3 if needs_3 else 2 if is_new else 1,
+        "format": FORMAT,
         "objective": definition.objective_names if len(goals) > 1 else goals[0].name,
         "direction": directions if len(goals) > 1 else directions[0],
         "target_source": definition.target_source,
         **settings,
-        **additions,
-        "parameters": parameters,
-        "sources": sources,
-        "constraints": constraints,
+        **_filled(optional),
+        "parameters": [entries.entry(p) for p in definition.parameters],
+        "sources": [entries.entry(source) for source in definition.sources],
+        "constraints": [entries.entry(c) for c in definition.constraints],
         "runs": [line(item) if isinstance(item, Run) else item for item in listed],
-        "candidates": candidates,
+        "candidates": pool and packing.columns_of(pool),
         "warm_starts": {name: warm.model_dump() for name, warm in memory.items()},
     }
 
 
 def _filled(entry: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in entry.items() if value not in (None, "", {})}
+    return {key: value for key, value in entry.items() if value not in (None, "", {}, [])}

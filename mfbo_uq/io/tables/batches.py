@@ -2,17 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from mfbo_uq.errors import DataWarning, InputError
-from mfbo_uq.io.tables.limits import MAX_RUNS
-from mfbo_uq.io.tables.recorder import room
+from mfbo_uq.io.tables.limits import MAX_RUNS, room
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
-from mfbo_uq.study.runs import Run
 from mfbo_uq.study.specs import Categorical, Descriptors, Discrete, Level, Numeric, as_tuple, whole
+from mfbo_uq.study.study import Study
 
 LONG_BATCH = 1000
 
@@ -25,18 +24,12 @@ def read_source(name: Any, definition: Definition) -> str | None:
 
 
 def read_batch(
-    n: Any,
-    source: Any,
-    definition: Definition,
-    pool: Pool | None,
-    runs: Sequence[Run],
-    budget: float | None,
+    n: Any, source: Any, study: Study, budget: float | None
 ) -> list[tuple[str | None, int]]:
     """How many runs to ask of which source. A source of None is the planner's to choose."""
     if isinstance(n, Mapping) and source is not None:
         raise InputError("Give a number for each source, or one number and source=, not both.")
-    batch = []
-    left = room(definition, pool, runs)
+    definition, left, batch = study.definition, max(room(study), 0), []
     for given, count in n.items() if isinstance(n, Mapping) else [(source, n)]:
         name = read_source(given, definition)
         if name is not None and not definition.source(name).queryable:
@@ -44,20 +37,18 @@ def read_batch(
         count = whole(count, 0, f"The number of runs of {name!r}" if count is not n else "n")
         batch.append((name, count))
     if (wanted := sum(count for _, count in batch)) > LONG_BATCH:
-        _check_size(min(wanted, _designs(definition, pool)), definition, runs, budget)
+        _check_size(min(wanted, _designs(definition, study.pool)), study, budget)
     for i, (name, count) in enumerate(batch):
         batch[i] = name, min(count, left)
         left -= batch[i][1]
     return batch
 
 
-def _check_size(
-    count: float, definition: Definition, runs: Sequence[Run], budget: float | None
-) -> None:
+def _check_size(count: float, study: Study, budget: float | None) -> None:
     """A huge `n` is a way to ask for all that a budget or a pool allows, and a slip otherwise."""
     if budget is not None:
-        cheapest = min(source.cost for source in definition.sources if source.queryable)
-        count = min(count, (budget - math.fsum(run.cost for run in runs)) / cheapest, MAX_RUNS)
+        cheapest = min(source.cost for source in study.definition.sources if source.queryable)
+        count = min(count, (budget - study.spent) / cheapest, MAX_RUNS)
     if count > MAX_RUNS:
         raise InputError(
             f"{count:,.0f} runs are more than the {MAX_RUNS:,} that a campaign supports. Ask for "
@@ -68,7 +59,7 @@ def _check_size(
             f"This batch may hold up to {count:,.0f} runs. Each is chosen in turn, so more than "
             f"{LONG_BATCH:,} take long. Smaller batches also learn from each other.",
             DataWarning,
-            stacklevel=5,
+            stacklevel=4,
         )
 
 

@@ -64,7 +64,7 @@ def _with_blanks(p: Parameter, values: list[Any]) -> "pd.Series[Any]":
 
 def rounded(predicted: pd.DataFrame, outcomes: Sequence[str]) -> pd.DataFrame:
     """Predictions to the second digit of their standard deviation, and chances to 0.1%."""
-    shown = predicted.round({"chance_feasible": 3, "chance_top": 3})
+    shown = predicted.round({"chance_feasible": 3, "chance_of_failure": 3, "chance_top": 3})
     for name in (name for name in outcomes if f"{name}_std" in predicted):
         for column in (f"{name}_{kind}" for kind in ("mean", "std", "lower", "upper")):
             pairs = zip(predicted[column].astype(float), predicted[f"{name}_std"], strict=True)

@@ -1,72 +1,119 @@
-"""Columns of a table of results that are not what they seem."""
+"""What each column of a table is. That is settled once, before any cell is parsed."""
 
 import re
 from collections.abc import Collection, Sequence
-from difflib import SequenceMatcher
-from functools import lru_cache
+from itertools import chain
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.io.tables.rows import Row
+from mfbo_uq.io.tables.rows import Record, Table, column_named, records
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Categorical, Descriptors, Level, Parameter, fold
+from mfbo_uq.study.specs import Categorical, Descriptors, Design, Level, Parameter, fold
+from mfbo_uq.study.study import Study
 
-_UNITS = re.compile(r"\s*([(\[].*[)\]]|[/,].*)$")
+_UNIT = re.compile(r"\s*([(\[].*[)\]]|[/,].*)$")
+
+
+def named_records(
+    table: Table,
+    definition: Definition,
+    labels: Sequence[str] = (),
+    *,
+    descriptors: bool = True,
+    are_runs: bool = False,
+) -> list[Record]:
+    """The rows under the campaign's spelling of each column, or that of earlier `labels`.
+
+    The descriptors' columns are only read if they are wanted, and no id stands for them. Rows that
+    `are_runs` count towards the limit on those.
+    """
+    wide = definition.descriptor_columns
+    unread = set() if descriptors and definition.id is None else wide
+    places, listed = records(table, unread, are_runs=are_runs)
+    spellings, names = [*definition.columns, *labels], {}
+    for header in dict.fromkeys(chain.from_iterable(listed)):
+        name = str(header).strip()
+        if name not in wide and not _is_other_id(name):
+            name = column_named(header, spellings) or name
+        names[header] = name
+    found = []
+    for place, row in zip(places, listed, strict=True):
+        found.append(record := Record(f"Row {place}", {names[k]: v for k, v in row.items()}))
+        if len(record.columns) < len(row):
+            twice = max(record.columns, key=[names[header] for header in row].count)
+            raise record.error(twice, "two columns have this name. Remove or rename one")
+    drop(found, unread.intersection(names.values()))
+    return found
+
+
+def columns_of(rows: Sequence[Record]) -> list[str]:
+    return list(dict.fromkeys(chain.from_iterable(row.columns for row in rows)))
+
+
+def drop(rows: Sequence[Record], names: Collection[str]) -> None:
+    for name in names:
+        for row in rows:
+            row.columns.pop(name, None)
 
 
 def explain_columns(definition: Definition) -> list[str]:
     """What `ask(explain=True)` adds to its table."""
     kinds = ("mean", "std", "lower", "upper")
     predicted = [f"{name}_{kind}" for name in definition.outcomes for kind in kinds]
-    return [*predicted, "chance_feasible", "why"]
+    return [*predicted, "chance_feasible", "chance_of_failure", "why"]
 
 
-def drop_explanations(rows: Sequence[Row], definition: Definition) -> None:
+def drop_explanations(rows: Sequence[Record], definition: Definition) -> None:
     """Forget what `ask` explained. A lone `why`, or a mean and its `_std`, is the user's own."""
-    names = set(explain_columns(definition))
-    for row in rows:
-        found = names.intersection(row.labels)
-        if len(found) > 1 and not all(name.endswith(("_mean", "_std")) for name in found):
-            for name in found:
-                del row.labels[name]
+    found = set(explain_columns(definition)).intersection(columns_of(rows))
+    if len(found) > 1 and not all(name.endswith(("_mean", "_std")) for name in found):
+        drop(rows, found)
 
 
-def unlike_runs(
-    rows: Sequence[Row], definition: Definition, runs: Sequence[Run]
-) -> list[Run | None]:
-    """The runs that a column like `Run ID` names, if it may just count the user's own runs.
+def _is_other_id(header: str) -> bool:
+    return fold(header) != "run_id" and column_named(header, ["run_id"]) is not None
 
-    It may if every row spells out a design, and none is like its run's. None is an unknown id.
+
+def settle_ids(rows: Sequence[Record], study: Study, *, overwrite: bool) -> str | None:
+    """Take a column like `Run ID` for `run_id`, unless it counts the user's own runs.
+
+    It may if every row spells out a design, and none is like its run's. Returns any doubt.
     """
-    numbered = [row for row in rows if row.has("run_id")]
-    if not numbered or numbered[0].id_header is None:
-        return []
-    inputs = [
-        i
-        for i, name in enumerate(definition.names)
-        if i not in definition.knobs and name not in definition.optional
-    ]
-    named: list[Run | None] = []
-    for row in numbered:
-        by_id = definition.id is not None and row.has(definition.id)
-        if not by_id and not all(row.has(definition.names[i]) for i in inputs):
-            return []
-        run_id = cells.as_number(row.values["run_id"])
-        if run_id is None or run_id % 1 or not 1 <= run_id <= len(runs):
-            named.append(None)
-            continue
-        named.append(run := runs[int(run_id) - 1])
-        if definition.id is not None and by_id:
-            pairs = [(row.values[definition.id], run.labels.get(definition.id, ""))]
-        else:
-            pairs = [(row.values[definition.names[i]], run.design[i]) for i in inputs]
-        if all(_alike(told, recorded) for told, recorded in pairs):
-            return []
-    return named
+    columns = columns_of(rows)
+    header = next((c for c in columns if _is_other_id(c) and c not in study.labels), None)
+    if header is None or "run_id" in columns:
+        return None
+    doubt, numbered = None, [row for row in rows if row.has(header)]
+    by_id = {float(run.run_id): run for run in study.runs}
+    named = [by_id.get(cells.as_number(row.columns[header]) or 0) for row in numbered]
+    if numbered and all(map(_is_unlike, numbered, named, [study.definition] * len(named))):
+        if not all(run and (run.status == "pending" or overwrite) for run in named):
+            return f"{header!r} does not name this campaign's runs, so it is a label"
+        doubt = (
+            f"{header!r} was taken for run_id, though the designs differ from those runs'. For "
+            "numbers of your own, use another column name"
+        )
+    for row in rows:
+        row.columns["run_id"] = row.columns.pop(header, None)
+    return doubt
 
 
-def _alike(told: object, recorded: Level) -> bool:
+def _is_unlike(row: Record, run: Run | None, definition: Definition) -> bool:
+    """Whether the row spells out a design, or an id, that is not the run's."""
+    if definition.id is not None and row.has(definition.id):
+        recorded = {definition.id: run and run.labels.get(definition.id, "")}
+    else:
+        recorded = {
+            name: run and run.design[i]
+            for i, name in enumerate(definition.names)
+            if i not in definition.knobs and name not in definition.optional
+        }
+    is_alike = run and all(_alike(row.columns.get(k), v) for k, v in recorded.items())
+    return all(map(row.has, recorded)) and not is_alike
+
+
+def _alike(told: object, recorded: object) -> bool:
     number = cells.as_number(told)
     if number is not None and isinstance(recorded, float):
         return abs(number) <= cells.MAX_MAGNITUDE and cells.is_rounding(number, recorded)
@@ -74,36 +121,27 @@ def _alike(told: object, recorded: Level) -> bool:
 
 
 def renamed_input(
-    row: Row, run: Run, definition: Definition, own: Collection[str], *, is_table: bool
-) -> tuple[str, str] | None:
-    """An input that the row lacks, and the label that seems to hold another value of it.
+    row: Record, labels: Collection[str], design: Design, definition: Definition, *, is_table: bool
+) -> str | None:
+    """A doubt, if one of the labels seems to hold another value of an input that has no column.
 
-    `own` are the labels that are known to be something else. A program's single result may hold
-    any extras, so there only the input's very name counts, with or without a unit.
+    A program's single result may hold any extras, so there only the input's very name counts,
+    with or without a unit.
     """
-    labels = {name: value for name, value in row.labels.items() if name not in own}
-    if not labels:
-        return None
-    lacked = [i for i, name in enumerate(definition.names) if name not in row.values]
-    lists_inputs = len(lacked) < len(definition.names)
-    for i in (i for i in lacked if run.design[i] is not None):
-        p = definition.parameters[i]
+    lacked = [i for i, name in enumerate(definition.names) if name not in row.columns]
+    for i, p in ((i, definition.parameters[i]) for i in lacked if design[i] is not None):
         # A knob is often left out on purpose, so the other inputs are no evidence for it.
-        expected = lists_inputs and i not in definition.knobs
-        for label, value in labels.items():
-            same, similar = _resemblance(p.name, label)
-            suspect = same or (is_table and (similar or expected) and _could_be(p, value))
-            if suspect and not _alike(value, run.design[i]):
-                return p.name, label
+        expected = len(lacked) < len(design) and i not in definition.knobs
+        for label, value in ((label, row.columns[label]) for label in labels):
+            short, long = sorted((_UNIT.sub("", fold(text)) for text in (p.name, label)), key=len)
+            is_near = is_table and (expected or long.startswith(short)) and _could_be(p, value)
+            if (short == long or is_near) and not _alike(value, design[i]):
+                return (
+                    f"there is no column {p.name!r}, and {label!r} was kept only as a label. If "
+                    "it is that input, rename it and tell it with its run_id and overwrite=True "
+                    "(--overwrite)"
+                )
     return None
-
-
-@lru_cache(maxsize=4096)
-def _resemblance(name: str, label: str) -> tuple[bool, bool]:
-    """Whether two headers are the same but for a unit, and whether they are similar."""
-    short, long = sorted((_UNITS.sub("", fold(text)) for text in (name, label)), key=len)
-    similar = long.startswith(short) or SequenceMatcher(None, short, long).ratio() > 0.75
-    return short == long, similar
 
 
 def _could_be(p: Parameter, value: Level) -> bool:

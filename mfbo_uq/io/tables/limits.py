@@ -1,6 +1,11 @@
 """How large a table may be. Each limit is checked before the table is built."""
 
+from typing import TYPE_CHECKING
+
 from mfbo_uq.errors import InputError
+
+if TYPE_CHECKING:
+    from mfbo_uq.study.study import Study
 
 MAX_RUNS = 20_000
 MAX_SIZE = {"rows": 1_000_000, "columns": 16_384, "cells": 100_000_000}
@@ -12,6 +17,14 @@ def check_size(**counts: int) -> None:
             raise InputError(
                 f"The table has over {MAX_SIZE[what]:,} {what}, the most that is supported."
             )
+
+
+def room(study: "Study") -> int:
+    """How many more runs fit. Known cheap values of a pool's candidates take no room."""
+    runs, pool, target = study.runs, study.pool, study.definition.target_source
+    listed = zip(runs, pool.identities_of(runs).tolist(), strict=True) if pool else ()
+    known = sum(i >= 0 and run.origin == "outside" and run.source != target for run, i in listed)
+    return MAX_RUNS - len(runs) + known
 
 
 def too_many_runs(count: int | None = None) -> InputError:

@@ -1,20 +1,19 @@
-"""A user's table as rows whose columns have the campaign's names."""
+"""A user's table as raw cells, and the names of its columns."""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence, Sized
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeVar
 
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from mfbo_uq.errors import InputError, RowError
+from mfbo_uq.errors import InputError
 from mfbo_uq.io.tables.limits import MAX_RUNS, MAX_SIZE, check_size, too_many_runs
 from mfbo_uq.study import cells
-from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.specs import Design, Level, fold
+from mfbo_uq.study.rows import Line
+from mfbo_uq.study.specs import fold
 
 Table = pd.DataFrame | pd.Series | Mapping[str, Any] | Iterable[Mapping[str, Any]]
 T = TypeVar("T")
@@ -51,52 +50,29 @@ def source_column(
 
 
 @dataclass(slots=True)
-class Row:
-    """`values` holds the columns that the campaign knows, and `labels` any others.
+class Record(Line):
+    """A row's raw cells, by the campaign's name of each column."""
 
-    Attributes:
-        tiers: The cells of the columns that are named after a source.
-        headers: For a row made from such cells, the header that each value stood under.
-        design: For a row of the pool's own table, the candidate's.
-    """
-
-    place: str
-    values: dict[str, Any]
-    labels: dict[str, Level]
-    id_header: str | None = None  # The header that was taken for `run_id`, if it is another.
-    tiers: dict[str, Any] = field(default_factory=dict)
-    headers: Mapping[str, str] | None = None
-    design: Design | None = None
+    columns: dict[str, Any]
 
     @property
     def is_empty(self) -> bool:
-        filled = self.labels or any(map(self.has, self.values))
-        return not filled and all(map(cells.is_blank, self.tiers.values()))
+        return all(map(cells.is_blank, self.columns.values()))
 
     def has(self, column: str) -> bool:
-        return not cells.is_blank(self.values.get(column))
+        return not cells.is_blank(self.columns.get(column))
 
-    def error(self, column: str, problem: object) -> RowError:
-        return RowError(self.place, (self.headers or {}).get(column, column), str(problem))
-
-    def missing(self, column: str) -> RowError:
-        found = cells.listing([*self.values, *self.labels, *self.tiers])
-        return self.error(column, f"the column is missing. Add it; the columns found are {found}")
+    def has_number(self, column: str) -> bool:
+        """Whether the cell is neither blank nor a mark such as n/a."""
+        return not cells.is_missing(self.columns.get(column))
 
     def read(self, column: str, convert: Callable[[Any], T]) -> T:
-        if column not in self.values:
+        if column not in self.columns:
             raise self.missing(column)
         try:
-            return convert(self.values[column])
+            return convert(self.columns[column])
         except InputError as error:
-            raise self.error(column, spreadsheet_error(self.values[column]) or error) from None
-
-    def source(self, definition: Definition) -> str:
-        if len(definition.sources) == 1 and not self.has("source"):
-            return definition.target_source
-        return self.read(
-            "source", partial(cells.choice, known=definition.source_names, what="source")
-        )
+            raise self.error(column, spreadsheet_error(self.columns[column]) or error) from None
 
 
 def records(
@@ -156,50 +132,3 @@ def column_named(header: object, known: Sequence[str]) -> str | None:
         raise InputError(f"The column {error}.") from None
     is_id = fold(header) in ("run id", "runid", "run-id")
     return "run_id" if found is None and is_id and "run_id" in known else found
-
-
-def read_rows(
-    table: Table,
-    definition: Definition,
-    labels: Sequence[str] = (),
-    *,
-    keep_empty: bool = False,
-    descriptors: bool = True,
-    tiers: bool = False,
-    are_runs: bool = False,
-) -> list[Row]:
-    """The rows that are not empty. `labels` are the spellings of other columns seen before.
-
-    The descriptors' columns are only read if they are wanted, and no id stands for them. Rows that
-    `are_runs` count towards the limit on those. Without `tiers`, a source's column is a label.
-    """
-    wide = {column for p in definition.descriptors.values() for column in p.columns}
-    unread = set() if descriptors and definition.id is None else wide
-    known, spellings = {*definition.columns, *wide}, [*definition.columns, *labels]
-    rows, names, of_sources = [], {}, set()
-    for place, record in zip(*records(table, unread, are_runs=are_runs), strict=True):
-        row = Row(f"Row {place}", {}, {})
-        for header, value in record.items():
-            if header not in names:
-                text = str(header).strip()
-                name = text if text in wide else column_named(header, spellings) or text
-                is_second_id = name == "run_id" != fold(text) and "run_id" in record
-                names[header] = text if is_second_id else name
-                if tiers and source_column(name, definition.source_names, definition.reported):
-                    of_sources.add(name)
-            name = names[header]
-            if name in row.values or name in row.tiers:
-                raise row.error(name, "two columns have this name. Remove or rename one")
-            if name in unread:
-                continue
-            if name in known:
-                row.values[name] = value
-                if name == "run_id" != fold(header):
-                    row.id_header = str(header).strip()
-            elif name in of_sources:
-                row.tiers[name] = value
-            elif not cells.is_blank(value):
-                row.labels[name] = cells.plain(value)
-        if keep_empty or not row.is_empty:
-            rows.append(row)
-    return rows

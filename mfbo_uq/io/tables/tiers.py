@@ -1,14 +1,14 @@
 """A sheet with a column for each source, as one row for each result."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from mfbo_uq.errors import DataWarning, InputError
-from mfbo_uq.io.tables.results import says_failed
-from mfbo_uq.io.tables.rows import Row, looks_numeric, source_column
+from mfbo_uq.io.tables.headers import columns_of, drop
+from mfbo_uq.io.tables.rows import Record, looks_numeric, source_column
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.pool import Pool
+from mfbo_uq.study.study import Study
 
 Tiers = dict[str, dict[str, str]]  # By source and by what it holds, the column's header.
 
@@ -17,34 +17,37 @@ def holds_results(values: Sequence[object]) -> bool:
     """A column of nothing but words, such as a `lab` that names laboratories, does not."""
     filled = [value for value in values if not cells.is_missing(value)]
     return not filled or any(
-        looks_numeric(v) or cells.split_sign(v)[0] or says_failed(v) for v in filled
+        looks_numeric(v) or cells.split_sign(v)[0] or cells.says_failed(v) for v in filled
     )
 
 
-def pool_tiers(rows: Sequence[Row], definition: Definition) -> Tiers:
-    """The columns of a pool that hold results. Any others like them become labels."""
-    tiers = _tiers(_headers(rows), definition)
-    for name in _filled(rows, definition.measured) if tiers else ():
-        if any(row.has("source") for row in rows):
-            continue  # Such a sheet is a table of results too, and is told as one.
-        if header := tiers.get(definition.target_source, {}).get(name):
-            raise InputError(f"Both {name!r} and {header!r} could hold the results. Remove one.")
-        message = f"The candidates' {name!r} names no source, so it was not recorded."
-        warnings.warn(f"{message} {_name_it(name, definition)}", DataWarning, stacklevel=6)
-    return tiers
+def pool_results(rows: Sequence[Record], definition: Definition) -> list[tuple[int, Record]]:
+    """Take the results out of a pool's table, each with the place of its row."""
+    headers = _headers(rows, definition)
+    tiers = _tiers(headers, definition)
+    # A sheet with a source column is a table of results too, and is told as one.
+    if tiers and not any(row.has("source") for row in rows):
+        for name in _filled(rows, definition.measured):
+            if header := tiers.get(definition.target_source, {}).get(name):
+                raise InputError(
+                    f"Both {name!r} and {header!r} could hold the results. Remove one."
+                )
+            message = f"The candidates' {name!r} names no source, so it was not recorded."
+            warnings.warn(f"{message} {_name_it(name, definition)}", DataWarning, stacklevel=5)
+    results = list(_results(rows, tiers, definition))
+    drop(rows, headers)
+    return results
 
 
-def told_rows(rows: list[Row], definition: Definition, pool: Pool | None) -> list[Row]:
+def one_result_each(rows: list[Record], study: Study) -> list[Record]:
     """The rows as they are, or one for each result if the table has a column for each source."""
-    headers = _headers(rows)
-    is_long = any("source" in row.values or row.has("run_id") for row in rows)
-    if not headers and (is_long or len(definition.sources) == 1):
-        return rows
-    own = _filled(rows, definition.measured)
-    labels = set(pool.labels if pool else ())
-    if is_long or (own and (len(definition.sources) == 1 or labels.issuperset(headers))):
-        _as_labels(rows, headers)
-        for header in [header for header in headers if header not in labels][:1]:
+    definition, pool = study.definition, study.pool
+    headers, own = _headers(rows, definition), _filled(rows, definition.measured)
+    new = [header for header in headers if pool is None or header not in pool.labels]
+    is_long = any("source" in row.columns or row.has("run_id") for row in rows)
+    is_single = len(definition.sources) == 1
+    if is_long or (is_single and not headers) or (own and (is_single or not new)):
+        for header in new[:1]:
             warnings.warn(
                 f"The column {header!r} was kept as a label. It holds a source's results only in "
                 f"a table with no source, run_id or {definition.measured[0]} column.",
@@ -59,53 +62,41 @@ def told_rows(rows: list[Row], definition: Definition, pool: Pool | None) -> lis
         )
     if not (tiers := _tiers(headers, definition)):
         return rows
-    shared = ["note"]
     # In the pool's own sheet, a cost is the candidate's.
-    is_priced = pool is not None and bool((pool.costs >= 0).any())
-    others = ["status", *definition.error_columns.values(), *["cost"] * (not is_priced)]
+    if pool is not None and (pool.costs >= 0).any():
+        drop(rows, ["cost"])
+    others = ["status", *definition.error_columns.values(), "cost"] if len(tiers) > 1 else []
     for name in [*own, *_filled(rows, others)]:
-        if name in own or len(tiers) > 1:
-            raise InputError(
-                f"The table has a column for each source, such as {headers[0]!r}, so it is not "
-                f"clear whose {name!r} is. {_name_it(name, definition)}"
-            )
-        shared.append(name)
-    unshared = {*definition.outcomes, *others, "cost", "run_id"}.difference(shared)
-    for row in rows:
-        row.values = {k: v for k, v in row.values.items() if k not in unshared}
-    return by_result(rows, tiers, definition)
+        raise InputError(
+            f"The table has a column for each source, such as {headers[0]!r}, so it is not clear "
+            f"whose {name!r} is. {_name_it(name, definition)}"
+        )
+    results = list(_results(rows, tiers, definition))
+    drop(rows, headers)
+    return [Record(r.place, rows[i].columns | r.columns, r.headers) for i, r in results]
 
 
-def by_result(rows: Sequence[Row], tiers: Tiers, definition: Definition) -> list[Row]:
+def _results(
+    rows: Sequence[Record], tiers: Tiers, definition: Definition
+) -> Iterator[tuple[int, Record]]:
     """Source by source, so that a file can keep each one's known values as a block."""
-    found = []
     for source, headers in tiers.items():
         blanks = {**dict.fromkeys(definition.measured), "source": source}
         telltale = [h for name, h in headers.items() if name in (*definition.measured, "status")]
-        for row in rows:
-            if not all(cells.is_missing(row.tiers.get(header)) for header in telltale):
-                told = {name: row.tiers.get(header) for name, header in headers.items()}
-                values = row.values | blanks | told
-                found.append(Row(row.place, values, row.labels, headers=headers, design=row.design))
-    return found
+        for i, row in enumerate(rows):
+            if any(map(row.has_number, telltale)):
+                told = {name: row.columns.get(header) for name, header in headers.items()}
+                yield i, Record(row.place, blanks | told, headers)
 
 
-def _headers(rows: Sequence[Row]) -> list[str]:
-    headers = list(dict.fromkeys(header for row in rows for header in row.tiers))
-    wordy = [
-        header
-        for header in headers
-        if ":" not in header and not holds_results([row.tiers.get(header) for row in rows])
+def _headers(rows: Sequence[Record], definition: Definition) -> list[str]:
+    return [
+        name
+        for name in columns_of(rows)
+        if name not in definition.known_columns
+        and source_column(name, definition.source_names, definition.reported)
+        and (":" in name or holds_results([row.columns.get(name) for row in rows]))
     ]
-    _as_labels(rows, wordy)
-    return [header for header in headers if header not in wordy]
-
-
-def _as_labels(rows: Sequence[Row], headers: Sequence[str]) -> None:
-    for header in headers:
-        for row in rows:
-            if not cells.is_blank(value := row.tiers.pop(header, None)):
-                row.labels[header] = cells.plain(value)
 
 
 def _tiers(headers: Sequence[str], definition: Definition) -> Tiers:
@@ -125,8 +116,8 @@ def _tiers(headers: Sequence[str], definition: Definition) -> Tiers:
     return tiers
 
 
-def _filled(rows: Sequence[Row], names: Sequence[str]) -> list[str]:
-    return [n for n in names if not all(cells.is_missing(row.values.get(n)) for row in rows)]
+def _filled(rows: Sequence[Record], names: Sequence[str]) -> list[str]:
+    return [name for name in names if any(row.has_number(name) for row in rows)]
 
 
 def _name_it(name: str, definition: Definition) -> str:

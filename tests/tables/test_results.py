@@ -9,7 +9,6 @@ import pytest
 from mfbo_uq import Categorical, DataWarning, Discrete, Fidelity, InputError, Real
 from mfbo_uq.errors import RowError
 from mfbo_uq.io.tables.headers import explain_columns
-from mfbo_uq.io.tables.recorder import Recorder
 from tests.campaign.helpers import GRID, library, make, rows
 
 KNOB = Fidelity("mesh", 1, 8, target=8, sources=["HF"])
@@ -95,12 +94,12 @@ def test_with_several_objectives_a_source_reports_some_and_the_rest_may_follow()
         campaign.tell({"source": "HF", "x": 0.3, "y": 2, "zz": 3})
 
 
-def test_a_knob_is_at_its_target_where_it_is_absent_or_the_source_lacks_it():
+def test_a_knob_is_at_its_target_where_it_is_left_out_and_blank_where_the_source_lacks_it():
     campaign = make([Real("x", 0, 1), KNOB])
     campaign.tell({"source": ["HF", "HF", "LF"], "x": 0.5, "mesh": [2, None, 2], "y": [1, 2, 3]})
     campaign.tell({"source": "HF", "x": 0.6, "y": 4})
     campaign.tell({"run_id": 1, "mesh": "n/a", "y": 1})
-    assert campaign.runs["mesh"].tolist() == [2, 8, 8, 8]
+    assert campaign.runs["mesh"].fillna(0).tolist() == [2, 8, 0, 8]
 
 
 def test_an_unlisted_number_is_kept_with_a_warning():
@@ -124,11 +123,10 @@ def test_an_unlisted_number_is_kept_with_a_warning():
 )
 def test_a_suggestion_keeps_its_expected_cost_unless_something_else_is_told(row, cost):
     campaign = pending([Real("x", 0, 1), KNOB], mesh=2, cost=2.5)
-    recorder = Recorder(
-        campaign.definition, None, [replace(campaign.ledger[0], origin="search")], False
-    )
-    recorder.tell({"run_id": 1, **row}, replicates=False)
-    assert recorder.runs[0].cost == cost
+    asked = replace(campaign._study.runs[0], origin="search")
+    campaign._study = replace(campaign._study, runs=(asked,))
+    campaign.tell({"run_id": 1, **row})
+    assert campaign.spent == cost
 
 
 @pytest.mark.parametrize("cost", [-2, np.inf, "free"])

@@ -1,0 +1,143 @@
+"""A row about a run on record: its result, or a correction."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from mfbo_uq.study import cells
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.locating import relocate
+from mfbo_uq.study.rows import Row
+from mfbo_uq.study.runs import Run
+from mfbo_uq.study.specs import Design, Real
+
+if TYPE_CHECKING:
+    from mfbo_uq.study.study import Study
+
+
+def corrected(study: "Study", old: Run, row: Row, *, overwrite: bool) -> Run:
+    """The run after the row. Only with `overwrite` may a run that has ended change its facts."""
+    definition, source = study.definition, row.source or old.source
+    settled = old.status != "pending" and not overwrite
+    design, labels = relocate(study, row, old, settled=settled)
+    design = definition.blanked(design, source)
+    if source == old.source and design == definition.blanked(old.design, source):
+        design = old.design
+    # What is on record need not be told again, but a row must say something.
+    says_something = row.status or any(name in row.columns for name in definition.measured)
+    if not (says_something and old.outcomes and old.status in ("completed", "excluded")):
+        check_results(study, row)
+    new = _with_results(definition, old, row, overwrite=overwrite)
+    new = replace(new, source=source, design=design, labels=labels, note=row.note or old.note)
+    new = replace(new, cost=_cost(study, old, new, row.cost))
+    if settled:
+        _refuse_conflict(study, old, new, row)
+    if design != old.design:
+        _refuse_mangled(definition, old, new, row)
+    doubt_inputs(definition, row, design, ranges=design != old.design)
+    return new
+
+
+def check_results(study: "Study", row: Row) -> None:
+    """Refuse a row that lacks a result which it needs."""
+    definition, needed = study.definition, study.definition.deciding
+    status, present = row.ending(definition), [name for name in needed if name in row.columns]
+    is_unmeasured = status == "completed" and not any(name in row.outcomes for name in needed)
+    if is_unmeasured or (status is None and not present):
+        raise row.blank((present or needed)[0], "it is blank. Fill in a number")
+    if status == "completed" and row.source == definition.target_source:
+        for name in (name for name in definition.measured if name not in row.columns):
+            if len(definition.objectives) == 1:
+                raise row.missing(name)
+            for label in [label for label in row.labels if label not in study.labels][:1]:
+                row.doubts.append(f"no column {name!r}; {label!r} was kept as a label")
+
+
+def doubt_inputs(definition: Definition, row: Row, design: Design, *, ranges: bool) -> None:
+    for i, name in ((i, definition.names[i]) for i in row.inputs if design[i] is None):
+        if name in row.columns and i not in definition.knobs:
+            row.doubts.append(f"{name} does not apply, so its value was left out")
+    if ranges and (names := definition.outside_ranges(design)):
+        row.doubts.append(f"outside the range of {cells.listing(names)}; kept, as old data")
+
+
+def _with_results(definition: Definition, old: Run, row: Row, *, overwrite: bool) -> Run:
+    def merged(kept: Mapping[str, float], told: Mapping[str, float]) -> dict[str, float]:
+        """A number that a spreadsheet has merely shortened keeps its digits."""
+        same = {k for k in kept.keys() & told.keys() if cells.same_number(told[k], kept[k])}
+        return dict(kept) | {k: v for k, v in told.items() if overwrite or k not in same}
+
+    outcomes = merged(old.outcomes, row.outcomes)
+    censored = {k: v for k, v in old.censored.items() if k not in row.outcomes} | {**row.censored}
+    changed = {
+        k
+        for k, v in old.outcomes.items()
+        if not cells.same_number(outcomes[k], v) or censored.get(k) != old.censored.get(k)
+    }
+    errors = merged({k: v for k, v in old.errors.items() if k not in changed}, row.errors)
+    status = row.ending(definition)
+    stays_out = old.status == "excluded" and old.outcomes and not (changed or row.status)
+    if status is None or stays_out or (status == "pending" and not overwrite):
+        status = old.status
+    if status == "pending" != old.status:
+        outcomes, censored = dict(row.outcomes), dict(row.censored)
+    errors = {k: v for k, v in errors.items() if k in outcomes}
+    return replace(old, status=status, outcomes=outcomes, censored=censored, errors=errors)
+
+
+def _cost(study: "Study", old: Run, new: Run, told: float | None) -> float:
+    # A cost that is merely the one on record is not a statement: exported runs carry it.
+    if told is not None and not cells.same_number(told, old.cost):
+        return told
+    if old.status == "pending" and old.origin != "outside":  # The planner's expectation.
+        same_knobs = study.definition.with_knobs(new.design, old.design) == new.design
+        same_price = new.source == old.source and study.price(new) == study.price(old)
+        stands = same_knobs and same_price and new.status != "cancelled"
+    else:
+        is_same = (new.source, new.design, new.labels) == (old.source, old.design, old.labels)
+        stands = _is_stated(study, old) or (is_same and "cancelled" not in (new.status, old.status))
+    return old.cost if stands else study.price(new)
+
+
+def _is_stated(study: "Study", run: Run) -> bool:
+    """Whether the run's cost was told. What a source cost before a new price is not known."""
+    is_repriced = run.run_id < study.definition.priced_from.get(run.source, 0)
+    return not is_repriced and run.cost != study.price(run)
+
+
+def _refuse_mangled(definition: Definition, old: Run, new: Run, row: Row) -> None:
+    """A spreadsheet in another locale can turn 12.345678 into 12345678."""
+    for p, before, value in zip(definition.parameters, old.design, new.design, strict=True):
+        is_new = value not in (None, before)
+        if (
+            is_new
+            and isinstance(p, Real)
+            and abs(value - (p.low + p.high) / 2) > 2 * (p.high - p.low)
+        ):
+            raise row.error(
+                p.name,
+                f"{value} is far outside {p.low:g} to {p.high:g}. Check the decimal mark, or tell "
+                "it without a run_id",
+            )
+
+
+def _refuse_conflict(study: "Study", old: Run, new: Run, row: Row) -> None:
+    definition = study.definition
+    facts: list[tuple[str, object, object]] = [
+        ("source", old.source, new.source),
+        ("status", old.status, new.status),
+    ]
+    if (name := definition.id) is not None and name in old.labels:
+        facts.append((name, old.labels[name], new.labels.get(name)))
+    facts += zip(definition.names, old.design, new.design, strict=True)
+    facts += [(name, old.written(name), new.written(name)) for name in old.outcomes]
+    facts += [(definition.error_columns[k], v, new.errors.get(k)) for k, v in old.errors.items()]
+    if _is_stated(study, old):
+        facts.append(("cost", old.cost, new.cost))
+    for column, before, after in facts:
+        if before != after:
+            raise row.error(
+                column,
+                f"run {old.run_id} already has {before!r}, not {after!r}. To correct it, tell "
+                "with overwrite=True (--overwrite)",
+            )
