@@ -165,8 +165,8 @@ def _with_room_for_results(asked: "pd.DataFrame", campaign: "Campaign") -> "pd.D
 @click.command()
 @options.campaign
 @click.argument("results", type=options.FILE)
-@click.option("--overwrite", is_flag=True, help="Correct runs that already have another result.")
-@click.option("--replicates", is_flag=True, help="Add rows even if identical ones are on record.")
+@click.option("--overwrite", is_flag=True, help="Correct runs that have another result or design.")
+@click.option("--replicates", is_flag=True, help="Add rows as further runs, even if on record.")
 @click.option("--no-check", is_flag=True, help="Do not fit a model to look for suspect results.")
 @options.dialect
 def tell(path: Path, results: Path, no_check: bool, dialect: "Dialect", **flags: bool) -> None:
