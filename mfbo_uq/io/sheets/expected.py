@@ -7,6 +7,7 @@ from typing import Literal
 
 import pandas as pd
 
+from mfbo_uq.study.cells import as_number
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.runs import Run
 from mfbo_uq.study.specs import Categorical, fold
@@ -47,6 +48,16 @@ class Expected:
         aliases = {fold(h): y if s == target else f"{s}:{y}" for h, (s, y) in held.items()}
         results = [*self.results, *held]
         return replace(self, results=results, sizes={**sizes, **self.sizes}, aliases=aliases)
+
+    def after(self, table: pd.DataFrame) -> "Expected":
+        """With the names, sizes and units of a table that was read before."""
+        seen = {
+            str(name): [number for number in map(as_number, column) if number is not None]
+            for name, column in table[:100].items()
+        }
+        sizes = {name: values for name, values in seen.items() if values} | dict(self.sizes)
+        known = replace(self, names=[*self.names, *seen], sizes=sizes)
+        return replace(known, units={**known.units_of(table), **self.units})
 
     def numeric_column(self, header: str) -> str | None:
         """The name under which a header's sizes and unit are kept, if it is known to be numeric."""

@@ -70,17 +70,11 @@ def read_tables(
         raise InputError(f"{factors} cannot hold runs as well as factors. Use two files.")
     tables: dict[Path, pd.DataFrame] = {}
     for file in dict.fromkeys(filter(None, (data, pool, factors))):
-        table = read_table(file, replace(expected, is_factors=file == factors), dialect)
-        tables[file] = table
-        # The sheet's name was meant for the first file, unless another has one of that name too.
-        dialect = replace(dialect, is_sheet_optional=True)
-        seen = {
-            str(name): [number for number in map(as_number, column) if number is not None]
-            for name, column in table[:100].items()
-        }
-        sizes = {**{name: values for name, values in seen.items() if values}, **expected.sizes}
-        expected = replace(expected, names=[*expected.names, *seen], sizes=sizes)
-        expected = replace(expected, units={**expected.units_of(table), **expected.units})
+        for earlier in tables.values():
+            expected = expected.after(earlier)
+            # The sheet's name was meant for the first file, unless this has one of that name too.
+            dialect = replace(dialect, is_sheet_optional=True)
+        tables[file] = read_table(file, replace(expected, is_factors=file == factors), dialect)
     return tables
 
 
