@@ -30,6 +30,7 @@ from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.revising import read_fills, revised, revised_objectives
 from mfbo_uq.study.rows import Row, warn_of_doubts
 from mfbo_uq.study.runs import Run
+from mfbo_uq.study.slips import refuse_slips
 from mfbo_uq.study.specs import Constraint, Level, Outcome, Parameter, Source, read_budget, whole
 from mfbo_uq.study.study import Study
 
@@ -106,6 +107,7 @@ class Campaign:
             id=id,
         )
         definition.check_magnitudes()
+        refuse_slips(definition)
         pool, known = read_pool(definition, candidates)
         self._begin(Study(definition, pool), budget, method, seed, device)
         self._study = self._told(self._study, known)
@@ -212,11 +214,10 @@ class Campaign:
         Args:
             results: A DataFrame, a dict or a list of dicts. In place of a `source` column it may
                 have a column for each source, named like `lab` or `lab:yield`.
-            overwrite: Correct runs that already have another result.
-            replicates: Add a table's outside rows even if identical ones are on record.
+            overwrite: Correct the runs on record that these rows are about.
+            replicates: Add rows as further runs, even if they repeat or contradict runs on record.
         """
-        rows, is_single = read_results(results, self._study, overwrite=overwrite)
-        replicates = replicates or is_single
+        rows = read_results(results, self._study, overwrite=overwrite)
         self._study = self._told(self._study, rows, overwrite=overwrite, replicates=replicates)
 
     def _told(self, study: Study, rows: Sequence[Row], **options: bool) -> Study:

@@ -12,6 +12,7 @@ from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import inputs
 from mfbo_uq.study.runs import Run
+from mfbo_uq.study.specs import fold
 
 _NOTE_LENGTH = 500
 
@@ -44,7 +45,10 @@ def record(campaign: Campaign, task: RunTask, result: RunResult, *, by_time: boo
     error = result.error
     if error is None:
         try:
-            campaign.tell(_row(campaign._study.definition, result.value) | facts)
+            row = _row(campaign._study.definition, result.value) | facts
+            # With the inputs beside it, an extra such as "T (max)" is plainly a label.
+            named = set(map(fold, row))
+            campaign.tell({k: v for k, v in task.arguments.items() if fold(k) not in named} | row)
         except InputError as problem:
             why = str(problem)
             if isinstance(problem, RowError):

@@ -1,16 +1,16 @@
-"""Rows that name no run: outside data, or the results of pending runs."""
+"""Rows that name no run: outside data, or the results of runs on record."""
 
-from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mfbo_uq.errors import InputError
 from mfbo_uq.study import cells
-from mfbo_uq.study.correcting import check_results, corrected, doubt_inputs
-from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.correcting import CURES, check_results, corrected, doubt_inputs
 from mfbo_uq.study.locating import locate
+from mfbo_uq.study.matching import Matcher, Pairing, same_labels
 from mfbo_uq.study.pool import id_text
 from mfbo_uq.study.rows import Row
 from mfbo_uq.study.runs import Run
@@ -21,32 +21,27 @@ if TYPE_CHECKING:
 _SKIPPED = "skipped. To add such rows as replicates, tell with replicates=True (--replicates)"
 
 
-def added(study: "Study", rows: Sequence[Row], *, replicates: bool) -> list[Run]:
-    """All runs after these rows. One that is on record is skipped, unless they are `replicates`."""
-    definition, runs = study.definition, list(study.runs)
+def added(study: "Study", rows: Sequence[Row], *, overwrite: bool, replicates: bool) -> list[Run]:
+    """All runs after these rows. Each is a new run, unless it is about one on record."""
     told = [_new_run(study, row) for row in rows]
     places = [study.pool.index(run) if study.pool else None for run in told]
-    is_pool = _lists_pool(study, places)
-    sources = {run.source for run in told}
-    earlier = Counter(_signature(definition, run) for run in runs if run.source in sources)
-    pending: dict[Hashable, list[Run]] = {}
-    for run in (run for run in runs if run.status == "pending"):
-        pending.setdefault(_subject(definition, run), []).append(run)
-    for row, run, place in zip(rows, told, places, strict=True):
-        waiting = pending.get(_subject(definition, run), []) if pending else []
-        twin = next((other for other in waiting if _has_knobs(definition, row, other)), None)
-        is_open = row.ending(definition) is None
-        by_name = place is not None and (is_pool or definition.id is not None)
-        if is_open and by_name and (is_pool or twin):
+    is_pool, pending = _lists_pool(study, places), _Pending(study)
+    matcher, runs = Matcher(study, told), list(study.runs)
+    repeats, fresh = matcher.repeats(), []
+    replicates = replicates or (rows[0].is_alone and not overwrite)
+    for i, (row, run, place) in enumerate(zip(rows, told, places, strict=True)):
+        by_name = place is not None and (is_pool or study.definition.id is not None)
+        if row.ending(study.definition) is None and by_name and (is_pool or pending.twin(row, run)):
             continue
-        if earlier and earlier[signature := _signature(definition, run)] > 0:
-            earlier[signature] -= 1
-            fate = "added again as a replicate" if replicates else _SKIPPED
-            row.doubts.append(f"already in the campaign, and {fate}")
-            if not replicates:
-                continue
-        if twin is not None:
-            waiting.remove(twin)
+        if i in repeats and not replicates:
+            if overwrite:
+                _correct(study, runs, repeats[i], row)
+            else:
+                row.doubts.append(f"already in the campaign, and {_SKIPPED}")
+            continue
+        if i in repeats:
+            row.doubts.append("already in the campaign, and added again as a replicate")
+        if twin := pending.take(row, run):
             # Neither a column for each source nor a sheet of outside data has room for run ids.
             if by_name or row.headers or (twin.origin == "outside" and run.status != "pending"):
                 runs[twin.run_id - 1] = corrected(study, twin, row, overwrite=False)
@@ -54,9 +49,71 @@ def added(study: "Study", rows: Sequence[Row], *, replicates: bool) -> list[Run]
             row.doubts.append(
                 f"the design of pending run {twin.run_id} but no run_id, so that run stays pending"
             )
-        _doubt(study, row, run, place)
-        runs.append(replace(run, run_id=len(runs) + 1))
+        fresh.append(i)
+    pairings = {} if replicates else matcher.corrections(fresh)
+    for i in fresh:
+        row, pairing = rows[i], pairings.get(i)
+        # Runs may be alike by chance, but hardly in a sheet that repeats other runs.
+        if pairing and overwrite and (repeats or pairing.differs != "labels"):
+            _correct(study, runs, pairing, row)
+            continue
+        if pairing and (repeats or pairing.differs == "result"):
+            is_sure = bool(repeats) or matcher.named(told[i]) == pairing.run.run_id
+            _question(row, pairing, is_sure=is_sure)
+        elif overwrite and not replicates:
+            row.doubts.append("it corrects no run on record, so it was added")
+        _doubt(study, row, told[i], places[i])
+        runs.append(replace(told[i], run_id=len(runs) + 1))
     return runs
+
+
+def _correct(study: "Study", runs: list[Run], pairing: Pairing, row: Row) -> None:
+    if pairing.rival:
+        ids = f"run {pairing.run.run_id} or run {pairing.rival.run_id}"
+        raise InputError(f"{row.place} could correct {ids}. Give its run_id.")
+    runs[pairing.run.run_id - 1] = corrected(study, pairing.run, row, overwrite=True)
+
+
+def _question(row: Row, pairing: Pairing, *, is_sure: bool) -> None:
+    if pairing.differs == "labels":
+        row.doubts.append("like a run on record but for its labels, so it was added as another run")
+    elif is_sure:
+        raise InputError(
+            f"{row.place} is run {pairing.run.run_id} with another {pairing.differs}. {CURES}."
+        )
+
+
+class _Pending:
+    """The pending runs, for rows that name one by its candidate's id or its design."""
+
+    def __init__(self, study: "Study") -> None:
+        self._definition = study.definition
+        self._runs: dict[Hashable, list[Run]] = {}
+        for run in (run for run in study.runs if run.status == "pending"):
+            self._runs.setdefault(self._key(run), []).append(run)
+
+    def _key(self, run: Run) -> Hashable:
+        if (name := self._definition.id) is not None and name in run.labels:
+            return run.source, id_text(run.labels[name])
+        return run.source, self._definition.blanked(run.design, run.source)
+
+    def twin(self, row: Row, run: Run) -> Run | None:
+        """One with the row's labels comes first. A knob that it leaves out may be at any value."""
+        waiting = self._runs.get(self._key(run), []) if self._runs else []
+        knobs = [(i, float(row.inputs[i])) for i in self._definition.knobs if i in row.inputs]
+        fitting = [
+            other
+            for other in waiting
+            if all(
+                other.design[i] is None or cells.is_rounding(v, other.design[i]) for i, v in knobs
+            )
+        ]
+        return next((r for r in fitting if same_labels(run, r)), fitting[0] if fitting else None)
+
+    def take(self, row: Row, run: Run) -> Run | None:
+        if twin := self.twin(row, run):
+            self._runs[self._key(twin)].remove(twin)
+        return twin
 
 
 def _new_run(study: "Study", row: Row) -> Run:
@@ -89,30 +146,6 @@ def _doubt(study: "Study", row: Row, run: Run, place: int | None) -> None:
         listed = definition.blanked(study.pool.candidates[place].design, run.source)
         if definition.with_knobs(listed, run.design) != run.design:
             row.doubts.append("the inputs differ from the candidate's, and were kept as told")
-
-
-def _subject(definition: Definition, run: Run) -> Hashable:
-    """What a run is of: its source, and its candidate's id or else its design."""
-    if definition.id in run.labels:
-        return run.source, id_text(run.labels[str(definition.id)])
-    return run.source, definition.blanked(run.design, run.source)
-
-
-def _has_knobs(definition: Definition, row: Row, run: Run) -> bool:
-    """A knob that the row leaves out may be at any value."""
-    pairs = ((row.inputs.get(i), run.design[i]) for i in definition.knobs)
-    return all(a is None or b is None or cells.is_rounding(float(a), b) for a, b in pairs)
-
-
-def _signature(definition: Definition, run: Run) -> Hashable:
-    """What makes two outside rows one, to the digits that every spreadsheet keeps."""
-    values = (*definition.blanked(run.design, run.source), *map(run.written, definition.measured))
-    return (
-        run.source,
-        "completed" if run.status == "excluded" else run.status,
-        run.labels.get(definition.id or ""),
-        *(f"{v:.6g}" if isinstance(v, float) else v for v in values),
-    )
 
 
 def _lists_pool(study: "Study", places: Sequence[int | None]) -> bool:

@@ -1,18 +1,106 @@
 """A row about a run on record: its result, or a correction."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from mfbo_uq.errors import InputError
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.locating import relocate
 from mfbo_uq.study.rows import Row
-from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Design, Real
+from mfbo_uq.study.runs import ENDED, Run
+from mfbo_uq.study.specs import Design, Fidelity, Numeric, Parameter, Real
 
 if TYPE_CHECKING:
     from mfbo_uq.study.study import Study
+
+CURES = (
+    "To correct the run, tell with overwrite=True (--overwrite). To add the row as another run, "
+    "tell with replicates=True (--replicates)"
+)
+_ADJUSTMENT = 0.03  # Up to this share of its range, a setting may just have been rounded by hand.
+
+
+def applied(
+    study: "Study", rows: Sequence[Row], *, overwrite: bool, replicates: bool
+) -> tuple[list[Run], list[Row]]:
+    """All runs after the rows that name one, and the rows that are left to add."""
+    changed: dict[int, Run] = {}
+    others = []
+    for row in rows:
+        if row.run_id is None:
+            others.append(row)
+            continue
+        old = study.runs[row.run_id - 1]
+        latest = changed.get(old.run_id, old)
+        is_new = old.run_id in changed or _is_another_reading(study.definition, old, row)
+        has_ended = {latest.status, row.ending(study.definition)} <= {*ENDED}
+        if replicates and not overwrite and is_new and has_ended:
+            others.append(_replicate(study, latest, row))
+            continue
+        run = corrected(study, old, row, overwrite=overwrite)
+        if changed.setdefault(run.run_id, run) != run:
+            raise row.error(
+                "run_id",
+                f"run {run.run_id} is here twice, with different results. If it was done twice, "
+                "tell with replicates=True (--replicates)",
+            )
+    if not overwrite:
+        _refuse_foreign(study, list(changed.values()))
+    return [changed.get(run.run_id, run) for run in study.runs], others
+
+
+def _is_another_reading(definition: Definition, run: Run, row: Row) -> bool:
+    results = row.outcomes.keys() & run.outcomes.keys()
+    labels = row.labels.keys() & run.labels.keys()
+    return (
+        (row.ending(definition) == "failed") != (run.status == "failed")
+        or any(row.censored.get(name) != run.censored.get(name) for name in results)
+        or not all(cells.same_number(row.outcomes[name], run.outcomes[name]) for name in results)
+        or not all(cells.same_label(row.labels[name], run.labels[name]) for name in labels)
+    )
+
+
+def _replicate(study: "Study", run: Run, row: Row) -> Row:
+    """The row as outside data, with what it leaves out of the run's design and candidate."""
+    design, labels = relocate(study, row, run, settled=True)
+    kept = {*row.labels, *(study.pool.labels if study.pool else ())}
+    inputs = {i: value for i, value in enumerate(design) if value is not None}
+    return replace(row, inputs=inputs, labels={k: v for k, v in labels.items() if k in kept})
+
+
+def _refuse_foreign(study: "Study", told: Sequence[Run]) -> None:
+    """Another campaign's sheet has the same run ids as this one's, but other designs."""
+    pairs = [(study.runs[run.run_id - 1], run) for run in told]
+    asked = [(old, new) for old, new in pairs if old.status == "pending"]
+    strange = [old.run_id for old, new in asked if _is_unlike(study.definition, old, new)]
+    if len(strange) > max(1, len(asked) / 2):
+        raise InputError(
+            f"The runs {cells.listing(strange, 5)} differ from what was asked in most inputs, so "
+            "this may be another campaign's sheet. To add its rows as outside data, remove the "
+            "run_id column. If they were done in place of those runs, tell with overwrite=True "
+            "(--overwrite)."
+        )
+
+
+def _is_unlike(definition: Definition, old: Run, new: Run) -> bool:
+    if (name := definition.id) in old.labels and old.labels[str(name)] != new.labels.get(str(name)):
+        return True
+    far = [
+        _is_far(p, a, b)
+        for p, a, b in zip(definition.parameters, old.design, new.design, strict=True)
+        if not isinstance(p, Fidelity) and None not in (a, b)
+    ]
+    return sum(far) > len(far) / 2
+
+
+def _is_far(p: Parameter, a: Any, b: Any) -> bool:
+    if not isinstance(p, Numeric):
+        return bool(a != b)
+    scale = math.log if p.log else float
+    return abs(scale(a) - scale(b)) > _ADJUSTMENT * (scale(p.high) - scale(p.low))
 
 
 def corrected(study: "Study", old: Run, row: Row, *, overwrite: bool) -> Run:
@@ -138,6 +226,5 @@ def _refuse_conflict(study: "Study", old: Run, new: Run, row: Row) -> None:
         if before != after:
             raise row.error(
                 column,
-                f"run {old.run_id} already has {before!r}, not {after!r}. To correct it, tell "
-                "with overwrite=True (--overwrite)",
+                f"run {old.run_id} already has {before!r}, not {after!r}. {CURES}",
             )

@@ -24,7 +24,7 @@ Columns = Mapping[str, np.ndarray]
 
 _ROUND_OFF = 1e-12  # Relative, so that 0.1 + 0.2 <= 0.3 holds.
 _LEAST, _MOST = 1e-300, 1e300  # A miss is above zero, and a sum of misses is finite.
-_TOKEN = re.compile(
+TOKEN = re.compile(
     r"""(?P<text>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`(?P<quoted>[^`]*)`"""
     r"|(?P<word>(?<![\w.])[^\W\d]\w*)|(?P<space>\s)|#"
 )
@@ -68,6 +68,7 @@ class Formula:
         numbers: Those of them that it computes with, which therefore cannot be texts.
         levels: Each `(name, constant)` that it tests for equality.
         constants: The named constants that it uses.
+        tree: Its checked syntax. The last side of a comparison is a tuple of options.
     """
 
     def __init__(self, text: str) -> None:
@@ -83,12 +84,14 @@ class Formula:
         self._words: dict[str, tuple[str, bool]] = {}
         try:
             with warnings.catch_warnings(action="ignore"):  # A SMILES may hold a backslash.
-                tree = ast.parse(_TOKEN.sub(self._stand_in, text).strip(), mode="eval")
+                tree = ast.parse(TOKEN.sub(self._stand_in, text).strip(), mode="eval")
         except (SyntaxError, ValueError):
-            self.refuse("cannot be read. Write == for equality, and odd names in `backticks`")
+            self.refuse(
+                "cannot be read. Write == for equality, 10% as 0.1, and odd names in `backticks`"
+            )
         except (RecursionError, MemoryError):
             self.refuse(f"is nested more than {MAX_DEPTH} deep")
-        self._tree = self._checked(tree.body, 0)
+        self.tree = self._checked(tree.body, 0)
 
     def refuse(self, problem: str) -> NoReturn:
         shown = self.text if len(self.text) <= 80 else f"{self.text[:77]}..."
@@ -179,17 +182,17 @@ class Formula:
 
     @property
     def is_condition(self) -> bool:
-        return _is_condition(self._tree)
+        return is_condition(self.tree)
 
     @property
     def is_partial(self) -> bool:
         """Whether it divides, takes a power or calls a function, and so may be undefined."""
         risks = ast.Div | ast.FloorDiv | ast.Mod | ast.Pow | ast.Call
-        return any(isinstance(node, risks) for node in ast.walk(self._tree))
+        return any(isinstance(node, risks) for node in ast.walk(self.tree))
 
     @property
     def is_name(self) -> bool:
-        return isinstance(self._tree, ast.Name)
+        return isinstance(self.tree, ast.Name)
 
     def __call__(self, columns: Columns) -> np.ndarray:
         """Whether a condition is known to be true; or else numbers, with NaN for unknown."""
@@ -219,7 +222,7 @@ class Formula:
                 self.refuse(f"computes with {name!r}, which holds texts")
         zeros = np.zeros(np.shape(next(iter(columns.values()), 0)))
         with np.errstate(all="ignore"):
-            return [part + zeros for part in how(self._tree, given)]
+            return [part + zeros for part in how(self.tree, given)]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Formula) and self.text == other.text
@@ -250,7 +253,7 @@ def _read(column: np.ndarray) -> _Value:
     return _Value(column, np.equal(column, np.array(None)) | (column != column))
 
 
-def _is_condition(node: ast.expr) -> bool:
+def is_condition(node: ast.expr) -> bool:
     return isinstance(node, ast.BoolOp | ast.Compare) or isinstance(
         getattr(node, "op", None), ast.Not
     )
@@ -258,7 +261,7 @@ def _is_condition(node: ast.expr) -> bool:
 
 def _number(node: ast.expr, given: Mapping[str, _Value]) -> _Value:
     """All arithmetic is in floats, so a huge power is merely infinite."""
-    if _is_condition(node):
+    if is_condition(node):
         false, true = (miss > 0 for miss in _truth(node, given))
         return _Value(np.where(true == false, np.nan, true), ~(true | false))
     match node:

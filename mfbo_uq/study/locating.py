@@ -27,7 +27,8 @@ def relocate(study: "Study", row: Row, old: Run, *, settled: bool) -> Location:
     """For a row about a run on record, which is `settled` if its design should not change."""
     definition, pool, name = study.definition, study.pool, study.definition.id
     # A spreadsheet's spelling of a label, such as 1 for 001, does not replace the first.
-    told = {k: v for k, v in row.labels.items() if k == name or not same_label(v, old, k)}
+    same = {k for k, v in row.labels.items() if cells.same_label(v, old.labels.get(k, ""))}
+    told = {k: v for k, v in row.labels.items() if k == name or k not in same}
     if pool is None:
         return _as_run(study, row, old.design, exact=settled), {**old.labels, **told}
     base, index, moved = old.design, pool.index(old), False
@@ -50,10 +51,6 @@ def relocate(study: "Study", row: Row, old: Run, *, settled: bool) -> Location:
         index, moved = None, definition.with_knobs(design, old.design) != old.design
     kept = {k: v for k, v in old.labels.items() if not (moved and k in pool.labels)}
     return _in_pool(study, row, design, kept | told, index)
-
-
-def same_label(told: Level, run: Run, name: str) -> bool:
-    return name in run.labels and cells.match(told, [run.labels[name]]) is not None
 
 
 def _named(study: "Study", row: Row) -> int | None:

@@ -10,6 +10,7 @@ from mfbo_uq.study.definition import Definition, listed
 from mfbo_uq.study.objectives import Objective, read_objectives
 from mfbo_uq.study.pool import Candidate
 from mfbo_uq.study.runs import Run
+from mfbo_uq.study.slips import refuse_slips
 from mfbo_uq.study.specs import (
     Categorical,
     Constraint,
@@ -64,6 +65,7 @@ def revised(
     )
     if given or sources:
         new.check_magnitudes()
+    refuse_slips(new, old)
     return new
 
 

@@ -41,6 +41,7 @@ class Row(Line):
     Attributes:
         inputs: By the parameter's place in a design, the values that are filled in.
         labels: Any other columns, and the candidate's id.
+        is_alone: Whether it was told as one dict, and so is no part of a sheet.
         doubts: What to warn of, once the whole table has been accepted.
     """
 
@@ -54,6 +55,7 @@ class Row(Line):
     errors: Mapping[str, float] = field(default_factory=dict)
     cost: float | None = None
     note: str = ""
+    is_alone: bool = False
     doubts: list[str] = field(default_factory=list)
 
     def design(self, definition: Definition, base: Design | None = None) -> Design:

@@ -20,6 +20,7 @@ from mfbo_uq.study.specs import (
 )
 
 STATUSES = cells.STATUSES
+ENDED = ("completed", "failed", "excluded")  # The run was carried out.
 _NONE: Mapping[str, float] = MappingProxyType({})
 
 

@@ -8,7 +8,7 @@ from itertools import chain
 
 from mfbo_uq.study.adding import added
 from mfbo_uq.study.carrying import carried
-from mfbo_uq.study.correcting import corrected
+from mfbo_uq.study.correcting import applied
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.rows import Row
@@ -28,16 +28,10 @@ class Study:
         self, rows: Sequence[Row], *, overwrite: bool = False, replicates: bool = False
     ) -> "Study":
         """With each row that names a run applied to that run, and the other rows added."""
-        changed: dict[int, Run] = {}
-        for row in rows:
-            if row.run_id is not None:
-                run = corrected(self, self.runs[row.run_id - 1], row, overwrite=overwrite)
-                if changed.setdefault(run.run_id, run) != run:
-                    problem = f"run {run.run_id} is here twice, with different results"
-                    raise row.error("run_id", problem)
-        runs = [changed.get(run.run_id, run) for run in self.runs]
-        if outside := [row for row in rows if row.run_id is None]:
-            runs = added(replace(self, runs=tuple(runs)), outside, replicates=replicates)
+        options = {"overwrite": overwrite, "replicates": replicates}
+        runs, others = applied(self, rows, **options)
+        if others:
+            runs = added(replace(self, runs=tuple(runs)), others, **options)
         return replace(self, runs=tuple(with_formulas(self.definition, runs)))
 
     def revise(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mfbo_uq import Categorical, DataWarning, Discrete, Fidelity, InputError, Real
+from mfbo_uq import DataWarning, Discrete, Fidelity, InputError, Real, Source, optimize
 from mfbo_uq.errors import RowError
 from mfbo_uq.io.tables.headers import explain_columns
 from tests.campaign.helpers import GRID, library, make, rows
@@ -147,19 +147,33 @@ def test_explanations_are_ignored_but_a_users_own_columns_are_not():
 
 
 @pytest.mark.parametrize(
-    "cells", [{"Heat [C]": 950}, {"heating": 30}, {"x": 0.5, "oven": 30}, {"x": 0.5, "gaz": "Ar"}]
+    "header", ["Heat [C]", "heat(K)", "heat / °C", "heat °F", "heat in K", "heat_C", "t", "t (h)"]
 )
-def test_a_renamed_input_with_a_new_value_is_noticed(cells):
-    parameters = [Real("x", 0, 1), Real("heat", 20, 90), Categorical("gas", ["air", "Ar"])]
-    campaign = pending(parameters, heat=50, gas="air")
-    campaign.tell([{"run_id": 1, "y": 1, "operator": "R2", "humidity": 45, "heat (C)": 50}])
-    with pytest.warns(DataWarning, match="there is no column '(heat|gas)'"):
-        campaign.tell([{"run_id": 1, "y": 1, **cells}])
+def test_an_inputs_name_with_another_unit_is_refused_unless_the_input_is_there_too(header):
+    campaign = pending(
+        [Real("x", 0, 1), Real("heat", 20, 90), Real("t (min)", 0, 9)], heat=50, **{"t (min)": 2}
+    )
+    for overwrite in (False, True):
+        with pytest.raises(InputError, match=r"looks like the input '(heat|t .min.)'"):
+            campaign.tell([{"run_id": 1, "y": 1, header: 60}], overwrite=overwrite)
+    campaign.tell([{"run_id": 1, "y": 1, "heat": 50, "t (min)": 2, header: 60}])
+    assert campaign.runs[header].tolist() == [60]
 
 
-def test_a_renamed_knob_does_not_pass_for_a_result_in_silence():
-    with pytest.warns(DataWarning, match="there is no column 'mesh'"):
-        make([Real("x", 0, 1), KNOB]).tell([{"source": "HF", "x": 0.1, "mesh size": 2, "y": 1}])
+def test_a_knob_under_its_name_with_a_unit_is_not_put_at_its_target():
+    campaign, row = (
+        make([Real("x", 0, 1), KNOB]),
+        {"source": "HF", "x": 0.1, "mesh (mm)": 2, "y": 1},
+    )
+    for call in (campaign.tell, campaign.predict):
+        with pytest.raises(InputError, match="looks like the input 'mesh'"):
+            call([row])
+
+
+def test_a_function_may_report_an_extra_that_is_named_like_an_input():
+    campaign = make(sources=[Source("HF", 1)], budget=1)
+    optimize(campaign, {"HF": lambda p: {"y": 1, "x (max)": 7}}, progress=False)
+    assert campaign.runs[["status", "x (max)"]].to_numpy().tolist() == [["completed", 7]]
 
 
 @pytest.mark.parametrize("ids", [[1, 2], ["A-1", "A-2"]])

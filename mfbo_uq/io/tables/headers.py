@@ -8,11 +8,16 @@ from mfbo_uq.errors import InputError
 from mfbo_uq.io.tables.rows import Record, Table, column_named, records
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Categorical, Descriptors, Design, Level, Parameter, fold
+from mfbo_uq.study.specs import fold
 from mfbo_uq.study.study import Study
 
-_UNIT = re.compile(r"\s*([(\[].*[)\]]|[/,].*)$")
+# As in T (C), T [K], T/K, T in K, T °C or T_C.
+_UNIT = re.compile(
+    r"[ _]*([(\[].*[)\]]|[/,°%].*)$| in \S+$"
+    r"|[ _](deg_?)?(c|k|f|s|sec|min|h|hrs?|[kcmuμn]?[mgl]|m?mol|[kmg]?pa|m?bar|rpm|eq|equiv|pct)$"
+)
 
 
 def named_records(
@@ -120,35 +125,16 @@ def _alike(told: object, recorded: object) -> bool:
     return cells.match(told, [recorded]) is not None
 
 
-def renamed_input(
-    row: Record, labels: Collection[str], design: Design, definition: Definition, *, is_table: bool
-) -> str | None:
-    """A doubt, if one of the labels seems to hold another value of an input that has no column.
-
-    A program's single result may hold any extras, so there only the input's very name counts,
-    with or without a unit.
-    """
-    lacked = [i for i, name in enumerate(definition.names) if name not in row.columns]
-    for i, p in ((i, definition.parameters[i]) for i in lacked if design[i] is not None):
-        # A knob is often left out on purpose, so the other inputs are no evidence for it.
-        expected = len(lacked) < len(design) and i not in definition.knobs
-        for label, value in ((label, row.columns[label]) for label in labels):
-            short, long = sorted((_UNIT.sub("", fold(text)) for text in (p.name, label)), key=len)
-            is_near = is_table and (expected or long.startswith(short)) and _could_be(p, value)
-            if (short == long or is_near) and not _alike(value, design[i]):
-                return (
-                    f"there is no column {p.name!r}, and {label!r} was kept only as a label. If "
-                    "it is that input, rename it and tell it with its run_id and overwrite=True "
-                    "(--overwrite)"
-                )
-    return None
-
-
-def _could_be(p: Parameter, value: Level) -> bool:
-    if isinstance(p, Descriptors):
-        return False
-    try:
-        read = cells.parameter_value(p, value)
-    except InputError:
-        return False
-    return isinstance(p, Categorical) or p.low <= float(read) <= p.high
+def refuse_renamed(rows: Sequence[Record], definition: Definition, pool: Pool | None) -> None:
+    """An input's name with a unit is no label, unless the input has a column of its own too."""
+    theirs = {*definition.known_columns, *(pool.labels if pool else ())}
+    inputs = {_UNIT.sub("", fold(name)) or name: name for name in definition.names}
+    inputs |= {fold(name): name for name in definition.names}
+    for header in (header for header in columns_of(rows) if header not in theirs):
+        name = inputs.get(_UNIT.sub("", fold(header))) or inputs.get(fold(header))
+        if name and any(name not in row.columns and row.has(header) for row in rows):
+            raise InputError(
+                f"The column {header!r} looks like the input {name!r}, which has no column. If it "
+                f"is that input, name it {name!r}, and give it in the campaign's unit. If it is "
+                f"something else, rename it or add a column {name!r}."
+            )

@@ -19,27 +19,28 @@ from mfbo_uq.study.study import Study
 _MAY_BE_FAILURE = ("n/a", "#n/a", "n.a.", "n.d.", "-")
 
 
-def read_results(table: Table, study: Study, *, overwrite: bool) -> tuple[list[Row], bool]:
-    """The rows of a table of results, and whether it was one dict, as a program tells it."""
+def read_results(table: Table, study: Study, *, overwrite: bool) -> list[Row]:
+    """The rows of a table of results."""
     definition, pool = study.definition, study.pool
     records = headers.named_records(table, definition, study.labels, are_runs=pool is None)
     headers.drop_explanations(records, definition)
     records = [record for record in records if not record.is_empty]
-    is_single = isinstance(table, Mapping) and len(records) == 1
+    is_alone = isinstance(table, Mapping) and len(records) == 1
+    headers.refuse_renamed(records, definition, pool)
     doubt = headers.settle_ids(records, study, overwrite=overwrite)
     waiting: dict[str, set[str]] = {}
     for run in (run for run in study.runs if run.status == "pending" and definition.id):
         waiting.setdefault(id_text(run.labels.get(str(definition.id))), set()).add(run.source)
     records = tiers.one_result_each(records, study)
-    rows = [_read_row(record, study, waiting, is_table=not is_single) for record in records]
+    rows = [_read_row(record, study, waiting) for record in records]
+    for row in rows:
+        row.is_alone = is_alone
     if doubt and rows:
         rows[0].doubts.append(doubt)
-    return rows, is_single
+    return rows
 
 
-def _read_row(
-    record: Record, study: Study, waiting: Mapping[str, set[str]], *, is_table: bool
-) -> Row:
+def _read_row(record: Record, study: Study, waiting: Mapping[str, set[str]]) -> Row:
     definition, pool, run = study.definition, study.pool, None
     if record.has("run_id"):
         run = study.runs[record.read("run_id", partial(_run_id, len(study.runs))) - 1]
@@ -55,11 +56,6 @@ def _read_row(
         is_marked = any(fold(record.columns.get(n)) in _MAY_BE_FAILURE for n in definition.deciding)
         if is_marked and run.status == "pending" and row.ending(definition) is None:
             row.doubts.append("no result, so the run stays pending. If it failed, say so in status")
-    if labels := [name for name in row.labels if pool is None or name not in pool.labels]:
-        targets = tuple(getattr(p, "target", None) for p in definition.parameters)
-        design = run.design if run else targets
-        doubt = headers.renamed_input(record, labels, design, definition, is_table=is_table)
-        row.doubts += [doubt] if doubt else []
     return row
 
 
@@ -192,7 +188,9 @@ def read_designs(points: Table, study: Study, source: str) -> list[Location]:
     definition, pool, found = study.definition, study.pool, []
     if definition.id is None and not definition.descriptors:
         study = replace(study, pool=None)
-    for record in headers.named_records(points, definition, pool.labels if pool else ()):
+    records = headers.named_records(points, definition, pool.labels if pool else ())
+    headers.refuse_renamed(records, definition, pool)
+    for record in records:
         row = read_design(record, definition, source, definition.lacked(source))
         row.inputs = {**row.inputs, **_descriptors(record, definition, pool)}
         found.append(locate(study, row))
