@@ -178,3 +178,11 @@ def test_sharing_loses_neither_unsaved_results_nor_another_campaign(path):
         with pytest.raises(StaleFileError), writer.shared(path):
             pytest.fail("The block must not start.")
     assert (path.read_bytes(), len(campaign.runs)) == (content, 1)
+
+
+def test_a_file_of_format_4_keeps_its_units_and_an_older_one_has_none():
+    campaign = Campaign.load(FORMAT_2.with_name("format_4.json"))
+    campaign.revise(budget=9, sources=[Source("model", 1)])
+    assert reloaded(campaign)._study.definition.units == {"time": ("min", 1), "yield": ("%", 1)}
+    assert campaign.runs["yield"].tolist() == [12, 48, 71]
+    assert Campaign.load(FORMAT_2)._study.definition.units == {}

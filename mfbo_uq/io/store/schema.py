@@ -14,7 +14,7 @@ from mfbo_uq.study.runs import Run
 from mfbo_uq.study.specs import Design, Level
 from mfbo_uq.study.study import Study
 
-FORMAT = 3
+FORMAT = 4  # Each format only adds keys, so an older file opens with their defaults.
 _ONE, _MANY = "(one)", "(many)"  # The two forms that runs and candidates come in.
 
 
