@@ -147,6 +147,7 @@ def test_the_printed_flag_works_whatever_the_names():
 def test_inputs_overrules_what_would_be_taken_for_a_label():
     assert init("--inputs speed,tray", tray=[1, 2, 3] * 3, hum=SPEED)[0].names == ["speed", "tray"]
     assert init("--inputs speed --range hum=0:10")[0].names == ["speed", "hum"]
+    assert init("--inputs speed:gap", fan=[5] * 9, gap=[None] * 9)[0].names == ["speed"]
 
 
 @pytest.mark.parametrize("values", [(1, 2), (4, 5), (-1, 0), (0, 1)])

@@ -85,10 +85,12 @@ def infer(data: Dataset | None, pool: Dataset | None, hints: Hints) -> Inferred:
             found.labels[column] = reason or "not among --inputs"
         elif column in categories or not (column in numbers or _is_numeric(holders)):
             found.inputs[column] = category(column, holders, column in named, column in optional)
-        elif len((seen := observed(holders, column in optional)).values) > 1 or column in named:
-            found.inputs[column] = seen
         else:
+            found.inputs[column] = observed(holders, column in optional)
+        seen = found.inputs.get(column)
+        if isinstance(seen, Observed) and len(seen.values) < 2 and column not in named:
             found.labels[column] = "it never varies"
+            del found.inputs[column]
     if not found.inputs:
         reasons = "; ".join([f"{name}: {what}" for name, what in found.labels.items()][:20])
         raise InputError(f"No column can serve as an input: {reasons or 'there are none'}.")
