@@ -21,8 +21,6 @@ from botorch.models import MultiTaskGP
 from benchmarks import common
 from benchmarks.engines import fit_stock, unit_cube
 from mfbo_uq import LMGP, ValueOfInformation, fit_lmgp, optimize_over_sources, problems
-from mfbo_uq.models.lmgp.closed_form import ClosedForm
-from mfbo_uq.models.lmgp.objective import Objective
 
 WING = problems.load("wing")
 PEER_SECONDS = 120
@@ -73,45 +71,6 @@ def positive_definite(n: int, device: str) -> torch.Tensor:
     return K.fill_diagonal_(1.0)
 
 
-def gradient(options: argparse.Namespace) -> str:
-    device, rows = options.device, []
-    for n in (100, 500, 2000):
-        K, repeats = positive_definite(n, device), max(3, 10_000 // n)
-        algebra = seconds(
-            lambda K=K: torch.cholesky_inverse(torch.linalg.cholesky(K)), device, repeats
-        )
-        for preset, weight in (("paper", 0), ("paper", 0.08), ("robust", 0.08)):
-            model = LMGP(*wing(n, device), preset=preset)
-            paths = [kind(model, weight, "loo") for kind in (Objective, ClosedForm)]
-            theta = paths[0].layout.read()[None]
-            plain, fast = (seconds(lambda f=f, t=theta: f(t), device, repeats) for f in paths)
-            a, b = (
-                torch.cat([parts[0, :1], slope[0]]) for parts, slope in (f(theta) for f in paths)
-            )
-            gap = ((a - b).abs().max() / a.abs().max()).item()
-            rows.append(
-                [
-                    n,
-                    preset,
-                    "yes" if weight else "no",
-                    f"{1e3 * fast:.1f}",
-                    f"{plain / fast:.1f}x",
-                    f"{fast / algebra:.1f}x",
-                    f"{gap:.0e}",
-                ]
-            )
-    header = [
-        "Rows",
-        "Preset",
-        "Interval score",
-        "ms",
-        "Faster than autograd",
-        "Of Cholesky and inverse",
-        "Relative difference",
-    ]
-    return common.markdown(header, rows)
-
-
 def fit(options: argparse.Namespace) -> str:
     device, rows = options.device, []
     for n in (100, 500):
@@ -128,6 +87,10 @@ def fit(options: argparse.Namespace) -> str:
                 f"{held_out_error(peer, X):.2f}",
             ]
         )
+        own = LMGP(X, Y)
+        stock = seconds(lambda own=own: fit_stock(own, timeout_sec=PEER_SECONDS), device)
+        cells = f"{stock:.1f}", f"{theirs / stock:.1f}x", f"{held_out_error(own, X):.2f}"
+        rows.append([n, "robust, by fit_gpytorch_mll", *cells])
         variants = {
             "robust": ("robust", X, {}),
             "robust, Adam alone": ("robust", X, {"finish_steps": 0}),
@@ -142,7 +105,7 @@ def fit(options: argparse.Namespace) -> str:
                     n,
                     label,
                     f"{ours:.1f}",
-                    f"{theirs / ours:.0f}x",
+                    f"{theirs / ours:.1f}x",
                     f"{held_out_error(model, inputs):.2f}",
                 ]
             )
@@ -239,7 +202,7 @@ def cores(options: argparse.Namespace) -> str:
 
 
 # `large` reads the process's peak memory, so it comes first.
-PARTS = {part.__name__: part for part in (large, gradient, fit, demo, cores)}
+PARTS = {part.__name__: part for part in (large, fit, demo, cores)}
 
 
 def main() -> None:

@@ -9,13 +9,13 @@ if TYPE_CHECKING:
     from mfbo_uq.acquisition.information import ValueOfInformation
     from mfbo_uq.campaign import Campaign
     from mfbo_uq.errors import DataWarning, InputError, StaleFileError
+    from mfbo_uq.kernels.latent_map import LatentMapKernel
+    from mfbo_uq.kernels.robust import RobustKernel
     from mfbo_uq.models.lmgp.fit import fit_lmgp
-    from mfbo_uq.models.lmgp.kernels import LatentMapKernel
     from mfbo_uq.models.lmgp.likelihood import SourceLikelihood
     from mfbo_uq.models.lmgp.loss import interval_score, lmgp_loss
     from mfbo_uq.models.lmgp.model import LMGP
     from mfbo_uq.models.lmgp.priors import LogHalfHorseshoePrior
-    from mfbo_uq.models.lmgp.robust import RobustKernel
     from mfbo_uq.models.multi_source.model import MultiSourceGP
     from mfbo_uq.optim.batches import optimize_over_sources
     from mfbo_uq.planning.method import Method
@@ -86,8 +86,8 @@ _HOMES = {
     "errors": "DataWarning InputError StaleFileError",
     "models.lmgp.fit": "fit_lmgp",
     "models.lmgp.loss": "interval_score lmgp_loss",
-    "models.lmgp.kernels": "LatentMapKernel",
-    "models.lmgp.robust": "RobustKernel",
+    "kernels.latent_map": "LatentMapKernel",
+    "kernels.robust": "RobustKernel",
     "models.lmgp.likelihood": "SourceLikelihood",
     "models.multi_source.model": "MultiSourceGP",
     "models.lmgp.model": "LMGP",

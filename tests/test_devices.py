@@ -11,7 +11,6 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
-from torch.utils._pytree import tree_map_only
 
 from mfbo_uq import (
     Categorical,
@@ -31,8 +30,8 @@ from mfbo_uq import (
     problems,
 )
 from mfbo_uq.models import conditional
-from mfbo_uq.models.lmgp.closed_form import ClosedForm
 from mfbo_uq.models.lmgp.loss import READINGS
+from mfbo_uq.models.lmgp.objective import MapObjective
 from mfbo_uq.models.multi_source.sampler import Sampler
 from mfbo_uq.models.optimizers import Descent, bfgs
 from tests import cokriging
@@ -70,8 +69,8 @@ def reads_back(work):
 @both
 @pytest.mark.parametrize("reading", READINGS)
 def test_a_step_of_the_fit_reads_nothing_back(preset, reading, monkeypatch):
-    objective = ClosedForm(example(preset)[0], 0.08, reading)
-    theta = objective.layout.read().repeat(3, 1)
+    objective = MapObjective(example(preset)[0], interval_reading=reading)
+    theta = objective.read().repeat(3, 1)
     expected = objective(theta)
     assert reads_back(lambda: objective(theta))  # The CPU's quicker inverse does.
     assert conditional._runs_ahead(torch.device("cuda"))
@@ -83,11 +82,8 @@ def test_a_step_of_the_fit_reads_nothing_back(preset, reading, monkeypatch):
 
 @both
 def test_a_step_of_the_fit_stays_on_its_device(preset):
-    model, _, _ = example(preset)
-    objective = ClosedForm(model, 0.08, "loo")
-    theta = objective.layout.read().repeat(3, 1).to("meta")
-    model.to("meta")
-    vars(objective).update(tree_map_only(torch.Tensor, lambda t: t.to("meta"), vars(objective)))
+    objective = MapObjective(example(preset)[0].to("meta"))
+    theta = objective.read().repeat(3, 1)
     assert Descent(objective, theta)._step(0.1).shape == (3, 3)
 
 
@@ -224,14 +220,14 @@ def test_cuda_loss_posterior_and_scores_equal_the_cpus(preset):
     def measure(device):
         model, X, _ = example(preset)
         model, X = model.to(device), X.to(device)
-        objective = ClosedForm(model, 0.08, "loo")
+        objective = MapObjective(model)
         scores = [
             kind(model, [5, 1, 1])(X[:, None])
             for kind in (CompositeAcquisition, ValueOfInformation)
         ]
         posterior = model.posterior(X)
         return [
-            *objective(objective.layout.read()[None]),
+            *objective(objective.read()[None]),
             posterior.mean,
             posterior.variance,
             *scores,

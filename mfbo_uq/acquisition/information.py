@@ -8,15 +8,12 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mfbo_uq.acquisition.base import MIN_VARIANCE, SourceAcquisition
-from mfbo_uq.models.adapter import LogValued, log_standard_improvement
+from mfbo_uq.acquisition.utility import improvement
+from mfbo_uq.models.adapter import LogValued
 from mfbo_uq.models.conditional import Conditional, Points
 
 _SURE_SHARE = 0.1  # How much of the leader's known lead a target run is paid for confirming.
-
-
-def log_improvement(mean: Tensor, sd: Tensor) -> Tensor:
-    """log E[max(0, mean + sd Z)], accurate far into the tail."""
-    return log_standard_improvement(mean / sd) + sd.log()
+_CAUTION = 0.8  # A factor on the sd of what a run would reveal.
 
 
 class _State(NamedTuple):
@@ -39,16 +36,12 @@ class ValueOfInformation(LogValued, SourceAcquisition):
     an sd of ρσ. Its worth is the expected improvement of that moving mean on the leader.
 
     A target run must also turn the leader into a measured result, so its bar is a little lower.
-    A cheap run's worth is multiplied by ρ. Every sd is multiplied by the attribute `caution`.
-    A cheap run's is also multiplied by (N ρ²)^¼, up to the attribute `optimism`, where N of them
-    cost one target run; raise that to screen a pool more widely. A `batch x q x (d + 1)`
-    input scores the sum over its runs, each given those before it. The model is used without
-    the margin that `fit_lmgp` adds. The arguments are those of `SourceAcquisition`.
+    A cheap run's worth is multiplied by ρ. A `batch x q x (d + 1)` input scores the sum over its
+    runs, each given those before it. The model is used without the margin that `fit_lmgp` adds.
+    The arguments are those of `SourceAcquisition`.
     """
 
     with_margin = False
-    caution = 0.8
-    optimism = 1.0
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
@@ -62,18 +55,13 @@ class ValueOfInformation(LogValued, SourceAcquisition):
     def climbable(self, X: Tensor) -> Tensor:
         return self._score(X, self._state)
 
-    def share(self, X: Tensor) -> Tensor:
-        """ρ² of `m x (d + 1)` single runs."""
-        return self._moments(X, self._state)[2]
-
     def _score(self, X: Tensor, state: _State) -> Tensor:
         mean, variance, share = self._moments(X, state)
         source, target = self._source_of(X), self.model.target_source
         cost, (leader, incumbent) = self.costs[source], state.rivals.mean.unbind(dim=-1)
         bar = leader - _SURE_SHARE * (leader - incumbent) * (source == target)
-        optimism = (self.costs[target] / cost * share).pow(0.25).clamp(1, self.optimism)
-        sd = self.caution * optimism * (variance * share).clamp_min(MIN_VARIANCE).sqrt()
-        value = log_improvement(mean - bar, sd) + (source != target) * share.log() / 2 - cost.log()
+        sd = _CAUTION * (variance * share).clamp_min(MIN_VARIANCE).sqrt()
+        value = (improvement(mean - bar, sd) / cost).log() + (source != target) * share.log() / 2
         return value + self._log_feasible(X) if self.limits else value
 
     def _moments(self, X: Tensor, state: _State) -> tuple[Tensor, Tensor, Tensor]:
@@ -100,9 +88,6 @@ class ValueOfInformation(LogValued, SourceAcquisition):
         return pair.mean[..., 0], variance, share
 
     def _prepare(self) -> None:
-        self._find_rivals()
-
-    def _find_rivals(self) -> None:
         X = self.model.train_inputs[0]
         on_target = self._source_of(X) == self.model.target_source
         rows = X[on_target] if on_target.any() else self._at_target(X[-400:])

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import torch
 from gpytorch import Module
-from gpytorch.priors import LogNormalPrior, NormalPrior, Prior
+from gpytorch.priors import Prior
 from torch import Tensor
 
 
@@ -42,29 +42,12 @@ class AboutOrigin(Scatter):
         return steps
 
 
-class Hyper(NamedTuple):
-    """A parameter with a normal prior or, if it is a logarithm (`log`), a log-normal one."""
-
-    start: Tensor
-    mean: float
-    sd: float
-    scatter: Scatter = Scatter()
-    log: bool = False
-
-    @property
-    def kind(self) -> type[Prior]:
-        return LogNormalPrior if self.log else NormalPrior
-
-    def prior(self) -> Prior:
-        return self.kind(*torch.tensor([self.mean, self.sd], dtype=torch.float64))
-
-
 def add_parameter(
     module: Module, name: str, value: Tensor, prior: Prior | None,
     *, scatter: Scatter | None = None, prior_on_exp: bool = False,
 ) -> None:  # fmt: skip
     """Register an unconstrained parameter, its prior as `<name>_prior`, and its starts."""
-    module.register_parameter(name, torch.nn.Parameter(value.clone()))
+    module.register_parameter(name, torch.nn.Parameter(value.clone(), value.numel() > 0))
     module.scatters = {**getattr(module, "scatters", {}), name: scatter or Scatter()}
     if prior is not None:
         # GPyTorch's own closures for a named parameter cannot be pickled.

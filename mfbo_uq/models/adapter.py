@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import torch
-from botorch.acquisition.analytic import _log_ei_helper
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.outcome import OutcomeTransform
@@ -20,12 +19,6 @@ from mfbo_uq.errors import InputError
 from mfbo_uq.models.ax import AxModel
 
 DefaultType = _DefaultType
-
-
-def log_standard_improvement(z: Tensor) -> Tensor:
-    """log E[max(0, z + Z)] for a standard normal Z, accurate far into the tail."""
-    value: Tensor = _log_ei_helper(z)
-    return value
 
 
 class LogValued:

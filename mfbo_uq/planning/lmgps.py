@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from mfbo_uq.acquisition.base import ModelLimit
+from mfbo_uq.kernels.robust import RobustKernel
 from mfbo_uq.models.lmgp.fit import fit_lmgp
 from mfbo_uq.models.lmgp.model import LMGP
-from mfbo_uq.models.lmgp.robust import RobustKernel
 from mfbo_uq.models.lmgp.warm import export_state, import_state
 from mfbo_uq.models.transforms import mirror
 from mfbo_uq.planning.encoder import Encoder

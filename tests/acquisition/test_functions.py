@@ -67,19 +67,14 @@ def test_value_of_information_matches_the_oracle(preset):
             / (covariance[2, 2] + oracle.noise[source])
         )
         gap = mean[0] - means[leader] + (source == 0) * 0.1 * (means[leader] - means[incumbent])
-        sd = 0.8 * np.clip((10 / COSTS[source] * share) ** 0.25, 1, 1.7) * np.sqrt(variance * share)
+        sd = 0.8 * np.sqrt(variance * share)
         worth = (gap * norm.cdf(gap / sd) + sd * norm.pdf(gap / sd)) * (
             np.sqrt(share) if source else 1
         )
         expected.append(worth / COSTS[source])
-    acquisition = ValueOfInformation(model, COSTS)
-    acquisition.optimism = 1.7
-    assert_allclose(
-        acquisition(X[:, None]).detach().exp(),
-        expected,
-        rtol=1e-6,
-        atol=1e-200,
-    )
+    found = ValueOfInformation(model, COSTS)(X[:, None]).detach()
+    assert found.isfinite().all()
+    assert_allclose(found.exp(), expected, rtol=1e-6, atol=1e-16)  # Hopeless runs are softened.
 
 
 @kinds

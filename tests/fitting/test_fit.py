@@ -4,8 +4,8 @@ from botorch.exceptions import OptimizationWarning
 from torch.testing import assert_close
 
 from mfbo_uq import LMGP, InputError, fit_lmgp, lmgp_loss, problems
-from mfbo_uq.models.lmgp.closed_form import ClosedForm
 from mfbo_uq.models.lmgp.fit import seeded
+from mfbo_uq.models.lmgp.objective import MapObjective
 from mfbo_uq.models.lmgp.starts import subset
 from mfbo_uq.models.lmgp.warm import export_state, import_state
 from mfbo_uq.models.optimizers import Descent
@@ -76,15 +76,9 @@ def test_the_finish_stops_once_it_has_converged_and_says_whether_it_has():
     assert len(long.history.total) < 300
 
 
-def test_both_paths_reach_the_same_fit():
-    options = {"seed": 0, "num_starts": 2, "max_steps": 20, "finish_steps": 0}
-    fast, plain = (fit_lmgp(example("robust")[0], closed_form=c, **options) for c in (True, False))
-    assert_close(fast.history.total, plain.history.total, rtol=1e-5, atol=1e-5)
-
-
 def test_a_failed_start_does_not_end_the_fit():
-    objective = ClosedForm(example("paper")[0], 0.08, "loo")
-    good = objective.layout.read()
+    objective = MapObjective(example("paper")[0])
+    good = objective.read()
     alone, mixed = (
         Descent(objective, good[None]),
         Descent(objective, torch.stack([good * torch.nan, good + 900, good])),
@@ -149,10 +143,10 @@ def test_a_fit_without_the_interval_score_still_reports_it():
 def test_only_the_papers_campaign_pays_for_the_interval_score(method, weight, monkeypatch):
     weights = []
 
-    def descent(objective, starts):
-        weights.append(objective.interval_weight)
-        return Descent(objective, starts)
+    def loss(model, **options):
+        weights.append(options.get("interval_weight"))
+        return lmgp_loss(model, **options)
 
-    monkeypatch.setattr("mfbo_uq.models.lmgp.fit.Descent", descent)
+    monkeypatch.setattr("mfbo_uq.models.lmgp.objective.lmgp_loss", loss)
     assert started(method=method).model is not None
-    assert weights == [weight]
+    assert set(weights) == {weight}

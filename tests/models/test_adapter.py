@@ -56,5 +56,5 @@ def test_only_the_adapter_uses_private_names(inherited):
         path.relative_to(PACKAGE).as_posix(): private_names(path, inherited)
         for path in PACKAGE.rglob("*.py")
     }
-    assert found.pop("models/adapter.py") >= {"_log_ei_helper", "_clear_cache", "_is_linear"}
+    assert found.pop("models/adapter.py") >= {"_DefaultType", "_clear_cache", "_is_linear"}
     assert {path: names for path, names in found.items() if names} == {}

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from torch.testing import assert_close
 
 from mfbo_uq import LMGP, ValueOfInformation, fit_lmgp
-from mfbo_uq.models.lmgp.margin import set_margin
+from mfbo_uq.models.lmgp.fit import set_margin
 from mfbo_uq.models.lmgp.warm import export_state, import_state
 from mfbo_uq.models.transforms import mirror
 from tests.oracle import Oracle, example
@@ -41,10 +41,10 @@ def test_the_margin_changes_predictions_and_nothing_else():
 
 
 def test_a_warm_start_keeps_the_fitted_sign_when_the_guess_flips():
-    (model, _, _), (flipped, _, _) = example("robust"), example("robust")
+    (model, X, _), (flipped, _, _) = example("robust"), example("robust")
     flipped.covar_module.orientation[1] *= -1
     assert import_state(flipped, export_state(model))
-    assert_close(flipped.covar_module.source_covariance(), model.covar_module.source_covariance())
+    assert_close(flipped.covar_module(X).to_dense(), model.covar_module(X).to_dense())
     assert not import_state(example("paper")[0], export_state(model))
 
 

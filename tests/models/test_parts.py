@@ -58,14 +58,12 @@ def test_lmgp_takes_another_kernel():
     assert (model.posterior(X[1::2]).mean[:, 0] - y[1::2]).abs().max() < 0.05
 
 
-def test_horseshoe_has_the_mass_of_its_formula_and_the_right_slope():
+def test_horseshoe_has_the_mass_of_its_formula():
     prior = LogHalfHorseshoePrior(0.01)
     mass, _ = integrate.quad(
         lambda u: prior.log_prob(torch.tensor(u).double()).exp().item(), -40, 25, points=[-5]
     )
     assert mass == pytest.approx(np.pi * np.sqrt(3) * 0.01, rel=1e-4)
-    u = torch.linspace(-30, 20, 11, dtype=torch.float64, requires_grad=True)
-    assert_close(prior.score(u), torch.autograd.grad(prior.log_prob(u).sum(), u)[0])
 
 
 def test_noise_may_be_known_for_only_some_sources():

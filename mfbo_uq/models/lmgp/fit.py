@@ -3,23 +3,22 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from botorch.exceptions import OptimizationWarning
 from gpytorch.models import ExactGP
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.models.lmgp.closed_form import ClosedForm, has_closed_form
-from mfbo_uq.models.lmgp.loss import Loss, check_reading
-from mfbo_uq.models.lmgp.margin import set_margin
+from mfbo_uq.kernels.robust import WEIGHT_FLOOR, RobustKernel
+from mfbo_uq.models.lmgp.loss import Loss, check_reading, lmgp_loss
 from mfbo_uq.models.lmgp.model import LMGP
-from mfbo_uq.models.lmgp.objective import Objective
+from mfbo_uq.models.lmgp.objective import MapObjective
 from mfbo_uq.models.lmgp.starts import draw_starts, subset
 from mfbo_uq.models.optimizers import Descent
 from mfbo_uq.threads import threads_for
 
 _RACE_ROWS = 250  # Enough to tell good starts from poor ones.
-_PAPERS_WEIGHT = 0.08
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ def seeded(seed: int | None) -> torch.Generator:
 def fit_lmgp(
     model: ExactGP,
     *,
-    interval_weight: float = _PAPERS_WEIGHT,
+    interval_weight: float = 0.08,
     seed: int | None = None,
     interval_reading: str = "loo",
     num_starts: int = 8,
@@ -57,7 +56,6 @@ def fit_lmgp(
     finish_steps: int = 150,
     lr: float = 0.15,
     max_rows: int = 1000,
-    closed_form: bool = True,
     margin: bool = True,
 ) -> FitResult:
     """Fit an `LMGP`, or any exact GP, in place, and leave it in eval mode.
@@ -74,7 +72,6 @@ def fit_lmgp(
         lr: Adam's step size.
         max_rows: With more rows than this, the hyperparameters are fitted to a subset that
             keeps the target's rows. Predictions still use every row.
-        closed_form: Use the tuned path where the model allows it, instead of autograd.
         margin: Widen a `robust` model's predictions, by more when target rows are few. The
             parameters, the reported loss and `noise_std` do not include it.
     """
@@ -85,20 +82,13 @@ def fit_lmgp(
         raise InputError("A fit needs at least one start, one row and one step.")
     model.train()
     generator = seeded(seed)
-    kind = ClosedForm if closed_form and has_closed_form(model) else Objective
-    rows = subset(model, max_rows, generator)
-    objective = race = kind(model, interval_weight, interval_reading, rows)
-    if (
-        max_steps
-        and finish_steps
-        and (few := subset(model, min(_RACE_ROWS, max_rows), generator)) is not None
-    ):
-        race = kind(model, interval_weight, interval_reading, few)
-    before = objective.layout.read()
-
-    descent = Descent(
-        race, draw_starts(model, objective.layout, num_starts, generator, warm=warm_start)
+    on_rows = partial(
+        MapObjective, model, interval_weight=interval_weight, interval_reading=interval_reading
     )
+    objective = race = on_rows(rows := subset(model, max_rows, generator))
+    if max_steps and finish_steps and objective.size > _RACE_ROWS:
+        race = on_rows(subset(model, min(_RACE_ROWS, max_rows), generator))
+    descent = Descent(race, draw_starts(model, objective, num_starts, generator, warm=warm_start))
     with threads_for(race.size):
         converged = descent.adam(max_steps, lr)
     if finish_steps:
@@ -107,19 +97,20 @@ def fit_lmgp(
     descent.keep(1)
     loss, map_loss, score = descent.best_parts[0].tolist()
     if not math.isfinite(loss) and warm_start:
-        objective.layout.write(before)
         return fit_lmgp(
             model, interval_weight=interval_weight, seed=seed, interval_reading=interval_reading,
-            max_rows=max_rows, closed_form=closed_form, margin=margin,
+            max_rows=max_rows, margin=margin,
         )  # fmt: skip
-    if not math.isfinite(loss):
+    if math.isfinite(loss):
+        objective.write(descent.best[0])
+    else:
         message = "No start gave a finite loss, so the model keeps the values it had."
         warnings.warn(message, OptimizationWarning, stacklevel=2)
     history = descent.history[0].cpu().clone()
     if not interval_weight:  # The steps did without the score, so the result is scored once.
-        scored = kind(model, _PAPERS_WEIGHT, interval_reading, rows)(descent.best)[0]
-        history[-1, 2] = score = float(scored[0, 2])
-    objective.layout.write(descent.best[0] if math.isfinite(loss) else before)
+        with torch.no_grad():
+            scores = lmgp_loss(model, interval_reading=interval_reading, rows=rows).interval
+        history[-1, 2] = score = float(scores.sum())
     if isinstance(model, LMGP):
         set_margin(model, on=margin)
     model.eval()
@@ -127,3 +118,26 @@ def fit_lmgp(
     return FitResult(
         loss, map_loss, score, Loss(*history.unbind(dim=-1)), converged, objective.size
     )
+
+
+@torch.no_grad()
+def set_margin(model: LMGP, *, on: bool) -> None:
+    """In eval mode, make the signal's and the target's noise variance 1.3 + 20 / n times as large.
+
+    Hyperparameters fitted to n target rows explain those rows better than new ones. Scaling
+    variances together widens the intervals but leaves the mean nearly as it is, and the model
+    stays a plain GP. A level with c rows is placed on the map no better than those rows allow,
+    so its matching weight also rises, by 8 / (1 + c)^1.5.
+    """
+    if not isinstance(kernel := model.covar_module, RobustKernel):
+        return
+    X, log_noise = model.train_inputs[0], model.likelihood.log_noise
+    rows = model.likelihood.sources(X)[..., model.target_source].sum(dim=-1)
+    kernel.margin = 1 + on * (0.3 + 20 / rows.clamp_min(3)[..., None, None])
+    model.likelihood.margin = factors = torch.ones_like(log_noise)
+    if log_noise.requires_grad:  # A noise that the user has frozen stays as it is.
+        target = min(model.target_source, log_noise.shape[-2] - 1)  # The noise may be shared.
+        factors[..., target, :] = kernel.margin[..., 0, :]
+    if kernel.columns.levels:
+        counts = kernel.columns.indicators(X).sum(dim=-2, keepdim=True)
+        kernel.weight_floor[..., -counts.shape[-1] :] = WEIGHT_FLOOR + on * 8 / (1 + counts) ** 1.5

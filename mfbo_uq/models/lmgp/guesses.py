@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from mfbo_uq.kernels.base import Encoded, gaussian
-from mfbo_uq.models.lmgp.robust import RobustKernel
+from mfbo_uq.kernels.base import gaussian
+from mfbo_uq.kernels.latent_map import Encoded
+from mfbo_uq.kernels.robust import RobustKernel
 
 _ROWS_A_SOURCE = 100
 

@@ -33,7 +33,6 @@ class SourceLikelihood(RowNoise):
     train_sources: Tensor | None
     known: Tensor | None
     margin: Tensor | None  # Factors on the learned variances in eval mode, if `LMGP` has any.
-    warm_buffers = ("margin",)
 
     def __init__(
         self,

@@ -26,17 +26,9 @@ class LogHalfHorseshoePrior(PlainPrior):
         self.register_buffer("scale", torch.tensor(scale, dtype=torch.float64))
 
     def log_prob(self, u: Tensor) -> Tensor:
-        return self._density(u)[0].log() + u
-
-    def score(self, u: Tensor) -> Tensor:
-        """The derivative of `log_prob`."""
-        density, log_ratio = self._density(u)
-        return 1 - 2 * log_ratio.sigmoid() / density
+        log_ratio = math.log(3) + 2 * (self.scale.log() - u)
+        return torch.logaddexp(log_ratio, torch.zeros_like(u)).log() + u
 
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         draw = self.scale.new_empty(sample_shape)
         return (self.scale * draw.clone().cauchy_() * draw.normal_()).abs().log()
-
-    def _density(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        log_ratio = math.log(3) + 2 * (self.scale.log() - u)
-        return torch.logaddexp(log_ratio, torch.zeros_like(u)), log_ratio

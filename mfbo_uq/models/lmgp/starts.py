@@ -5,9 +5,9 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from mfbo_uq.kernels.hyper import Draw, Scatter
-from mfbo_uq.models.lmgp.kernels import LatentMapKernel
+from mfbo_uq.kernels.latent_map import LatentMapKernel
 from mfbo_uq.models.lmgp.model import LMGP
-from mfbo_uq.models.lmgp.objective import Layout
+from mfbo_uq.models.lmgp.objective import MapObjective
 
 
 def _first_seen(indicators: Tensor) -> Tensor:
@@ -17,7 +17,7 @@ def _first_seen(indicators: Tensor) -> Tensor:
 
 
 def draw_starts(
-    model: ExactGP, layout: Layout, count: int, generator: torch.Generator, *, warm: bool
+    model: ExactGP, objective: MapObjective, count: int, generator: torch.Generator, *, warm: bool
 ) -> Tensor:
     """`count x p` starts: the current values if `warm`, and the rest fresh."""
     ranks: dict[str | None, Tensor] = {}
@@ -29,7 +29,7 @@ def draw_starts(
         cheap = [s for s in ranks["sources"].argsort().tolist() if s != model.target_source]
     initial = getattr(model, "initial_values", {})
     columns = []
-    for path, parameter in layout.parameters.items():
+    for path, parameter in objective.parameters.items():
         owner, _, name = path.rpartition(".")
         scatter = getattr(model.get_submodule(owner), "scatters", {}).get(name, Scatter())
         shape = (count, *parameter.shape)
@@ -41,7 +41,7 @@ def draw_starts(
         starts = scatter.starts(centre, steps, Draw(generator, cheap))
         columns.append(starts.reshape(fresh, parameter.numel()))
     theta = torch.cat(columns, dim=1)
-    return torch.cat([layout.read()[None], theta]) if warm else theta
+    return torch.cat([objective.read()[None], theta]) if warm else theta
 
 
 def subset(model: ExactGP, size: int, generator: torch.Generator) -> Tensor | None:

@@ -1,49 +1,34 @@
-"""Hyperparameters as plain numbers, to start the next fit from.
+"""Hyperparameters as plain numbers, to start the next fit from."""
 
-A module may name `warm_buffers` to be saved with its parameters, and may define
-`adapt(saved, prefix)` to alter the saved values before they are set.
-"""
+from collections.abc import Mapping
 
-from collections.abc import Iterator, Mapping
-from typing import Any
-
-import torch
 from torch import Tensor
 
-from mfbo_uq.models.adapter import RawInputGP
+from mfbo_uq.models.lmgp.model import LMGP
 
-State = dict[str, list[float]]
-
-
-def _modules(model: torch.nn.Module) -> Iterator[tuple[str, Any]]:
-    return ((path and f"{path}.", module) for path, module in model.named_modules())
+_FITTED_BUFFERS = (".orientation", ".weight_floor", ".margin")
+_TURN, _ORIENTATION = "covar_module.turn", "covar_module.orientation"
 
 
-def _tensors(model: torch.nn.Module) -> dict[str, Tensor]:
-    tensors: dict[str, Tensor] = dict(model.named_parameters())
-    for prefix, module in _modules(model):
-        buffers = {name: getattr(module, name) for name in getattr(module, "warm_buffers", ())}
-        tensors |= {prefix + name: value for name, value in buffers.items() if value is not None}
-    return tensors
+def _tensors(model: LMGP) -> dict[str, Tensor]:
+    buffers = {name: b for name, b in model.named_buffers() if name.endswith(_FITTED_BUFFERS)}
+    return {**dict(model.named_parameters()), **buffers}
 
 
-def export_state(model: torch.nn.Module) -> State:
+def export_state(model: LMGP) -> dict[str, list[float]]:
     return {name: value.flatten().tolist() for name, value in _tensors(model).items()}
 
 
-def import_state(model: torch.nn.Module, state: Mapping[str, list[float]]) -> bool:
+def import_state(model: LMGP, state: Mapping[str, list[float]]) -> bool:
     """Set the model's parameters, unless the state belongs to another kind of model."""
     own = _tensors(model)
-    if any(name not in own or own[name].numel() != len(v) for name, v in state.items()):
+    if {name: t.numel() for name, t in own.items()} != {name: len(v) for name, v in state.items()}:
         return False
     saved = {name: own[name].new_tensor(v).view(own[name].shape) for name, v in state.items()}
-    if saved.keys() != own.keys():
-        return False
-    for prefix, module in _modules(model):
-        if hasattr(module, "adapt"):
-            module.adapt(saved, prefix)
-    for name, tensor in own.items():
-        tensor.data.copy_(saved[name])
-    if isinstance(model, RawInputGP):
-        model.forget()
+    if _ORIENTATION in saved:  # New rows may flip a source's guessed sign; the fitted one stays.
+        turn, is_same = saved[_TURN], saved.pop(_ORIENTATION) == own[_ORIENTATION]
+        saved[_TURN] = turn.where(is_same, (-turn.cos()).acos())
+    for name, value in saved.items():
+        own[name].data.copy_(value)
+    model.forget()
     return True
