@@ -3,6 +3,6 @@
 from mfbo_uq.report.fits import calibration, profile
 from mfbo_uq.report.history import progress, spend
 from mfbo_uq.report.maps import category_map, source_map
-from mfbo_uq.report.trust import trust
+from mfbo_uq.report.sources import trust
 
 __all__ = ["calibration", "category_map", "profile", "progress", "source_map", "spend", "trust"]

@@ -4,39 +4,42 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property, wraps
+from functools import wraps
+from itertools import compress
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import torch
-from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
 from mfbo_uq.acquisition.outcomes import chance_feasible
 from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.models.lmgp.model import LMGP
 from mfbo_uq.models.multi_source.model import MultiSourceGP
-from mfbo_uq.models.predictive import Z95, Marginals, Predictive, with_columns
+from mfbo_uq.models.predictive import Z95, Marginals, Predictive
 from mfbo_uq.planning.costs import Costs
 from mfbo_uq.planning.memory import measured
 from mfbo_uq.planning.planner import Planner
 from mfbo_uq.study import cells
+from mfbo_uq.study.objectives import Objective
 from mfbo_uq.study.pool import inputs
-from mfbo_uq.study.runs import Run, set_aside
+from mfbo_uq.study.runs import Run, non_dominated, set_aside
 from mfbo_uq.study.specs import Design, Level
 from mfbo_uq.threads import threads_for
 
 _KINDS = ("mean", "std", "lower", "upper")
 Places = Sequence[tuple[Design, Mapping[str, Level]]]
+Sources = frozenset[int] | None  # Those whose results a model is fitted to; None for all.
 Analysis = TypeVar("Analysis", bound=Callable[..., Any])
 FEW_MEMBERS = 8  # Enough for an average over many designs.
+DESIGNS = 256  # Enough to stand for the whole space.
 _PART = 4096  # Designs whose intervals are found at a time.
 _FAR_WRONG = 2.0  # A declared cost that is off by this factor is pointed out.
 
 
 class NoResultError(InputError):
-    """No run can be recommended yet. `state` says so without advice on what to call."""
+    """The results cannot answer a question yet. `state` says so without advice on what to call."""
 
     def __init__(self, state: str, advice: str = "") -> None:
         super().__init__(f"{state} {advice}".strip())
@@ -56,16 +59,20 @@ def once(analysis: Analysis) -> Analysis:
     return cast(Analysis, kept)
 
 
-def as_told(run: Run, outcome: str) -> float | str:
-    """A bound is text, with its sign."""
-    value = run.outcomes[outcome]
-    return f"{run.censored[outcome]}{value:.12g}" if outcome in run.censored else value
+def scores_of(objectives: Sequence[Objective], values: np.ndarray) -> np.ndarray:
+    """`n x objectives` values as scores, of which larger is better."""
+    return np.stack([o.score(values[:, i]) for i, o in enumerate(objectives)], axis=1)
 
 
-def _summarised(marginals: Marginals, sign: int) -> Tensor:
-    """`n x 4`, from a model of `sign` times the outcome, with the sd of a Gaussian as wide."""
-    lower, centre, upper = (sign * marginals.quantile(sign * z) for z in (-Z95, 0, Z95))
-    return torch.stack([centre, (upper - lower) / (2 * Z95), lower, upper], dim=1) + 0.0
+def _by_level(model: Predictive, X: Tensor, predict: Callable[[Tensor, int], Tensor]) -> Tensor:
+    """Each row's prediction. A source that does not give this outcome has the target's."""
+    levels = model.levels(X)
+    parts = [
+        predict(part, level if model.has(level) else model.target)
+        for level in levels.unique().tolist()
+        for part in X[levels == level].split(_PART)
+    ]
+    return torch.cat(parts)[levels.argsort(stable=True).argsort()]
 
 
 class Insight:
@@ -75,6 +82,8 @@ class Insight:
         self.planner, self.runs, self.records = planner, runs, planner.records(runs)
         self.definition, self.encoder = planner.definition, planner.encoder
         self.surrogates, self.pool = planner.surrogates, planner.pool
+        self.uses_ensemble = bool(self.surrogates.build)
+        self.is_exact = self.definition.sources[self.definition.target].noise == 0
         self.completed = [run for run in runs if run.status == "completed"]
         done = np.flatnonzero(self.records.is_target & self.records.has("completed"))
         self.target_runs = [runs[i] for i in done.tolist()]
@@ -86,14 +95,22 @@ class Insight:
             yield
 
     def outcome(self, name: str | None) -> str:
+        """By default, the first objective."""
         if name is not None and name not in self.definition.outcomes:
             known = cells.listing(self.definition.outcomes)
             raise InputError(f"Unknown outcome {name!r}. This campaign has {known}.")
         return name or self.definition.outcomes[0]
 
-    def check_measured(self, outcome: str) -> None:
-        if outcome in self.definition.formulas:
-            raise InputError(f"{outcome!r} is a formula, so no source measures it.")
+    def measured_outcome(self, name: str | None) -> str:
+        """By default, the first that is not a formula."""
+        if name in self.definition.formulas:
+            raise InputError(f"{name!r} is a formula, so it has no model and no source.")
+        return self.outcome(self.definition.measured[0] if name is None else name)
+
+    def goal(self, outcome: str) -> Objective:
+        """The objective that ranks designs where this outcome is shown: itself, or the first."""
+        objectives = self.definition.objectives
+        return next((o for o in objectives if o.name == outcome), objectives[0])
 
     def has(self, outcome: str) -> bool:
         return self.surrogates.has(self.records, outcome)
@@ -101,44 +118,51 @@ class Insight:
     @once
     def rows_by_source(self, outcome: str) -> np.ndarray:
         """How many results each source has. The target's count only with its knobs at theirs."""
-        has = np.isfinite(self.records.outcomes[:, self.definition.outcomes.index(outcome)])
-        count = len(self.definition.sources)
-        return np.bincount(self.surrogates.levels(self.records)[has], minlength=count + 1)[:count]
+        records, definition = self.records, self.definition
+        has = np.isfinite(records.outcomes[:, definition.outcomes.index(outcome)])
+        has &= records.is_target | (records.source != definition.target)
+        return np.bincount(records.source[has], minlength=len(definition.sources))
 
-    def _only(self, outcome: str, sources: frozenset[int] | None) -> frozenset[int] | None:
-        """None if these sources have all the results."""
+    @once
+    def varies(self, outcome: str) -> bool:
+        """Whether the target's results differ, outliers aside. Equal ones give no scale."""
+        y = self.records.outcomes[:, self.definition.outcomes.index(outcome)]
+        is_result = self.records.is_target & np.isfinite(y)
+        y = y[is_result & ~self.surrogates.outliers(self.records, outcome)]
+        return not np.allclose(y, y[:1], rtol=1e-12, atol=0)
+
+    def pair(self, source: int) -> Sources:
+        """A source is judged with the target alone, as two good ones would make each needless."""
+        return frozenset({source, self.definition.target})
+
+    def _only(self, outcome: str, sources: Sources) -> Sources:
         is_all = sources is None or sources >= set(np.flatnonzero(self.rows_by_source(outcome)))
         return None if is_all else sources
 
-    def ensemble(self, outcome: str, sources: frozenset[int] | None = None) -> MultiSourceGP:
-        """The default model, whatever the method, from the runs of just these sources."""
-        return self._ensemble(outcome, self._only(outcome, sources))
-
     @once
-    def _ensemble(self, outcome: str, only: frozenset[int] | None) -> MultiSourceGP:
-        return self.surrogates.ensemble(self.records, outcome, only=only)
+    def ensemble(self, outcome: str, sources: Sources = None) -> MultiSourceGP:
+        """The default model, whatever the method."""
+        return self.surrogates.ensemble(self.records, outcome, only=self._only(outcome, sources))
 
     def model(
-        self, outcome: str, sources: frozenset[int] | None = None, members: int | None = None
+        self, outcome: str, sources: Sources = None, members: int | None = None
     ) -> Predictive:
-        """The method's model of `sign` times the outcome, from the runs of just these sources."""
-        if self.surrogates.build and outcome not in self.definition.formulas:
+        """The method's model of `sign` times the outcome."""
+        if (sources := self._only(outcome, sources)) is None:
+            return self.surrogates.predictive(self.records, outcome, members)
+        if self.uses_ensemble:
             return self.ensemble(outcome, sources).predictive(members)
-        return self._single(outcome, self._only(outcome, sources))
+        return self._lmgp_of(outcome, sources)
 
     @once
-    def _single(self, outcome: str, only: frozenset[int] | None) -> Predictive:
-        if only is None:
-            return self.surrogates.predictive(self.records, outcome)
-        hidden = ~np.isin(self.records.source, list(only))[:, None]
+    def _lmgp_of(self, outcome: str, sources: frozenset[int]) -> Predictive:
+        hidden = ~np.isin(self.records.source, list(sources))[:, None]
         records = self.records._replace(outcomes=np.where(hidden, np.nan, self.records.outcomes))
         return self.surrogates.apart().predictive(records, outcome)
 
     def surrogate(self, outcome: str | None) -> Any:
-        if (outcome := self.outcome(outcome)) in self.definition.formulas:
-            raise InputError(f"{outcome!r} is a formula, so it has no model.")
         with self.working():
-            return self.surrogates.model(self.records, outcome)
+            return self.surrogates.model(self.records, self.measured_outcome(outcome))
 
     def lmgp(self) -> LMGP:
         return self.surrogates.lmgps.model(self.records, self.outcome(None))
@@ -154,88 +178,112 @@ class Insight:
 
     def encode(self, places: Places) -> Tensor:
         X = self.encoder.at_target(self.rows(places, self.definition.target_source))
-        return X if self.surrogates.build else self.encoder.for_lmgp(X)
+        return X if self.uses_ensemble else self.encoder.for_lmgp(X)
 
-    def predict_places(self, places: Places, source: str) -> pd.DataFrame:
-        return self.predict_rows(
-            self.rows(places, source), self.definition.source_names.index(source)
-        )
+    @once
+    def reference_designs(self, n: int) -> Tensor:
+        """Up to `n` target rows that stand for the whole design space."""
+        rng = np.random.default_rng(0)
+        if self.pool is None:
+            return self.encoder.at_target(self.encoder.domain.sample(n, rng))
+        return self.encoder.candidates[rng.permutation(self.pool.ranked)[:n]]
 
     def warn_of_unknown(self) -> None:
         if lacking := [name for name in self.definition.measured if not self.has(name)]:
             message = f"No run has measured {cells.listing(lacking)} yet, so that is unknown."
             warnings.warn(message, DataWarning, stacklevel=3)
 
-    def predict_rows(
-        self, X: Tensor, source: int, outcomes: Sequence[str] | None = None
-    ) -> pd.DataFrame:
-        definition, columns = self.definition, dict[str, np.ndarray]()
-        if not any(map(self.has, definition.objective_names)):
-            measured(definition, self.records, definition.objective)  # Says what to do.
-        X = with_columns(X, {-1: source})
-        for outcome in outcomes or definition.outcomes:
-            values = X.new_full((len(X), len(_KINDS)), math.nan)
-            if outcome in definition.formulas:
-                exact = self.encoder.tensor(definition.formula_values(outcome, X.cpu().numpy()))
-                values = exact[:, None] * exact.new_tensor([1, 0, 1, 1])
-            elif len(X) and self.has(outcome):
-                with self.working():
-                    model, sign = self.model(outcome), self.surrogates.sign(outcome)
-                    levels = model.levels(X)
-                    for level in levels.unique().tolist():
-                        # A source that gives other outcomes, but not this one, has the target's.
-                        own = level if model.has(level) else model.target
-                        parts = (model.marginals(x, own) for x in X[levels == level].split(_PART))
-                        values[levels == level] = torch.cat([_summarised(m, sign) for m in parts])
-                    low, high = definition.outcome(outcome).range
-                    values[:, [0, 2, 3]] = values[:, [0, 2, 3]].clamp(low, high)
-            columns |= {
-                f"{outcome}_{k}": v for k, v in zip(_KINDS, values.T.cpu().numpy(), strict=True)
-            }
-        return pd.DataFrame(columns)
+    def in_range(self, outcome: str, y: Tensor) -> Tensor:
+        """A model's values as the outcome's: with its sign, and within its range."""
+        return (self.surrogates.sign(outcome) * y).clamp(*self.definition.outcome(outcome).range)
 
-    def centre(
-        self, outcome: str, X: Tensor, level: int | None = None, members: int | None = None
-    ) -> Tensor:
-        """The estimates alone, which take far less time than their intervals."""
+    def _summary(self, outcome: str, marginals: Marginals) -> Tensor:
+        """`n x 4`: the median, the sd of a Gaussian as wide, and the 95% interval."""
+        quantiles = torch.stack([marginals.quantile(z) for z in (-Z95, 0, Z95)])
+        lower, centre, upper = self.in_range(outcome, quantiles).sort(dim=0).values
+        return torch.stack([centre, (upper - lower) / (2 * Z95), lower, upper], dim=1) + 0.0
+
+    def _predict(self, X: Tensor, outcome: str) -> Tensor:
+        if outcome in self.definition.formulas:
+            exact = self.encoder.tensor(self.definition.formula_values(outcome, X.cpu().numpy()))
+            return exact[:, None] * exact.new_tensor([1, 0, 1, 1])
+        if not (len(X) and self.has(outcome)):
+            return X.new_full((len(X), len(_KINDS)), math.nan)
+        model = self.model(outcome)
+        return _by_level(model, X, lambda *at: self._summary(outcome, model.marginals(*at)))
+
+    def predict_rows(self, X: Tensor, outcomes: Sequence[str] | None = None) -> pd.DataFrame:
+        """Each row is predicted for its own source. An outcome with no result is blank."""
+        outcomes = outcomes or self.definition.outcomes
         with self.working():
-            marginals = self.model(outcome, members=members).marginals(X, level)
-            return self.surrogates.sign(outcome) * marginals.centre()
+            values = torch.cat([self._predict(X, outcome) for outcome in outcomes], dim=1)
+        columns = [f"{outcome}_{kind}" for outcome in outcomes for kind in _KINDS]
+        return pd.DataFrame(values.cpu().numpy(), columns=columns)
+
+    def check_results(self) -> None:
+        """Refuse, with advice, while no objective has a result."""
+        if not any(map(self.has, self.definition.objective_names)):
+            measured(self.definition, self.records, self.definition.objective)
+
+    def predict_places(self, places: Places, source: str) -> pd.DataFrame:
+        self.check_results()
+        predicted = self.predict_rows(X := self.rows(places, source))
+        if (chance := self.chance_of_failure(X)) is not None:
+            predicted["chance_of_failure"] = chance
+        return predicted
+
+    def chance_of_failure(self, X: Tensor) -> np.ndarray | None:
+        """Of a run of each row, on its own source; None until a run has failed."""
+        with self.working():
+            success = next((c for c in self.surrogates.limits(self.records) if c.failing), None)
+            if success is None:
+                return None
+            chance = _by_level(success.model, X, success.chance_at) if len(X) else X[:, 0]
+            return (1 - chance).cpu().numpy()
+
+    def centre(self, outcome: str, X: Tensor, source: int | None = None) -> np.ndarray:
+        """Quick estimates without intervals: the target's, or a cheap source's from its pair."""
+        with self.working():
+            model = self.model(outcome, None if source is None else self.pair(source), FEW_MEMBERS)
+            return self.in_range(outcome, model.marginals(X, source).centre()).cpu().numpy()
+
+    @once
+    def across_space(self, outcome: str) -> np.ndarray:
+        """The target's estimates at `reference_designs(DESIGNS)`."""
+        X = self.reference_designs(DESIGNS)
+        return self.centre(outcome, X) if len(X) else np.empty(0)
 
     def outlook(self, runs: Sequence[Run]) -> pd.DataFrame:
         """The target's predictions for these runs' designs, and each one's `chance_feasible`."""
         X = self.encoder.at_target(self.encoder.runs(runs))
-        if not all(map(self.has, self.definition.objective_names)):
-            names = [f"{outcome}_{kind}" for outcome in self.definition.outcomes for kind in _KINDS]
-            return pd.DataFrame(math.nan, range(len(runs)), [*names, "chance_feasible"])
-        with self.working():
-            chance = chance_feasible(self.surrogates.limits(self.records) if len(X) else [], X)
-        predicted = self.predict_rows(X, self.definition.target)
-        return predicted.assign(chance_feasible=chance.cpu().numpy())
+        predicted = self.predict_rows(X).assign(chance_feasible=math.nan)
+        if len(X) and all(map(self.has, self.definition.objective_names)):
+            with self.working():
+                chance = chance_feasible(self.surrogates.limits(self.records), X)
+            predicted["chance_feasible"] = chance.cpu().numpy()
+        return predicted
 
-    @cached_property
+    @property
+    @once
     def predicted(self) -> pd.DataFrame:
         """One row for each of `target_runs`."""
-        return self.predict_rows(self.encoder.runs(self.target_runs), self.definition.target)
+        self.check_results()
+        return self.predict_rows(self.encoder.runs(self.target_runs))
 
-    @cached_property
+    @property
+    @once
     def reasons_aside(self) -> list[str | None]:
         """For each of `target_runs`, why it cannot be recommended, as a clause; None if it can."""
-        with self.working():
-            outliers = {
-                name: self.surrogates.outliers(self.records, name)
-                for name in self.definition.objective_names
-            }
+        names = self.definition.objective_names
+        outliers = {name: self.surrogates.outliers(self.records, name) for name in names}
         reasons, known = [], list(filter(self.has, self.definition.outcomes))
         for run, row in zip(self.target_runs, self.predicted.to_dict("records"), strict=True):
             estimates = {name: row[f"{name}_mean"] for name in known}
             odd = [
-                f"the other runs contradict its {n}"
-                for n, w in outliers.items()
-                if w[run.run_id - 1]
+                f"the other runs contradict its {n}" for n in names if outliers[n][run.run_id - 1]
             ]
-            if not any(name in run.outcomes for name in outliers):
-                odd.append(f"it has no {cells.listing(outliers)}")
+            if not any(name in run.outcomes for name in names):
+                odd.append(f"it has no {cells.listing(names)}")
             reasons.append(set_aside(self.definition, run, estimates) or next(iter(odd), None))
         return reasons
 
@@ -243,8 +291,10 @@ class Insight:
         """The places in `target_runs` of those that can be recommended."""
         target = self.definition.target_source
         if not self.target_runs:
+            knobs = self.definition.knobs_of(target).values()
+            settings = "".join(f" with {knob.name} = {knob.target:g}" for knob in knobs)
             raise NoResultError(
-                f"No run of the target source {target!r} is completed yet.",
+                f"No run of the target source {target!r}{settings} is completed yet.",
                 f"Ask for one with source={target!r}.",
             )
         found = [i for i, reason in enumerate(self.reasons_aside) if reason is None]
@@ -257,96 +307,105 @@ class Insight:
             )
         return found
 
-    def best_place(self) -> int:
-        """Noise can flatter a run, so runs are ranked by their means, unless they are exact."""
-        objective, *others = self.definition.objectives
-        if others:
-            raise InputError("With several objectives no one run is the best. Use pareto().")
-        results, values = self.results(), self.predicted[f"{objective.name}_mean"].to_numpy()
-        if self.definition.source(self.definition.target_source).noise == 0:
-            values = self.values()[:, 0]
-        return max(results, key=lambda i: objective.score(values[i]))
-
     def values(self) -> np.ndarray:
         """`target_runs x objectives`: as measured, or else as estimated."""
         names = self.definition.objective_names
-        measured = [
-            [run.outcomes.get(name, math.nan) for name in names] for run in self.target_runs
-        ]
-        estimated = self.predicted[[f"{name}_mean" for name in names]].to_numpy()
-        return np.where(np.isnan(measured), estimated, measured)
+        told = [[run.outcomes.get(name, math.nan) for name in names] for run in self.target_runs]
+        return np.where(np.isnan(told), self.predicted[[f"{name}_mean" for name in names]], told)
 
-    def front_places(self) -> list[int]:
-        """In the order of the first objective, best first."""
-        results, objectives = np.array(self.results()), self.definition.objectives
-        scores = np.stack(
-            [o.score(v) for o, v in zip(objectives, self.values()[results].T, strict=True)], axis=1
-        )
-        kept = is_non_dominated(torch.from_numpy(np.nan_to_num(scores)), deduplicate=False).numpy()
+    def estimates(self) -> np.ndarray:
+        """Like `values`, but without the noise that can flatter a reading."""
+        means = [f"{name}_mean" for name in self.definition.objective_names]
+        return self.values() if self.is_exact else self.predicted[means].to_numpy()
+
+    def ranked_values(self) -> np.ndarray:
+        """A front is made of readings, and the one best run is chosen by its estimate."""
+        return self.values() if self.definition.objectives[1:] else self.estimates()
+
+    def front(self, values: np.ndarray | None = None) -> list[int]:
+        """The places of the results that none beats, with the best first objective first."""
+        results = np.array(self.results())
+        values = (self.ranked_values() if values is None else values)[results]
+        scores = np.nan_to_num(scores_of(self.definition.objectives, values))
+        kept = non_dominated(scores)
         return list(results[kept][np.argsort(-scores[kept, 0], kind="stable")])
+
+    def recommended(self) -> list[int]:
+        """The place of the best run, or the places of the front."""
+        return self.front() if self.definition.objectives[1:] else self.front()[:1]
 
     def _entry(self, place: int) -> dict[Any, Any]:
         run = self.target_runs[place]
         design = inputs(self.definition, self.pool, run)
-        told = {name: as_told(run, name) for name in run.outcomes}
+        told = {name: run.written(name) for name in run.outcomes}
         errors = {self.definition.error_columns.get(n): error for n, error in run.errors.items()}
         told |= {column: error for column, error in errors.items() if column}
         predicted = self.predicted.iloc[place].to_dict()
         return {"run_id": run.run_id, **design, **run.labels, **told, **predicted}
 
     def best(self) -> "pd.Series[Any]":
-        return pd.Series(self._entry(self.best_place()), dtype=object, name="best")
+        if self.definition.objectives[1:]:
+            raise InputError("With several objectives no one run is the best. Use pareto().")
+        return pd.Series(self._entry(*self.recommended()), dtype=object, name="best")
 
     def pareto(self) -> pd.DataFrame:
         try:
-            return pd.DataFrame([self._entry(place) for place in self.front_places()])
+            self.results()
         except NoResultError:
-            outcomes = self.definition.outcomes
-            predicted = [f"{outcome}_{kind}" for outcome in outcomes for kind in _KINDS]
-            return pd.DataFrame(columns=["run_id", *self.definition.names, *outcomes, *predicted])
+            definition, predicted = self.definition, self.predict_rows(self.encoder.runs([]))
+            columns = ["run_id", *definition.names, *definition.outcomes, *predicted.columns]
+            return pd.DataFrame(columns=columns)
+        return pd.DataFrame([self._entry(place) for place in self.front(self.values())])
+
+    @once
+    def crashes(self) -> list[Run]:
+        """The runs that failed, and the divergences that recur, which count as failures."""
+        return list(compress(self.runs, self.surrogates.crashes(self.records)))
 
     def suspects(self) -> pd.DataFrame:
-        """Also the good results that the search keeps in case they are peaks."""
-        found = []
+        """Also good results that may be peaks, but no crashes and no results that are exact."""
+        found, exact = [], {s.name for s in self.definition.sources if s.noise == 0}
+        crashed = {run.run_id for run in self.crashes()}
         for outcome in filter(self.has, self.definition.measured):
-            runs = np.flatnonzero(measured(self.definition, self.records, outcome)[0])
-            sign = self.surrogates.sign(outcome)
+            runs = [run for run in self.completed if outcome in run.outcomes]
             with self.working():
                 rows, expected = self.ensemble(outcome).suspects()
-            for i, value in zip(runs[rows].tolist(), expected, strict=True):
-                found.append((i + 1, outcome, self.runs[i].outcomes[outcome], sign * value))
+            values = self.in_range(outcome, self.encoder.tensor(expected)).tolist()
+            for run, value in zip((runs[row] for row in rows), values, strict=True):
+                if run.source not in exact and run.run_id not in crashed:
+                    found.append((run.run_id, outcome, run.outcomes[outcome], value))
         return pd.DataFrame(sorted(found), columns=["run_id", "outcome", "value", "expected"])
 
-    def held_out(
-        self, outcome: str, sources: frozenset[int] | None = None
-    ) -> tuple[Tensor, Marginals]:
+    def held_out(self, outcome: str, sources: Sources = None) -> tuple[Tensor, Marginals]:
         """As the model's, but without its stand-ins for bounds, which no one measured."""
         y, marginals = self.model(outcome, sources).held_out()
-        if not self.surrogates.build:
+        runs = [run for run in self.target_runs if outcome in run.outcomes]
+        told = y.new_tensor([run.outcomes[outcome] for run in runs if outcome not in run.censored])
+        if len(told) == len(runs):
             return y, marginals
-        runs = (run for run in self.target_runs if outcome not in run.censored)
-        told = y.new_tensor([run.outcomes[outcome] for run in runs if outcome in run.outcomes])
         is_told = torch.isin(y, self.surrogates.sign(outcome) * told)
         return y[is_told], marginals.take(is_told)
 
+    @once
     def leave_one_out(self, outcome: str) -> pd.DataFrame:
         """Each target run's `measured` value, and its forecast, with noise, from all other rows."""
-        with self.working():
-            (y, marginals), sign = self.held_out(outcome), self.surrogates.sign(outcome)
-            values = torch.cat([sign * y[:, None], _summarised(marginals, sign)], dim=1)
-        return pd.DataFrame(values.cpu().numpy(), columns=["measured", *_KINDS])
+        y, marginals = self.held_out(outcome)
+        values = [self.in_range(outcome, y)[:, None], self._summary(outcome, marginals)]
+        return pd.DataFrame(torch.cat(values, dim=1).cpu().numpy(), columns=["measured", *_KINDS])
 
-    @cached_property
+    @property
+    @once
     def costs(self) -> Costs:
         return Costs(self.encoder, self.records)
 
-    @cached_property
+    @property
+    @once
     def expected_costs(self) -> dict[str, float]:
         """By source, what a run should cost on average, with any knobs at their targets."""
         designs, names = self.planner.choices().usual, self.definition.source_names
         return {name: self.costs.typical(designs, i) for i, name in enumerate(names)}
 
-    @cached_property
+    @property
     def cost_notes(self) -> dict[str, str]:
         """By source, a sentence if its declared cost has turned out far wrong."""
         pairs = zip(self.definition.sources, self.expected_costs.values(), strict=True)
@@ -355,11 +414,3 @@ class Insight:
             for s, cost in pairs
             if s.cost and abs(math.log(cost / s.cost)) >= math.log(_FAR_WRONG)
         }
-
-    @once
-    def reference_designs(self, n: int) -> Tensor:
-        """Up to `n` target rows that stand for the whole design space."""
-        rng = np.random.default_rng(0)
-        if self.pool is None:
-            return self.encoder.at_target(self.encoder.domain.sample(n, rng))
-        return self.encoder.candidates[rng.permutation(self.pool.ranked)[:n]]

@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
-from botorch.utils.multi_objective.pareto import is_non_dominated
 
-from mfbo_uq.analysis.insight import Insight
+from mfbo_uq.acquisition.utility import reference_point
+from mfbo_uq.analysis.insight import Insight, once, scores_of
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import Objective
-from mfbo_uq.study.runs import Run, is_feasible, is_target_run
+from mfbo_uq.study.runs import Run, is_feasible, is_target_run, non_dominated
 
 _MOST_STEPS = 40  # Of a curve of hypervolumes. With four objectives each is slow.
-_BEYOND = 0.2  # Of the front's span: how far beyond its worst end the hypervolume begins.
 Curve = list[tuple[float, float]]
 
 
@@ -25,16 +24,15 @@ class Trail(NamedTuple):
     runs: Sequence[Run]
     spend: np.ndarray
     values: np.ndarray
-    id: str | None  # The label that names a pool's candidate.
 
     @property
     def scores(self) -> np.ndarray:
-        return np.stack([o.score(self.values[:, i]) for i, o in enumerate(self.objectives)], axis=1)
+        return scores_of(self.objectives, self.values)
 
     def front(self, spend: float = np.inf) -> np.ndarray:
         """The rows of the front as it stood at this spend."""
         rows = np.flatnonzero(self.spend <= spend)
-        return rows[_leading(self.scores[rows])]
+        return rows[non_dominated(self.scores[rows])]
 
     def advances(self) -> list[int]:
         """The rows that no earlier one equals or beats."""
@@ -46,6 +44,12 @@ class Trail(NamedTuple):
     def best_so_far(self) -> Curve:
         return [(float(self.spend[i]), float(self.values[i, 0])) for i in self.advances()]
 
+    def reference(self) -> np.ndarray:
+        """The scores from which hypervolume counts, as in the search."""
+        lows = [None if o.threshold is None else o.score(o.threshold) for o in self.objectives]
+        feasible = torch.ones(len(self.runs), dtype=torch.bool)
+        return reference_point(lows, torch.tensor(self.scores), feasible).numpy()
+
     def hypervolumes(self, reference: np.ndarray) -> Curve:
         scores, rows = torch.tensor(self.scores), self.advances()
         steps = np.unique(np.linspace(0, len(rows) - 1, _MOST_STEPS).round().astype(int))
@@ -56,11 +60,6 @@ class Trail(NamedTuple):
             (float(self.spend[rows[i]]), float(volume.compute_hypervolume()))
             for i, volume in zip(steps, volumes, strict=True)
         ]
-
-
-def _leading(scores: np.ndarray) -> np.ndarray:
-    kept: np.ndarray = is_non_dominated(torch.tensor(scores), deduplicate=False).numpy()
-    return kept
 
 
 def spend_at(ledger: Sequence[Run], runs: Sequence[Run]) -> np.ndarray:
@@ -79,38 +78,21 @@ def readings(definition: Definition, ledger: Sequence[Run]) -> Trail:
         and all(name in run.outcomes for name in names)
         and is_feasible(definition, run)
     ]
-    values = np.array([[run.outcomes[name] for name in names] for run in runs], dtype=float)
+    values = np.array([run.outcomes[name] for run in runs for name in names], dtype=float)
     return Trail(
-        definition.objectives,
-        runs,
-        spend_at(ledger, runs),
-        values.reshape(-1, len(names)),
-        definition.id,
+        definition.objectives, runs, spend_at(ledger, runs), values.reshape(-1, len(names))
     )
 
 
+@once
 def judged(insight: Insight) -> Trail:
-    """The runs that can be recommended, with the values by which `best` or `pareto` ranks them."""
-    definition, places, values = insight.definition, insight.results(), insight.values()
-    objective, *others = definition.objectives
-    if not others and definition.source(definition.target_source).noise != 0:
-        values = insight.predicted[[f"{objective.name}_mean"]].to_numpy()
-    runs = [insight.target_runs[i] for i in places]
-    return Trail(
-        definition.objectives, runs, spend_at(insight.runs, runs), values[places], definition.id
-    )
+    """The runs that can be recommended, with the values by which they are ranked."""
+    places = insight.results()
+    runs, values = [insight.target_runs[i] for i in places], insight.ranked_values()[places]
+    return Trail(insight.definition.objectives, runs, spend_at(insight.runs, runs), values)
 
 
-def reference(trails: Sequence[Trail]) -> np.ndarray:
-    """The scores from which hypervolume counts: a threshold, or just beyond the fronts' worst."""
-    every = np.concatenate([trail.scores for trail in trails])
-    fronts = np.concatenate([trail.scores[trail.front()] for trail in trails])
-    span = np.maximum(np.ptp(fronts, axis=0), _BEYOND * np.ptp(every, axis=0))
-    span = np.where(span > 0, span, np.where(fronts[0] == 0, 1.0, abs(fronts[0])))
-    inferred = fronts.min(axis=0) - _BEYOND * span
-    return np.array(
-        [
-            score if o.threshold is None else o.score(o.threshold)
-            for o, score in zip(trails[0].objectives, inferred, strict=True)
-        ]
-    )
+@once
+def growth(insight: Insight) -> Curve:
+    """The hypervolume of the front against total cost."""
+    return judged(insight).hypervolumes(judged(insight).reference())

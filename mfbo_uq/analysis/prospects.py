@@ -1,9 +1,7 @@
 """Whether going on is likely to pay."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -11,102 +9,147 @@ from torch import Tensor
 
 from mfbo_uq import constants
 from mfbo_uq.acquisition.outcomes import chance_feasible
-from mfbo_uq.acquisition.value import RunValue
-from mfbo_uq.analysis.insight import FEW_MEMBERS, Insight
+from mfbo_uq.analysis.insight import FEW_MEMBERS, Insight, NoResultError, once, scores_of
 from mfbo_uq.errors import InputError
 from mfbo_uq.optim.shrink import shrink
-from mfbo_uq.planning.searching import build_task
+from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.objectives import Objective
 from mfbo_uq.study.specs import finite
 
+UNLIKELY = 0.05  # At this chance of a better design, the search should stop.
+_WORTHWHILE = 0.05  # Of the gap between the median design and the best.
+_LADDER = (1 / 16, 1 / 4, 1, 4, 16, 64)  # In worthwhile gains, the margins that pick the rivals.
 _DRAWS, _MEMBERS = 960, 32
 _RIVALS = 160  # Designs that are drawn jointly.
 _SPREAD = 512  # Designs that fill the space, from which most of the rivals are picked.
-Score = Callable[[Tensor], Tensor]
+Tolerance = float | Mapping[str, float]
+Chances = Callable[[Sequence[float]], Tensor]  # From each objective's margin, one for each design.
 
 
-def _margins(insight: Insight, by: float | Mapping[str, float]) -> list[float]:
-    names = insight.definition.objective_names
+def margins(definition: Definition, by: Tolerance) -> list[float]:
+    """The smallest gain that matters in each objective."""
+    names = definition.objective_names
     if isinstance(by, Mapping) and set(by) != set(names):
-        raise InputError(f"Give one margin for each objective: {', '.join(names)}.")
-    margins = [finite(by[name] if isinstance(by, Mapping) else by, "The margin") for name in names]
-    if min(margins) < 0:
-        raise InputError(f"The margin cannot be negative, but is {min(margins):g}.")
-    return margins
+        raise InputError(f"The tolerance needs a number for each objective: {', '.join(names)}.")
+    found = [finite(by[name] if isinstance(by, Mapping) else by, "The tolerance") for name in names]
+    if min(found) < 0:
+        raise InputError(f"The tolerance cannot be negative, but is {min(found):g}.")
+    return found
 
 
-def _explored(insight: Insight, score: Score, anchors: Tensor) -> tuple[Tensor, Tensor, int]:
-    """Designs, their scores, and how many at the front stand for the whole space."""
-
-    def scores(X: Tensor) -> Tensor:
-        return torch.cat([score(insight.encoder.at_target(part)) for part in X.split(_SPREAD)])
-
-    choices, rng = insight.planner.choices(), np.random.default_rng(0)
-    if choices.listed is not None:
-        X = insight.encoder.at_target(choices.listed)
-        X = insight.reference_designs(len(X)) if insight.pool else X.unique(dim=0)
-        return X, scores(X), len(X)
-    X = choices.domain.sample(_SPREAD, rng)
-    near = choices.domain.around(anchors, constants.ROUND, 0.6, rng)
-    starts = torch.cat([X, near])
-    found, values = shrink(
-        scores, choices.domain, starts, scores(starts), constants.SCALES, constants.ROUND, rng
-    )
-    return insight.encoder.at_target(found), values, len(X)
+def best_possible(definition: Definition, objective: Objective) -> float:
+    """The highest score that the objective's range allows."""
+    ideal = objective.sign * math.inf if objective.match is None else objective.match
+    return float(objective.score(np.clip(ideal, *definition.outcome(objective.name).range)))
 
 
-def chance_of_better(insight: Insight, by: float | Mapping[str, float]) -> float:
-    """From joint draws at the best runs and at the designs that are likeliest to beat them."""
-    margins = _margins(insight, by)
-    places = [insight.best_place()] if len(margins) == 1 else insight.front_places()
-    best = insight.encoder.runs([insight.target_runs[place] for place in places])
-    generator = torch.Generator("cpu").manual_seed(0)
-    with insight.working():
-        objectives = insight.surrogates.objectives(insight.records, _MEMBERS)
-        limits = insight.surrogates.limits(insight.records, _MEMBERS)
-        # A few of the members are enough to find the rivals. More of them then make the draws.
-        few = insight.surrogates.objectives(insight.records, FEW_MEMBERS)
-        few_limits = insight.surrogates.limits(insight.records, FEW_MEMBERS)
-        bars = [
-            o.score(o.model.marginals(best).centre()) + m for o, m in zip(few, margins, strict=True)
-        ]
-
-        def log_chance(X: Tensor) -> Tensor:
-            """Of each design by itself, as if the best runs' values were certain."""
-            falls_short = X.new_ones(len(best), len(X))
-            for o, bar in zip(few, bars, strict=True):
-                marginals = o.model.marginals(X)
-                falls_short *= 1 - torch.stack(
-                    [o.chance_above(marginals, level.view(1, 1)).mean(dim=0) for level in bar]
-                )
-            return (
-                (1 - falls_short).amin(dim=0).clamp_min(1e-15) * chance_feasible(few_limits, X)
-            ).log()
-
-        X, values, spread = _explored(insight, log_chance, best)
-        # The search crowds around one peak, so only some of the rivals come from it.
-        near = spread + values[spread:].argsort(descending=True)[: _RIVALS * 2 : 6]
-        order = values[:spread].argsort(descending=True)
-        far, rest = order.tensor_split([_RIVALS - len(near)])
-        X = torch.cat([best, X[near], X[far]])
-        drawn = [o.score(o.model.sample(X, _DRAWS, generator)) for o in objectives]
-        beats = torch.zeros(_DRAWS, len(best), len(X), dtype=torch.bool, device=X.device)
-        for scores, margin in zip(drawn, margins, strict=True):
-            beats |= scores[:, None] > scores[:, : len(best), None] + margin
-        wins = beats.all(dim=1)
-        for limit in limits:
-            outcome = limit.model.sample(X, _DRAWS, generator)
-            wins &= (limit.lower <= outcome) & (outcome <= limit.upper)
-        chance = float(wins.any(dim=1).double().mean())
-    # A pool's other candidates count as independent tries.
-    others = float(values[rest].exp().sum()) if insight.pool else 0.0
-    return 1 - (1 - chance) * math.exp(-others)
+@once
+def _bars(insight: Insight) -> np.ndarray:
+    """`recommended runs x objectives`: the scores to beat."""
+    return scores_of(insight.definition.objectives, insight.estimates()[insight.recommended()])
 
 
-def expected_improvement(insight: Insight) -> float:
-    """The most that one more target run is expected to add to the results."""
-    with insight.working():
-        task = build_task(insight.surrogates, insight.records, insight.planner.choices())
-        value = RunValue(replace(task, top=None))
-        return float(
-            _explored(insight, partial(value, level=value.target), value.anchors())[1].max().exp()
+@once
+def worthwhile_gains(insight: Insight) -> dict[str, float]:
+    """By objective, a gain that is worth more runs, to two digits."""
+    gains = {}
+    for objective, bars in zip(insight.definition.objectives, _bars(insight).T, strict=True):
+        scores = objective.score(insight.across_space(objective.name))
+        low, median, high = np.percentile(scores if len(scores) else bars, [25, 50, 75])
+        # Under a tight limit the best may be no better than the median.
+        gap = max(bars.max() - median, (high - low) / 2)
+        gains[objective.name] = float(f"{_WORTHWHILE * gap:.2g}")
+    return gains
+
+
+def _explored(
+    insight: Insight, score: Callable[[Tensor], Tensor], anchors: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Designs that fill a box, and others near the highest score. Each group has its best first."""
+    domain, rng = insight.planner.choices().domain, np.random.default_rng(0)
+    spread = domain.sample(_SPREAD, rng)
+    X = torch.cat([spread, domain.around(anchors, constants.ROUND, 0.6, rng)])
+    X, values = shrink(score, domain, X, score(X), constants.SCALES, constants.ROUND, rng)
+    order, X = values.argsort(descending=True), insight.encoder.at_target(X)
+    return X[order[order < len(spread)]], X[order[order >= len(spread)]]
+
+
+def _single_chances(insight: Insight, X: Tensor) -> Chances:
+    """That each design by itself is feasible and better, as if the best runs were exactly known."""
+    definition, X = insight.definition, insight.encoder.at_target(X)
+    objectives = insight.surrogates.objectives(insight.records, FEW_MEMBERS)
+    feasible = chance_feasible(insight.surrogates.limits(insight.records, FEW_MEMBERS), X)
+    moments = [o.model.marginals(X) for o in objectives]
+    tops = [best_possible(definition, o) for o in definition.objectives]
+
+    def chances(by: Sequence[float]) -> Tensor:
+        bars = _bars(insight) + by
+        falls_short = X.new_ones(len(bars), len(X))
+        for i, j in np.argwhere(bars < tops):
+            above = objectives[j].chance_above(moments[j], X.new_full((1, 1), bars[i, j]))
+            falls_short[i] *= 1 - above.mean(dim=0)
+        return (1 - falls_short).amin(dim=0) * feasible
+
+    return chances
+
+
+@once
+def _rivals(insight: Insight) -> tuple[Tensor, Tensor, Chances | None]:
+    """The best runs, the designs likeliest to beat them, and the chances of a pool's others.
+
+    They are the same for every margin, so that a larger gain is never found to be likelier.
+    """
+    best = insight.encoder.runs([insight.target_runs[place] for place in insight.recommended()])
+    gains = np.array(list(worthwhile_gains(insight).values()))
+
+    def promise(chances: Chances) -> Tensor:
+        return torch.stack([chances((step * gains).tolist()) for step in _LADDER]).mean(dim=0)
+
+    if (listed := insight.planner.choices().listed) is None:
+        far, near = _explored(insight, lambda X: promise(_single_chances(insight, X)), best)
+        near = near[: _RIVALS * 2 : 6]  # The search crowds around one peak.
+        return best, torch.cat([near, far[: _RIVALS - len(near)]]), None
+    X = insight.encoder.at_target(listed)
+    X = insight.reference_designs(len(X)) if insight.pool else X.unique(dim=0)
+    chances = _single_chances(insight, X)
+    rivals, rest = promise(chances).argsort(descending=True).tensor_split([_RIVALS])
+    return best, X[rivals], (lambda by: chances(by)[rest]) if insight.pool else None
+
+
+@once
+def _draws(insight: Insight) -> tuple[list[Tensor], Tensor]:
+    """At the best runs and then their rivals: each objective's scores, and what is feasible."""
+    definition, surrogates = insight.definition, insight.surrogates
+    X, generator = torch.cat(_rivals(insight)[:2]), torch.Generator("cpu").manual_seed(0)
+    scores = [
+        goal.score(insight.in_range(goal.name, o.model.sample(X, _DRAWS, generator)))
+        for goal, o in zip(
+            definition.objectives, surrogates.objectives(insight.records, _MEMBERS), strict=True
         )
+    ]
+    if insight.is_exact:
+        for drawn, bars in zip(scores, _bars(insight).T, strict=True):
+            drawn[:, : len(bars)] = X.new_tensor(bars)
+    feasible = torch.ones_like(scores[0], dtype=torch.bool)
+    for limit in surrogates.limits(insight.records, _MEMBERS):
+        outcome = limit.model.sample(X, _DRAWS, generator)
+        feasible &= (limit.lower <= outcome) & (outcome <= limit.upper)
+    return scores, feasible
+
+
+def chance_of_better(insight: Insight, by: Tolerance) -> float:
+    """The share of joint draws in which a feasible rival beats every recommended run."""
+    gains, count = margins(insight.definition, by), len(_bars(insight))
+    for name in (name for name in insight.definition.objective_names if not insight.varies(name)):
+        raise NoResultError(
+            f"The target has no two results of {name} that differ, so the chance of a better "
+            "design is unknown.",
+            "Run the target at more designs.",
+        )
+    scores, wins = _draws(insight)
+    for i in range(count):
+        beats = [s > s[:, i, None] + gain for s, gain in zip(scores, gains, strict=True)]
+        wins = wins & torch.stack(beats).any(dim=0)
+    chance, others = float(wins.any(dim=1).double().mean()), _rivals(insight)[2]
+    # A pool's other candidates count as independent tries.
+    return 1 - (1 - chance) * math.exp(-float(others(gains).sum())) if others else chance

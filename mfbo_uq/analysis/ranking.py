@@ -7,17 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
-from mfbo_uq import constants
 from mfbo_uq.acquisition.hits import Hits
+from mfbo_uq.acquisition.outcomes import chance_feasible
 from mfbo_uq.analysis.insight import Insight, once
 from mfbo_uq.errors import InputError
+from mfbo_uq.planning.choices import Way
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import inputs
 from mfbo_uq.study.runs import Run, is_target_run
 
 _ENTRIES = 3_200_000  # Members times candidates.
+_FEWEST_MEMBERS = 12
+TOP = 10  # How many count as the best, if the campaign does not say.
 _MOST_ROUNDS = 10
 _PLATE = (8, 96)  # The fewest and the most runs that are called a plate.
 
@@ -38,21 +40,15 @@ def chances(insight: Insight) -> Chances:
         raise InputError("A ranking needs a pool of candidates, and one objective.")
     if not len(places := pool.ranked):
         raise InputError("No candidate is on offer at the target, so there is none to rank.")
-    top, X = (
-        min(definition.top or constants.RANKED, len(places)),
-        insight.encoder.candidates[places],
-    )
-    members = max(_ENTRIES // len(X), constants.SEARCH_MEMBERS)
-    with insight.working():
-        (objective,) = insight.surrogates.objectives(records, members)
-        marginals = objective.model.marginals(X)
-        limits = [c for c in insight.surrogates.limits(records, members) if not c.failing]
-        feasible = math.prod(
-            (c.chance_at(X) for c in limits), start=torch.ones_like(marginals.mean)
-        )
-        hits = Hits(objective, marginals, feasible, top)
-        chance = (hits([marginals.mean], [marginals.variance.sqrt()]) * feasible).mean(dim=0)
-        score = objective.score(marginals.centre())
+    top, X = min(definition.top or TOP, len(places)), insight.encoder.candidates[places]
+    members = max(_ENTRIES // len(X), _FEWEST_MEMBERS)
+    (objective,) = insight.surrogates.objectives(records, members)
+    marginals = objective.model.marginals(X)
+    limits = [c for c in insight.surrogates.limits(records, members) if not c.failing]
+    feasible = chance_feasible(limits, X).expand_as(marginals.mean)
+    hits = Hits(objective, marginals, feasible, top)
+    chance = (hits([marginals.mean], [marginals.variance.sqrt()]) * feasible).mean(dim=0)
+    score = objective.score(marginals.centre())
     order = np.lexsort([-score.cpu().numpy(), -chance.cpu().numpy().round(6)])
     measured = np.isin(places[order], list(results(insight)))
     return Chances(places[order], chance.cpu().numpy()[order], measured, top)
@@ -81,9 +77,7 @@ def ranking(insight: Insight, n: int) -> pd.DataFrame:
     runs = [unrun(insight, place) for place in found.places[: max(n, 1)]]
     named = pd.DataFrame([inputs(definition, insight.pool, run) | {**run.labels} for run in runs])
     named = named[[definition.id]] if definition.id else named
-    predicted = insight.predict_rows(
-        insight.encoder.candidates[found.places[:n]], definition.target
-    )
+    predicted = insight.predict_rows(insight.encoder.candidates[found.places[:n]])
     table = pd.concat([named[:n], predicted], axis=1)
     return table.assign(chance_top=found.chance[:n], measured=found.measured[:n])
 
@@ -137,13 +131,21 @@ def rounds(insight: Insight) -> list[Round]:
     return [joined(stretches[i : i + step]) for i in range(0, len(stretches), step)]
 
 
+@once
+def open_candidates(insight: Insight) -> np.ndarray:
+    """The places in the pool of those that the target may still run."""
+    way = Way(insight.definition.target, is_truth=True)
+    is_open = insight.planner.choices().open_to(way, insight.records)
+    assert insight.pool is not None
+    assert is_open is not None
+    return np.asarray(insight.pool.identities[is_open.cpu().numpy()])
+
+
+@once
 def next_plate(insight: Insight) -> np.ndarray:
     """The rows of `chances` that are likeliest of those still open, as many as the last plate's."""
-    assert insight.pool is not None
-    definition, pool = insight.definition, insight.pool
-    is_open = np.isin(
-        chances(insight).places, pool.identities[pool.available(insight.runs)[definition.target]]
-    )
+    definition, found = insight.definition, chances(insight)
     sizes = [sum(is_target_run(definition, run) for run in runs) for runs in _stretches(insight)]
-    last = next((size for size in reversed(sizes) if size), chances(insight).top)
-    return np.flatnonzero(is_open)[: int(np.clip(last, *_PLATE))]
+    last = next((size for size in reversed(sizes) if size), found.top)
+    rows = np.flatnonzero(np.isin(found.places, open_candidates(insight)))
+    return rows[: int(np.clip(last, *_PLATE))]

@@ -2,32 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfbo_uq.analysis.insight import FEW_MEMBERS, Insight, NoResultError
+from mfbo_uq.analysis.insight import Insight, NoResultError, scores_of
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.runs import Run, is_target_run, off_offer
 from mfbo_uq.study.specs import Design, Discrete, Numeric, OutcomeConstraint
 
 _EDGE = 0.01  # Of a continuous range, the share at each end that counts as its bound.
-_WORTHWHILE = 0.05  # Of the gap between the median design and the best.
+_NEAR = 0.1  # Of each input's range, the distance within which a design lies beside another.
 
 
 def recommended(insight: Insight) -> list[int]:
-    """The place in `target_runs` of the best run, or the places of the front."""
-    names = insight.definition.objective_names
+    """As `Insight.recommended`, but an outcome that no run has measured is given as the cause."""
     lacking = [name for name in insight.definition.outcomes if not insight.has(name)]
-    if (
-        insight.target_runs
-        and lacking
-        and (set(lacking) & set(names) or all(insight.reasons_aside))
-    ):
+    is_objective = any(name in insight.definition.objective_names for name in lacking)
+    if insight.target_runs and lacking and (is_objective or all(insight.reasons_aside)):
         raise NoResultError(f"No run has measured {cells.listing(lacking)} yet.")
-    insight.results()
-    return insight.front_places() if len(names) > 1 else [insight.best_place()]
+    return insight.recommended()
 
 
 class Shortfall(NamedTuple):
@@ -39,15 +34,10 @@ class Shortfall(NamedTuple):
     nearest: int
 
 
-def on_offer(insight: Insight) -> dict[int, int]:
-    """By place, the id of each target run whose design lies in the space that is searched."""
-    places = enumerate(insight.target_runs)
-    return {i: run.run_id for i, run in places if not off_offer(insight.definition, run.design)}
-
-
 def shortfall(insight: Insight) -> Shortfall | None:
     """How the target's runs miss the limits; None if any run that is on offer meets them."""
-    definition, runs, places = insight.definition, insight.target_runs, list(on_offer(insight))
+    definition, runs = insight.definition, insight.target_runs
+    places = [i for i, run in enumerate(runs) if not off_offer(definition, run.design)]
     if not places or not definition.limits or not all(map(insight.has, definition.outcomes)):
         return None
     misses = np.zeros((len(places), len(definition.limits)))
@@ -69,11 +59,22 @@ def shortfall(insight: Insight) -> Shortfall | None:
 def passed_over(insight: Insight, places: Sequence[int]) -> list[tuple[Run, str]]:
     """Target runs that no recommended run equals or beats, each with why it is set aside.
 
-    Runs that break a limit are what a search has to expect, so they come last.
+    Runs that break a limit are what a search has to expect, so they come last. While nothing is
+    feasible they are left out, as the shortfall speaks for them.
     """
-    definition = insight.definition
+    definition, objectives = insight.definition, insight.definition.objectives
     if not places and not all(map(insight.has, definition.outcomes)):
         return []
+
+    def is_on_offer(run: Run) -> bool:
+        return run.status == "completed" and not off_offer(definition, run.design)
+
+    def readings(run: Run) -> np.ndarray:
+        """A bound reads as well as its number only if the truth lies on the better side of it."""
+        worse = {o.name for o in objectives if run.censored.get(o.name) == "<>"[o.sign < 0]}
+        told = {name: value for name, value in run.outcomes.items() if name not in worse}
+        return np.array([o.score(told.get(o.name, math.nan)) for o in objectives])
+
     reasons = insight.reasons_aside if insight.target_runs else []
     aside = [(run, why) for run, why in zip(insight.target_runs, reasons, strict=True) if why]
     aside += [
@@ -81,33 +82,26 @@ def passed_over(insight: Insight, places: Sequence[int]) -> list[tuple[Run, str]
         for run in insight.runs
         if run.status == "excluded" and is_target_run(definition, run)
     ]
-
-    def scores(values: Sequence[float]) -> list[float]:
-        return [o.score(value) for o, value in zip(definition.objectives, values, strict=True)]
-
-    def readings(run: Run) -> list[float]:
-        """A bound reads as well as its number only if the truth lies on the better side of it."""
-        worse = {o.name: ">" if o.sign < 0 else "<" for o in definition.objectives}
-        return scores(
-            [
-                math.nan if run.censored.get(name) == side else run.outcomes.get(name, math.nan)
-                for name, side in worse.items()
-            ]
-        )
-
-    bars = [np.array(scores(row)) for row in insight.values()[list(places)]] if places else []
+    if not places and shortfall(insight):
+        aside = [(run, why) for run, why in aside if not is_on_offer(run)]
+    bars = list(scores_of(objectives, insight.values()[list(places)])) if places else []
     better = [
         (run, why)
         for run, why in aside
         if np.isfinite(readings(run)).all() and all((readings(run) > bar).any() for bar in bars)
     ]
-    return sorted(
-        better,
-        key=lambda pair: (
-            pair[0].status == "completed" and not off_offer(definition, pair[0].design),
-            -readings(pair[0])[0],
-        ),
-    )
+    return sorted(better, key=lambda pair: (is_on_offer(pair[0]), -readings(pair[0])[0]))
+
+
+def flattered(insight: Insight) -> int | None:
+    """The place of the best reading, if the model prefers another run."""
+    best_read, best = insight.front(insight.values()), insight.recommended()[0]
+    return None if best in best_read else best_read[0]
+
+
+def _position(p: Numeric, value: float) -> float:
+    """From 0 at the low end of the input's range to 1 at the high end."""
+    return math.log(value / p.low, p.high / p.low) if p.log else (value - p.low) / (p.high - p.low)
 
 
 def bounds_reached(definition: Definition, designs: Sequence[Design]) -> list[tuple[str, str]]:
@@ -125,21 +119,31 @@ def _end(p: Numeric, value: float) -> str | None:
     if isinstance(p, Discrete) or p.step is not None:
         has_inside = low < p.snap((low + high) / 2) < high or len(getattr(p, "values", ())) > 2
         return None if not has_inside or low < value < high else "low" if value <= low else "high"
-    share = math.log(value / low, high / low) if p.log else (value - low) / (high - low)
+    share = _position(p, value)
     return "low" if share <= _EDGE else "high" if share >= 1 - _EDGE else None
 
 
-def worthwhile_gains(insight: Insight, places: Sequence[int]) -> dict[str, float]:
-    """By objective, a gain that is worth more runs, to two digits; 0 if the results are flat."""
-    definition, gains = insight.definition, {}
-    X = insight.reference_designs(256)
-    for objective in definition.objectives:
-        name = objective.name
-        scores = found = objective.score(insight.predicted[f"{name}_mean"].to_numpy())
-        if len(X):
-            scores = objective.score(insight.centre(name, X, members=FEW_MEMBERS).cpu().numpy())
-        low, median, high = np.percentile(scores, [25, 50, 75])
-        # Under a tight limit the best may be no better than the median.
-        gap = max(found[list(places)].max() - median, (high - low) / 2)
-        gains[objective.name] = float(f"{_WORTHWHILE * gap:.2g}")
-    return gains
+def is_beside_failures(insight: Insight, run: Run) -> bool:
+    """Whether a target run failed near this one, or a small step in one input would likely fail."""
+    definition, design = insight.definition, run.design
+    failed = [r.design for r in insight.crashes() if r.source == definition.target_source]
+    numeric = {i: p for i, p in definition.numeric.items() if design[i] is not None}
+    numeric = {i: p for i, p in numeric.items() if i not in definition.knobs}
+    if not (failed and numeric):
+        return False
+
+    def is_near(i: int, a: Any, b: Any) -> bool:
+        if i not in numeric or b is None:
+            return a == b or i in definition.knobs
+        return abs(_position(numeric[i], a) - _position(numeric[i], b)) <= _NEAR + 1e-9
+
+    def stepped(i: int, step: float) -> Design:
+        p, x = numeric[i], float(design[i])
+        value = x * (p.high / p.low) ** step if p.log else x + step * (p.high - p.low)
+        return (*design[:i], min(max(value, p.low), p.high), *design[i + 1 :])
+
+    if any(all(map(is_near, range(len(design)), design, other)) for other in failed):
+        return True
+    around = [stepped(i, step) for i in numeric for step in (-_NEAR, _NEAR)]
+    chance = insight.chance_of_failure(insight.encoder.encode(around))
+    return chance is not None and bool(chance.max() > 0.5)

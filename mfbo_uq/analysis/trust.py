@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from mfbo_uq.analysis.insight import FEW_MEMBERS, Insight, once
+from mfbo_uq.analysis.insight import Insight, once
 from mfbo_uq.study.specs import Categorical
 
 _DESIGNS = 512
@@ -24,9 +24,9 @@ class Split(NamedTuple):
     words: str
 
 
-def trust(insight: Insight, X: Tensor, outcome: str) -> pd.DataFrame:
+def trust(insight: Insight, X: Tensor, outcome: str | None) -> pd.DataFrame:
     """NaN for a source that has no results, or while the target has none."""
-    insight.check_measured(outcome)
+    outcome = insight.measured_outcome(outcome)
     names, target = insight.definition.source_names, insight.definition.target
     return pd.DataFrame(
         {name: _chances(insight, X, outcome, i) for i, name in enumerate(names) if i != target},
@@ -35,12 +35,11 @@ def trust(insight: Insight, X: Tensor, outcome: str) -> pd.DataFrame:
 
 
 def _chances(insight: Insight, X: Tensor, outcome: str, source: int) -> np.ndarray:
-    """From the source and the target alone: two good sources would each make the other needless."""
     target, rows = insight.definition.target, insight.rows_by_source(outcome)
     if not (rows[source] and rows[target] and len(X)):
         return np.full(len(X), math.nan)
     with insight.working():
-        model = insight.ensemble(outcome, frozenset({source, target})).predictive()
+        model = insight.ensemble(outcome, insight.pair(source)).predictive()
         return np.concatenate(
             [model.trust(part, source).cpu().numpy() for part in X.split(model.chunk)]
         )
@@ -61,10 +60,9 @@ def inputs(insight: Insight) -> dict[str, np.ndarray]:
     return {name: values[:, i] for i, name in enumerate(definition.names) if i not in hidden}
 
 
-def estimates(insight: Insight, outcome: str, source: int) -> np.ndarray:
-    """What a source should give at the designs of `inputs`."""
-    X = insight.reference_designs(_DESIGNS)
-    return insight.centre(outcome, X, source, FEW_MEMBERS).cpu().numpy()
+def estimates(insight: Insight, outcome: str, source: int | None = None) -> np.ndarray:
+    """What the target, or a cheap source, should give at the designs of `inputs`."""
+    return insight.centre(outcome, insight.reference_designs(_DESIGNS), source)
 
 
 def splits(insight: Insight, outcome: str, source: int) -> list[Split]:

@@ -40,13 +40,9 @@ def calibration(campaign: Campaign, *, outcome: str | None = None, ax: Axes | No
 
     `outcome` is an objective or a limited column; by default, the first objective.
     """
-    insight = campaign.insight
-    return held_out(insight, insight.outcome(outcome), ax=ax)
-
-
-def held_out(insight: Insight, outcome: str, *, ax: Axes | None = None) -> Axes:
-    insight.check_measured(outcome)
-    count = sum(outcome in run.outcomes for run in insight.target_runs)
+    insight = campaign._insight
+    outcome = insight.measured_outcome(outcome)
+    count = insight.rows_by_source(outcome)[insight.definition.target]
     if count < 2 or len(loo := insight.leave_one_out(outcome)) < 2:
         raise InputError("Leave-one-out predictions need two target results that are not bounds.")
     inside = loo["measured"].between(loo["lower"], loo["upper"])
@@ -61,9 +57,11 @@ def held_out(insight: Insight, outcome: str, *, ax: Axes | None = None) -> Axes:
 
 
 def importances(review: Review, *, ax: Axes | None = None) -> Axes:
-    """One bar for each input and objective."""
-    table = pd.DataFrame(review.shares)
-    count = len(table.columns)
+    """One bar for each input and outcome."""
+    shown = [review.outcome] if review.outcome else review.definition.objective_names
+    table = pd.DataFrame({n: s for n, s in review.shares.items() if n in shown and s.sum()})
+    if not (count := len(table.columns)):
+        raise InputError("Which inputs matter is not known yet.")
     table = table.loc[table.max(axis=1).nlargest(max(_MOST_BARS // count, 5)).index]
     title = f"What matters for {table.columns[0] if count == 1 else 'each objective'}"
     ax = prepared(ax, title, "share of the variation at the target", "")
@@ -133,7 +131,7 @@ def profile(
     With several objectives, it runs through the middle of the front. `outcome` is an objective
     or a limited column; by default, the first objective.
     """
-    insight, definition = campaign.insight, campaign.definition
+    insight, definition = campaign._insight, campaign._study.definition
     names = [p.name for p in definition.parameters if not isinstance(p, Descriptors)]
     if not names or (parameter in definition.names and parameter not in names):
         raise InputError("Descriptors have no line to plot along.")
@@ -157,11 +155,9 @@ def effect(review: Review, column: int, outcome: str, *, ax: Axes | None = None)
     insight, design = review.insight, centre(review.insight)
     spec, levels = review.definition.parameters[column], None
     if isinstance(spec, Categorical):
-        offered = review.definition.offered(spec)
-        goal = review.definition.objective_names.index(outcome)
-        means = insight.centre(outcome, insight.encoder.encode(_line(design, column, offered)))
-        order = np.argsort(-review.definition.objectives[goal].score(means.cpu().numpy()))
-        levels = [offered[i] for i in order[:_MOST_LEVELS]]
+        offered, goal = review.definition.offered(spec), insight.goal(outcome)
+        means = insight.centre(goal.name, insight.encoder.encode(_line(design, column, offered)))
+        levels = [offered[i] for i in np.argsort(-goal.score(means))[:_MOST_LEVELS]]
         levels += [design[column]] * (design[column] not in levels)
     looks = {review.target: {"color": BLUE, "marker": "o"}}
     ax = _along(insight, design, column, outcome, looks, ax, levels)
@@ -177,9 +173,14 @@ def _line(design: Design, column: int, values: list[Any]) -> list[Design]:
 
 
 def _along(
-    insight: Insight, design: Design, column: int, outcome: str,
-    looks: Mapping[str, Mapping[str, Any]], ax: Axes | None, levels: list[Any] | None = None,
-) -> Axes:  # fmt: skip
+    insight: Insight,
+    design: Design,
+    column: int,
+    outcome: str,
+    looks: Mapping[str, Mapping[str, Any]],
+    ax: Axes | None,
+    levels: list[Any] | None = None,
+) -> Axes:
     definition, spec = insight.definition, insight.definition.parameters[column]
     assert not isinstance(spec, Descriptors)
     grid, discrete = levels or _grid(spec), isinstance(spec, Categorical)
@@ -190,7 +191,7 @@ def _along(
     ax = prepared(ax, title, spec.name, outcome)
     for order, (source, own) in enumerate(looks.items()):
         X = insight.rows([(point, {}) for point in line], source)
-        predicted = insight.predict_rows(X, definition.source_names.index(source), [outcome])
+        predicted = insight.predict_rows(X, [outcome])
         (mean, _, lower, upper), colour = predicted.to_numpy().T, own["color"]
         runs = [
             run

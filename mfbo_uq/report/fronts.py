@@ -10,8 +10,6 @@ from mfbo_uq.report.style import BLUE, GREY, RED, legend_below, literal, prepare
 from mfbo_uq.report.text import show
 from mfbo_uq.study.objectives import Objective
 
-_MOST_NAMED = 12
-
 
 def front(trail: Trail, spent: float, *, ax: Axes | None = None) -> Axes:
     """The front now, the front at half the spend, and the runs that are beaten."""
@@ -49,28 +47,7 @@ def _plane(
     for objective, line in zip(trail.objectives, (ax.axvline, ax.axhline), strict=True):
         for value in (v for v in (objective.match, objective.threshold) if v is not None):
             line(value, color="black", linewidth=0.6, linestyle=":")
-    _name_runs(ax, trail, now)
     return ax
-
-
-def _name_runs(ax: Axes, trail: Trail, rows: np.ndarray) -> None:
-    """Ids, on the front's open side. One that would cover another is left out."""
-    ax.margins(0.09)
-    spots = trail.values / np.array([np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())])
-    named: list[int] = []
-    for row in rows:
-        if len(named) < _MOST_NAMED and (abs(spots[named] - spots[row]) > 0.06).any(axis=1).all():
-            named.append(row)
-            ax.annotate(
-                literal(trail.runs[row].labels.get(trail.id or "", trail.runs[row].run_id), 12),
-                tuple(trail.values[row]),
-                (8 * trail.objectives[0].sign, 7 * trail.objectives[1].sign),
-                textcoords="offset points",
-                ha="center",
-                va="center",
-                fontsize="small",
-                color=BLUE,
-            )
 
 
 def _parallel(

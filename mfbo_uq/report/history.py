@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from mfbo_uq.analysis.progress import Trail, readings, reference, spend_at
+from mfbo_uq.analysis.progress import Curve, Trail, growth, judged, readings, spend_at
 from mfbo_uq.analysis.ranking import hits_by_run, is_known_value
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
@@ -26,7 +26,6 @@ from mfbo_uq.report.style import (
     source_looks,
 )
 from mfbo_uq.report.text import counted
-from mfbo_uq.study.specs import OutcomeConstraint
 
 _LINES = ["-", "--", "-.", ":"]
 
@@ -49,7 +48,7 @@ def step_band(
 
 
 def _readings(campaign: Campaign) -> Trail:
-    trail = readings(campaign.definition, campaign.ledger)
+    trail = readings(campaign._study.definition, campaign._study.runs)
     if not trail.runs:
         raise InputError("There is no feasible, completed target run to plot yet.")
     return trail
@@ -65,7 +64,7 @@ def progress(
     Repeats are drawn as their median and middle half. With several objectives, one campaign is
     drawn as its front, now and earlier; a list or a dict, as hypervolume against total cost.
     """
-    if isinstance(campaigns, Campaign) and len(campaigns.definition.objectives) > 1:
+    if isinstance(campaigns, Campaign) and len(campaigns._study.definition.objectives) > 1:
         return front(_readings(campaigns), campaigns.spent, ax=ax)
     named = campaigns if isinstance(campaigns, Mapping) else {"": campaigns}
     groups = {
@@ -79,7 +78,7 @@ def progress(
     objective, *others = every[0].objectives
     if any(len(trail.objectives) != 1 + len(others) for trail in every):
         raise InputError("These campaigns differ in their number of objectives. Plot them apart.")
-    corner = reference(every)
+    corner = np.min([trail.reference() for trail in every], axis=0)
     if others:
         ax = prepared(ax, "Growth of the front", "total cost", "hypervolume")
     else:
@@ -95,15 +94,19 @@ def progress(
     return ax
 
 
+def _steps(ax: Axes, curve: Curve, spent: float, label: str = "") -> None:
+    x, y = zip(*curve, (max(spent, curve[-1][0]), curve[-1][1]), strict=True)
+    ax.step(x, y, where="post", color=BLUE, label=label)
+
+
 def recommendation(review: Review, *, ax: Axes | None = None) -> Axes:
     """Every target reading, under a line that ends at the recommended run's estimate."""
     insight, (objective,) = review.insight, review.definition.objectives
-    (place,), name, curve = review.places, objective.name, review.trail.best_so_far()
+    (place,), name, curve = review.places, objective.name, judged(insight).best_so_far()
     ax = prepared(ax, f"Progress at {review.target}", "total cost", name)
-    until = max(review.campaign.spent, curve[-1][0])
-    steps = [*curve, (until, curve[-1][1])]
-    ax.step(*zip(*steps, strict=True), where="post", color=BLUE, label="best estimate so far")
-    wild = set(review.suspects["run_id"])  # One of them could flatten all the rest.
+    _steps(ax, curve, review.campaign.spent, label="best estimate so far")
+    # One wild reading could flatten all the rest.
+    wild = {*review.suspects["run_id"], *(run.run_id for run in insight.crashes())}
     for is_aside, marker, label in ((False, "o", "reading"), (True, "x", "reading, set aside")):
         runs = [
             run
@@ -137,42 +140,23 @@ def hits(review: Review, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def growth(review: Review, *, ax: Axes | None = None) -> Axes:
+def hypervolume(review: Review, *, ax: Axes | None = None) -> Axes:
     """The hypervolume of the front against total cost."""
     ax = prepared(ax, "Growth of the front", "total cost", "hypervolume")
-    curve = review.hypervolumes
-    steps = [*curve, (max(review.campaign.spent, curve[-1][0]), curve[-1][1])]
-    ax.step(*zip(*steps, strict=True), "o-", where="post", ms=4, markevery=slice(-1), color=BLUE)
-    return ax
-
-
-def limit(review: Review, constraint: OutcomeConstraint, *, ax: Axes | None = None) -> Axes:
-    """The target's readings of a limited outcome against total cost, and the values allowed."""
-    name, insight = constraint.name, review.insight
-    runs = [run for run in insight.target_runs if name in run.outcomes]
-    if not runs:
-        raise InputError(f"No target run has measured {name} yet.")
-    ax = prepared(ax, f"The limit on {name}", "total cost", name)
-    draw_readings(ax, spend_at(insight.runs, runs), runs, name, color="black", label="reading")
-    for end in (end for end in constraint.limits if np.isfinite(end)):
-        ax.axhline(end, color=BLUE, linewidth=1)
-    ends = ax.get_ylim()
-    ax.axhspan(*np.clip(constraint.limits, *ends), color=BLUE, alpha=0.12, lw=0, label="allowed")
-    ax.set_ylim(ends)
-    legend_below(ax)
+    _steps(ax, growth(review.insight), review.campaign.spent)
     return ax
 
 
 def spend(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     """The cost of each source's runs."""
-    counts, looks = tally(campaign.definition, campaign.ledger), source_looks(campaign)
+    counts, looks = tally(campaign._study.definition, campaign._study.runs), source_looks(campaign)
     ax = prepared(ax, "Spend by source", "cost", "")
     bars = ax.barh(
         range(len(looks)), counts["spend"][list(looks)], color=[v["color"] for v in looks.values()]
     )
     runs = counts[["completed", "pending", "failed", "excluded"]].sum(axis=1)
-    ledger = campaign.ledger if campaign.pool is not None else ()
-    known = Counter(run.source for run in ledger if is_known_value(campaign.definition, run))
+    ledger = campaign._study.runs if campaign._study.pool is not None else ()
+    known = Counter(run.source for run in ledger if is_known_value(campaign._study.definition, run))
     labels = [
         counted(runs[name] - known[name], "run")
         if runs[name] > known[name] or not known[name]

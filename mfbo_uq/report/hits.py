@@ -4,9 +4,9 @@ import numpy as np
 
 from mfbo_uq.analysis import ranking
 from mfbo_uq.report.review import Review
-from mfbo_uq.report.text import Table, brief, counted, joined, percent, show, to_within
+from mfbo_uq.report.text import Section, Table, brief, counted, joined, percent, show, to_within
 
-WORTH_A_PLATE = 0.5  # Hits. With fewer to expect, the advice is to stop.
+_WORTH_A_PLATE = 0.5  # Hits. With fewer to expect, the advice is to stop.
 _MOST_NEXT = 10
 
 
@@ -24,34 +24,37 @@ def so_far(review: Review) -> list[str]:
     return [said, f"The {count:,} measured on {review.target} should include about {hits} hits."]
 
 
-def expected(review: Review) -> float:
-    assert review.chances is not None
-    return float(review.chances.chance[review.next_plate].sum())
+def _expected(review: Review) -> float:
+    return float(ranking.chances(review.insight).chance[ranking.next_plate(review.insight)].sum())
+
+
+def are_used_up(review: Review) -> bool:
+    """Whether the results show that another plate would find next to nothing."""
+    can_tell = review.has_enough and review.insight.varies(review.definition.objective)
+    return can_tell and _expected(review) < _WORTH_A_PLATE
 
 
 def outlook(review: Review) -> list[str]:
-    if review.chances is None or not (size := len(review.next_plate)):
+    if review.chances is None or not (size := len(ranking.next_plate(review.insight))):
         return []
     cost = show(size * review.insight.expected_costs[review.target], 3)
     return [
         f"Another plate of {size} on {review.target}, at a cost of about {cost}, is expected to "
-        f"find {_about(expected(review))} more hits."
+        f"find {_about(_expected(review))} more hits."
     ]
 
 
-def _candidates(review: Review, rows: np.ndarray, *, measured: bool) -> Table | None:
+def _candidates(review: Review, rows: np.ndarray, *, measured: bool) -> Table:
     """These rows of the ranking. While the target has no result, its values are unknown."""
-    found, insight, name = review.chances, review.insight, review.definition.objective
-    if found is None or not len(rows):
-        return None
+    insight, name = review.insight, review.definition.objective
+    found = ranking.chances(insight)
     places = found.places[rows]
     columns = {"candidate": [review.name(ranking.unrun(insight, place)) for place in places]}
     if measured:
         runs = (ranking.results(insight)[place] for place in places)
         columns[f"measured {name}"] = [joined((review.told(r, name) for r in rs), 3) for rs in runs]
     if ranking.results(insight):
-        X = insight.encoder.candidates[places]
-        predicted = insight.predict_rows(X, review.definition.target, [name]).to_numpy()
+        predicted = insight.predict_rows(insight.encoder.candidates[places], [name]).to_numpy()
         columns["estimate (95% interval)"] = [
             "{} ({} to {})".format(*(to_within(value, high - low) for value in (mean, low, high)))
             for mean, _, low, high in predicted
@@ -60,23 +63,7 @@ def _candidates(review: Review, rows: np.ndarray, *, measured: bool) -> Table | 
     return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
-def best_measured(review: Review, most: int) -> Table | None:
-    if (found := review.chances) is None:
-        return None
-    return _candidates(
-        review, np.flatnonzero(found.measured)[: min(found.top, most)], measured=True
-    )
-
-
-def best_open(review: Review) -> Table | None:
-    if review.chances is None:
-        return None
-    return _candidates(review, review.next_plate[:_MOST_NEXT], measured=False)
-
-
-def rounds(review: Review) -> Table | None:
-    if review.chances is None or not (found := ranking.rounds(review.insight)):
-        return None
+def _rounds(review: Review) -> Table:
     rows = [
         [
             str(number),
@@ -84,6 +71,20 @@ def rounds(review: Review) -> Table | None:
             brief(cost),
             _about(hits),
         ]
-        for number, (runs, cost, hits) in enumerate(found, start=1)
+        for number, (runs, cost, hits) in enumerate(ranking.rounds(review.insight), start=1)
     ]
     return Table(["round", "runs", "cost", "hits"], rows)
+
+
+def sections(review: Review, most: int) -> list[Section]:
+    """They list at `most` this many measured candidates."""
+    if (found := review.chances) is None:
+        return []
+    best = np.flatnonzero(found.measured)[: min(found.top, most)]
+    likeliest = ranking.next_plate(review.insight)[:_MOST_NEXT]
+    tables = {
+        "The best that were measured": _candidates(review, best, measured=True),
+        "The likeliest to measure next": _candidates(review, likeliest, measured=False),
+        "Hits by round": _rounds(review),
+    }
+    return [Section(heading, table) for heading, table in tables.items() if table.rows]

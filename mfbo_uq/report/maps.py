@@ -7,7 +7,7 @@ from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
 from mfbo_uq.report.style import GREY, literal, prepared, source_looks
 
-_MOST_DESIGNS = 2000
+_DESIGNS = 2000
 _MOST_NAMES = 24
 
 
@@ -17,13 +17,8 @@ def source_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
     The map is that of `campaign.model`. With the default method, a difference can also lie in a
     source's private process or its sign, so `source_report`'s correlation is the fuller measure.
     """
-    positions = dict(
-        zip(
-            campaign.definition.source_names,
-            campaign.model.latent_positions.cpu().numpy(),
-            strict=True,
-        )
-    )
+    latent = campaign.model.latent_positions.cpu().numpy()
+    positions = dict(zip(campaign._study.definition.source_names, latent, strict=True))
     ax = prepared(ax, "Map of sources", "latent position 1", "latent position 2")
     for order, (name, look) in enumerate(source_looks(campaign).items()):
         # Hollow markers of growing size keep sources that coincide visible.
@@ -36,7 +31,7 @@ def source_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
             label=literal(name),
             **look,
         )
-    reach = max(1.25 * np.abs(list(positions.values())).max(), 0.1)
+    reach = max(1.25 * np.abs(latent).max(), 0.1)
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, labelspacing=1)
     return ax
@@ -47,25 +42,22 @@ def category_map(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
 
     Of more than 24 combinations, those with the best predictions are named.
     """
-    insight, definition = campaign.insight, campaign.definition
+    insight, definition = campaign._insight, campaign._study.definition
     encoder, columns = insight.encoder, insight.encoder.categorical
     if not columns:
         raise InputError("This campaign has no categorical parameter to map.")
-    space = [encoder.design(x) for x in insight.reference_designs(_MOST_DESIGNS)]
+    space = definition.all_blanked(list(map(encoder.design, insight.reference_designs(_DESIGNS))))
+    seen = {tuple(run.design[c] for c in columns) for run in insight.completed}
     groups = {
-        "unseen": (definition.all_blanked(space), ".", 30),
+        "unseen": ([d for d in space if tuple(d[c] for c in columns) not in seen], ".", 30),
         "starting": ([r.design for r in insight.completed if r.origin != "search"], "^", 45),
         "sampled": ([r.design for r in insight.completed if r.origin == "search"], "s", 35),
     }
-    seen = {tuple(run.design[c] for c in columns) for run in insight.completed}
-    groups["unseen"][0][:] = [
-        d for d in groups["unseen"][0] if tuple(d[c] for c in columns) not in seen
-    ]
     designs = [design for members, *_ in groups.values() for design in members]
     z = campaign.model.category_positions(encoder.for_lmgp(encoder.encode(designs))).cpu().numpy()
     objective = definition.objectives[0]
     X = encoder.at_target(insight.rows([(d, {}) for d in designs], definition.target_source))
-    values = insight.centre(objective.name, X).cpu().numpy()
+    values = insight.centre(objective.name, X)
     ax = prepared(ax, "Map of categories", "latent position 1", "latent position 2")
     start = 0
     for label, (members, marker, size) in groups.items():

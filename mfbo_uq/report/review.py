@@ -1,18 +1,15 @@
-"""The facts that the status and the page are made from. Each is worked out once."""
+"""The facts that the status and the page are made from."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mfbo_uq import constants
-from mfbo_uq.analysis import progress, ranking, standing
-from mfbo_uq.analysis.importance import importance, is_known
+from mfbo_uq.analysis import importance, prospects, ranking, standing
 from mfbo_uq.analysis.insight import NoResultError
-from mfbo_uq.analysis.prospects import chance_of_better
-from mfbo_uq.analysis.verdicts import source_report
+from mfbo_uq.analysis.verdicts import verdicts
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.report.text import brief, joined, plain, show, to_within
 from mfbo_uq.study.runs import Run
@@ -39,28 +36,51 @@ class Prospect(NamedTuple):
 class Review:
     """`places` index the recommended runs in `insight.target_runs`. If none, `state` says why.
 
-    Only a `thorough` one has the source reports' columns that take more fits.
+    Args:
+        outcome: The only one for which the inputs and the sources are judged.
+        tolerance: The smallest gain that matters.
     """
 
-    def __init__(self, campaign: Campaign, *, thorough: bool = False) -> None:
-        self.thorough = thorough
-        self.campaign, self.definition = campaign, campaign.definition
-        self.insight, self.target = campaign.insight, campaign.definition.target_source
-        self.is_front = len(self.definition.objectives) > 1
+    def __init__(
+        self,
+        campaign: Campaign,
+        *,
+        outcome: str | None = None,
+        tolerance: prospects.Tolerance | None = None,
+    ) -> None:
+        insight = self.insight = campaign._insight
+        definition = self.definition = insight.definition
+        self.campaign, self.target = campaign, definition.target_source
+        self.outcome = None if outcome is None else insight.outcome(outcome)
+        self.margins = None if tolerance is None else prospects.margins(definition, tolerance)
+        self.is_front, self.id = len(definition.objectives) > 1, self._id()
         try:
-            self.places, self.state = standing.recommended(self.insight), ""
+            self.places, self.state = standing.recommended(insight), ""
         except NoResultError as error:
             self.places, self.state = [], error.state
-        self.runs = [self.insight.target_runs[place] for place in self.places]
+        self.runs = [insight.target_runs[place] for place in self.places]
         self.has_enough = all(
-            sum(name in run.outcomes for run in self.insight.target_runs) >= ENOUGH
-            for name in self.definition.objective_names
+            insight.rows_by_source(name)[definition.target] >= ENOUGH
+            for name in definition.objective_names
         )
+        # The runs, without the values that came with a pool.
+        self.work = [
+            run
+            for run in insight.runs
+            if insight.pool is None or not ranking.is_known_value(definition, run)
+        ]
+        self.is_pool_used_up = bool(insight.pool and not len(ranking.open_candidates(insight)))
+        self.chances = ranking.chances(insight) if self._has_hits() else None
+        self.seeks_hits = definition.top is not None and self.chances is not None
+        self.shortfall = None if self.places else standing.shortfall(insight)
+        self.passed_over = standing.passed_over(insight, self.places)
+        self.flattered = standing.flattered(insight) if self.places else None
+        self.suspects, self.prospect = insight.suspects(), self._prospect()
+        self.shares, self.sources = self._shares(), self._sources()
 
-    @cached_property
-    def id(self) -> str | None:
+    def _id(self) -> str | None:
         """The pool's id, or else the first of its labels that tells all its candidates apart."""
-        if (pool := self.campaign.pool) is None or self.definition.id is not None:
+        if (pool := self.insight.pool) is None or self.definition.id is not None:
             return self.definition.id
         distinct = [pool.candidates[i].labels for i in np.unique(pool.identities).tolist()]
         for label in pool.labels:
@@ -68,6 +88,40 @@ class Review:
             if len(values) == len(distinct) and all(isinstance(v, str | int) for v in values):
                 return label
         return None
+
+    def _has_hits(self) -> bool:
+        """Whether there is a pool with results, in which not every candidate is a hit."""
+        pool, definition = self.insight.pool, self.definition
+        if pool is None or self.is_front or not self.insight.has(definition.objective):
+            return False
+        return len(pool.ranked) > (definition.top or ranking.TOP)
+
+    def _prospect(self) -> Prospect | None:
+        """None while the results cannot tell, or where the hits that are left tell instead."""
+        if self.places and self.has_enough and (self.margins or not self.seeks_hits):
+            margins = self.margins or prospects.worthwhile_gains(self.insight).values()
+            gains = dict(zip(self.definition.objective_names, margins, strict=True))
+            with suppress(NoResultError):
+                return Prospect(prospects.chance_of_better(self.insight, gains), gains)
+        return None
+
+    def _shares(self) -> "dict[str, pd.Series[float]]":
+        """By outcome, the inputs' shares, largest first or NaN; empty with nothing to rank."""
+        pool, definition = self.insight.pool, self.definition
+        has_designs = self.insight.completed and (pool is None or len(pool.ranked))
+        if not has_designs or len(definition.names) - len(definition.knobs) < 2:
+            return {}
+        return {
+            name: importance.shares(self.insight, name).sort_values(ascending=False)
+            for name in definition.outcomes
+        }
+
+    def _sources(self) -> dict[str, pd.DataFrame]:
+        """By outcome, the verdicts: for the first that is measured, and any other with results."""
+        first, *others = measured = self.definition.measured
+        names = [first, *filter(self.insight.has, others)]
+        names = [self.outcome] if self.outcome in measured else names
+        return {name: verdicts(self.insight, name) for name in names}
 
     def design(self, run: Run) -> dict[str, Any]:
         """What names a run's design: any id, and the inputs that apply and can be set."""
@@ -81,7 +135,7 @@ class Review:
         """A pool's candidate by its id, its inputs or its labels, and any other run by number."""
         if self.id in run.labels:
             return show(run.labels[str(self.id)])
-        if self.campaign.pool is not None:
+        if self.insight.pool is not None:
             design = self.design(run)
             named = run.labels if run.labels and not 0 < len(design) <= _MOST_IN_NAME else design
             if named and (len(named) <= _MOST_IN_NAME or not run.run_id):
@@ -112,118 +166,3 @@ class Review:
         if forms and outcome not in run.censored.keys() | run.errors.keys():
             forms.append(to_within(run.outcomes[outcome], upper - lower))
         return Reading(max(forms, key=len, default=None), estimate, " to ".join(ends))
-
-    @cached_property
-    def work(self) -> Sequence[Run]:
-        """The runs, without the values that came with a pool."""
-        if self.campaign.pool is None:
-            return self.insight.runs
-        return [r for r in self.insight.runs if not ranking.is_known_value(self.definition, r)]
-
-    @cached_property
-    def chances(self) -> ranking.Chances | None:
-        """None unless there is a pool with results, in which not every candidate is a hit."""
-        pool, definition = self.campaign.pool, self.definition
-        if pool is None or self.is_front or not self.insight.has(definition.objective):
-            return None
-        is_choice = len(pool.ranked) > (definition.top or constants.RANKED)
-        return ranking.chances(self.insight) if is_choice else None
-
-    @cached_property
-    def next_plate(self) -> np.ndarray:
-        return ranking.next_plate(self.insight)
-
-    @property
-    def seeks_hits(self) -> bool:
-        return self.definition.top is not None and self.chances is not None
-
-    @cached_property
-    def trail(self) -> progress.Trail:
-        return progress.judged(self.insight)
-
-    @cached_property
-    def hypervolumes(self) -> progress.Curve:
-        return self.trail.hypervolumes(progress.reference([self.trail]))
-
-    @cached_property
-    def shortfall(self) -> standing.Shortfall | None:
-        return None if self.places else standing.shortfall(self.insight)
-
-    @cached_property
-    def passed_over(self) -> list[tuple[Run, str]]:
-        """Runs that beat the recommendation but are set aside, each with the reason."""
-        runs = standing.passed_over(self.insight, self.places)
-        # While nothing is feasible, the shortfall speaks for all runs that only break a limit.
-        limited = set(standing.on_offer(self.insight).values()) if self.shortfall else set()
-        return [(run, why) for run, why in runs if run.run_id not in limited]
-
-    @cached_property
-    def flattered(self) -> int | None:
-        """The place of the best reading, if the model prefers another run."""
-        if self.is_front or not self.places:
-            return None
-        scores = self.definition.objectives[0].score(self.insight.values()[:, 0])
-        place: int = max(self.insight.results(), key=lambda i: scores[i])
-        return place if scores[place] > scores[self.places[0]] else None
-
-    @cached_property
-    def suspects(self) -> pd.DataFrame:
-        return self.insight.suspects()
-
-    @property
-    def has_inputs_to_rank(self) -> bool:
-        pool, definition = self.campaign.pool, self.definition
-        is_open = pool is None or bool(len(pool.ranked))
-        return is_open and len(definition.names) - len(definition.knobs) > 1
-
-    @cached_property
-    def shares(self) -> "dict[str, pd.Series[float]]":
-        """By objective, the inputs' importances, largest first; empty with nothing to rank."""
-        definition = self.definition
-        known = all(is_known(self.insight, name) for name in definition.objective_names)
-        if not (known and self.has_inputs_to_rank):
-            return {}
-        table = importance(self.insight)
-        return {
-            name: shares.sort_values(ascending=False)
-            for name in definition.objective_names
-            if (shares := table[f"{name}_share" if self.is_front else "share"]).sum() > 0
-            and self._varies(name)
-        }
-
-    def _varies(self, outcome: str) -> bool:
-        return (
-            len({r.outcomes[outcome] for r in self.insight.target_runs if outcome in r.outcomes})
-            > 1
-        )
-
-    @cached_property
-    def prospect(self) -> Prospect | None:
-        """None while there are too few results, or they are all equal."""
-        names = self.definition.objective_names
-        if not (self.places and self.has_enough and any(map(self._varies, names))):
-            return None
-        gains = standing.worthwhile_gains(self.insight, self.places)
-        return Prospect(chance_of_better(self.insight, gains), gains)
-
-    @cached_property
-    def sources(self) -> dict[str, pd.DataFrame]:
-        """The source report of the first objective, and of each other outcome that has results."""
-        first, *others = self.definition.measured
-        outcomes = [first, *filter(self.insight.has, others)]
-        return {
-            name: source_report(self.insight, name, thorough=self.thorough) for name in outcomes
-        }
-
-    @property
-    def is_pool_used_up(self) -> bool:
-        pool = self.campaign.pool
-        return (
-            pool is not None and not pool.available(self.insight.runs)[self.definition.target].any()
-        )
-
-    @property
-    def is_budget_used_up(self) -> bool:
-        """Whether what is left would not pay for a target run."""
-        budget, price = self.campaign.budget, self.insight.expected_costs[self.target]
-        return budget is not None and budget - self.campaign.spent < price * (1 - 1e-9)

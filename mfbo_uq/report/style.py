@@ -25,7 +25,7 @@ def look(index: int) -> dict[str, Any]:
 
 def source_looks(campaign: Campaign) -> dict[str, dict[str, Any]]:
     """Each source's colour and marker, the target first."""
-    definition = campaign.definition
+    definition = campaign._study.definition
     names = sorted(definition.source_names, key=lambda name: name != definition.target_source)
     return {name: look(index) for index, name in enumerate(names)}
 

@@ -62,3 +62,11 @@ class Table(NamedTuple):
         every = [self.header, *self.rows]
         widths = [max(map(len, column)) for column in zip(*every, strict=True)]
         return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in every]
+
+
+class Section(NamedTuple):
+    """A heading over a table, sentences or both."""
+
+    heading: str
+    table: Table | None = None
+    lines: Sequence[str] = ()

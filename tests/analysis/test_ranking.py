@@ -33,7 +33,7 @@ def test_a_candidate_that_breaks_a_limit_is_no_hit():
 
 def test_a_round_ends_with_the_targets_runs_and_counts_each_hit_once():
     campaign = screen()
-    first, second = ranking.rounds(campaign.insight)
+    first, second = ranking.rounds(campaign._insight)
     assert (first.runs, first.cost) == ({"HF": 10}, 500)
     assert (second.runs, second.cost) == ({"MF": 30, "HF": 8}, 550)
     names = tiers()["name"]
@@ -42,14 +42,14 @@ def test_a_round_ends_with_the_targets_runs_and_counts_each_hit_once():
     again = tiers()[:10]
     campaign.tell(again[["name"]].assign(source="HF", y=again["HF"] + 0.01))
     total = campaign.ranking(200).query("measured")["chance_top"].sum()
-    assert sum(found.hits for found in ranking.rounds(campaign.insight)) == pytest.approx(total)
+    assert sum(found.hits for found in ranking.rounds(campaign._insight)) == pytest.approx(total)
 
 
 def test_the_next_plate_leaves_out_what_is_measured_or_under_way():
     campaign = screen()
     first, *others = campaign.ranking(200).query("not measured")["name"][:9]
     campaign.tell({"name": first, "source": "HF", "status": "pending"})
-    assert list(campaign.ranking(200)["name"][ranking.next_plate(campaign.insight)]) == others
+    assert list(campaign.ranking(200)["name"][ranking.next_plate(campaign._insight)]) == others
 
 
 def test_a_ranking_needs_a_pool():

@@ -57,7 +57,12 @@ def test_an_edge_has_the_digits_that_its_neighbourhood_needs(values, edge, words
 def test_trust_is_unknown_without_results_and_refused_for_a_formula():
     assert told(make(PLANE), spread(LF=5).assign(y=hills)).trust(SIDES)["LF"].isna().all()
     with pytest.raises(InputError, match="is a formula"):
-        campaigns.cheapest().trust(SIDES)
+        campaigns.cheapest().trust(SIDES, "price")
+
+
+def test_where_the_objective_is_a_formula_the_sources_are_judged_by_what_they_measure():
+    campaign = campaigns.cheapest()
+    assert campaign.source_report().equals(campaign.source_report("y"))
 
 
 def test_noise_is_not_useful_in_the_part_where_the_target_is_smooth():

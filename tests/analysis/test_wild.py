@@ -23,9 +23,20 @@ def test_crashes_that_were_recorded_as_values_are_named_and_left_out(source, val
     spoiled = runs.index[runs["source"] == source][2 : 2 + len(values)]
     truth, runs.loc[spoiled, "y"] = runs["y"][spoiled], values
     campaign = told(runs)
-    assert list(campaign.suspects()["run_id"]) == list(spoiled + 1)
-    assert np.allclose(campaign.suspects()["expected"], truth, atol=0.1)
+    if len(values) == 1:
+        assert list(campaign.suspects()["run_id"]) == list(spoiled + 1)
+        assert np.allclose(campaign.suspects()["expected"], truth, atol=0.1)
+    else:  # Divergences that recur are failures, not slips.
+        assert campaign.suspects().empty
+        assert [run.run_id for run in campaign._insight.crashes()] == list(spoiled + 1)
     assert error(campaign) < 0.05
+
+
+@pytest.mark.parametrize(("noise", "count"), [(None, 1), (0, 0)])
+def test_an_exact_source_has_no_suspects(noise, count):
+    runs = table("HF", 15)
+    runs.loc[4, "y"] = 40
+    assert len(told(runs, sources=[Source("HF", 1, noise=noise)]).suspects()) == count
 
 
 def test_a_limits_outcome_is_guarded_too():

@@ -68,7 +68,7 @@ def test_a_hoip_campaign_through_the_command_line_alone(data, folder):
     runs = table(cli("runs c.json").stdout)
     assert len(runs.drop_duplicates(["source", *problem.names])) == 65
     assert runs.query("source == 'HF'")["energy"].idxmin() >= 50
-    assert "Expected improvement in energy" in cli("status c.json").stdout
+    assert "the chance that some design beats the best" in cli("status c.json").stdout
 
 
 def test_init_says_what_it_inferred_and_flags_correct_it():

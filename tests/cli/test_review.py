@@ -24,6 +24,17 @@ def test_status_and_report_leave_the_campaign_as_it_was(folder):
     assert (folder / "c.json").read_bytes() == content
 
 
+@pytest.mark.parametrize("command", ["status", "report"])
+def test_the_tolerance_and_the_outcome_can_be_chosen(command, folder):
+    campaigns.front().save("f.json")
+    done = cli(f"{command} f.json --outcome life --tolerance mass=0.25 --tolerance life=3")
+    text = done.stdout if command == "status" else (folder / "report.html").read_text("utf-8")
+    assert "by more than 0.25 in mass or 3 in life" in text
+    assert ("Sources, for life" in text, "Sources, for mass" in text) == (True, False)
+    assert "Unknown outcome" in cli(f"{command} c.json --outcome life").stderr
+    assert "negative" in cli(f"{command} c.json --tolerance -1").stderr
+
+
 def test_the_same_campaign_gives_the_same_page(folder):
     cli("report c.json -o a.html")
     cli("report c.json -o b.html")

@@ -38,7 +38,7 @@ def told(campaign, data):
 
 def recorded(campaign, data):
     """As `told`, for rows with blanks, bounds and a column `sem`."""
-    definition, runs = campaign.definition, []
+    definition, runs = campaign._study.definition, []
     for number, row in enumerate(pd.DataFrame(data).to_dict("records"), start=1):
         row = {name: value for name, value in row.items() if not pd.isna(value)}
         cells = {name: str(row[name]) for name in definition.measured if name in row}

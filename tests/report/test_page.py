@@ -15,7 +15,7 @@ from tests.report import campaigns
 @cache
 def made(kind):
     campaign = kind()
-    return campaign, render(campaign)
+    return campaign, render(Review(campaign))
 
 
 def pictures(page):
@@ -42,6 +42,14 @@ def test_every_kind_of_campaign_has_a_status_and_a_page(kind):
         assert len(set(names)) == len(names)
 
 
+@pytest.mark.parametrize("kind", [campaigns.knob, campaigns.screen, campaigns.reactions])
+def test_the_page_says_all_that_the_status_says(kind):
+    campaign, page = made(kind)
+    text = " ".join(unescape(re.sub("<.*?>", " ", page)).split())
+    for line in status(Review(campaign)).splitlines():
+        assert " ".join(re.sub(r"^Next:|^  - |:$", "", line).split()) in text
+
+
 def test_the_page_opens_with_the_best_run_and_charts_the_same_number():
     campaign, page = made(campaigns.molecules)
     best, said = campaign.best(), opening(page)
@@ -58,8 +66,6 @@ def test_the_page_opens_with_the_best_run_and_charts_the_same_number():
     [
         (campaigns.front, {"The front", "Growth of the front", "What matters for each objective"}),
         (campaigns.molecules, {"LF: useful"}),
-        (campaigns.knob, {"Accuracy along cells, on HF", "Cost along cells, on HF"}),
-        (campaigns.infeasible, {"The limit on sag"}),
         (campaigns.screen, {"Hits against cost", "Where each source follows the target"}),
         (campaigns.regional, {"LF: useful in part", "Where each source follows the target"}),
     ],
@@ -78,13 +84,12 @@ def test_a_screens_page_lists_its_hits_and_draws_no_curve_along_a_descriptor():
     assert "All runs (48)" in page
 
 
-def test_the_page_shows_noise_with_its_interval_and_the_error_without_each_source():
+def test_the_page_shows_noise_with_its_interval():
     campaign, page = made(campaigns.regional)
     report = campaign.source_report().loc["LF"]
     cells = dict(re.findall('data-name="(.*?)">(.*?)<', page))  # The last row's stay.
     ends = list(map(float, cells["noise, 95% interval"].split(" to ")))
     assert ends == pytest.approx(list(report[["noise_lower", "noise_upper"]]), rel=0.05)
-    assert float(cells["error without it"]) == pytest.approx(report["loo_rmse_without"], rel=0.05)
 
 
 def test_curves_leave_out_an_input_that_does_not_apply_and_mark_what_is_forbidden():

@@ -3,7 +3,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from mfbo_uq import InputError, plots
-from mfbo_uq.report import fidelities
+from mfbo_uq.report import sources
 from mfbo_uq.report.review import Review
 from tests.campaign.helpers import make, started
 from tests.report import campaigns
@@ -84,7 +84,7 @@ def test_any_outcome_can_be_plotted(ax):
 
 
 def test_a_cheap_source_is_set_against_the_target_on_the_same_designs(ax):
-    runs = fidelities.agreement(Review(campaigns.molecules()), "LF", "y", ax=ax).lines[0]
+    runs = sources.agreement(Review(campaigns.molecules()), "LF", "y", ax=ax).lines[0]
     cheap, target = runs.get_xydata().T
     assert (len(target), runs.get_label()) == (6, "run on both")
     assert_allclose(target, 2 * cheap + 1)
@@ -116,7 +116,7 @@ def test_every_plot_takes_blanks_bounds_and_formulas():
     campaign = campaigns.reactions()
     axes = {name: getattr(plots, name)(campaign, ax=Figure().subplots()) for name in plots.__all__}
     assert not any("None" in text.get_text() for text in axes["category_map"].texts)
-    exact = [r.outcomes["y"] for r in campaign.insight.target_runs if "y" not in r.censored]
+    exact = [r.outcomes["y"] for r in campaign._insight.target_runs if "y" not in r.censored]
     dots = [x for line in axes["calibration"].lines[:-1] for x in line.get_xdata()]
     assert sorted(dots) == sorted(exact)
     price = plots.profile(campaign, "a", at={"b": 0}, outcome="price", ax=Figure().subplots())

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mfbo_uq import Fidelity, Integer, MultiSourceGP, OutcomeConstraint, Real, Source
+from mfbo_uq import Fidelity, Integer, MultiSourceGP, Outcome, OutcomeConstraint, Real, Source
 from mfbo_uq.analysis.standing import bounds_reached
 from mfbo_uq.report import advice
 from mfbo_uq.report.review import Prospect, Review
@@ -15,8 +15,8 @@ from tests.report import campaigns
 from tests.report.campaigns import ONE, PLANE, spread, told
 
 
-def shown(campaign):
-    return status(Review(campaign))
+def shown(campaign, **options):
+    return status(Review(campaign, **options))
 
 
 def bowl(count=12, **options):
@@ -38,7 +38,6 @@ def test_the_hypervolume_counts_from_the_thresholds():
     campaign = make(sources=ONE, thresholds={"m": 4, "n": 0}, **goals)
     text = shown(told(campaign, {"x": [0.1, 0.9], "m": [1, 3], "n": [1, 2]}))
     assert "hypervolume is 4, counted from m 4 and n 0" in text
-    assert "The last quarter of the spend brought 25% of it." in text
 
 
 def test_while_nothing_is_feasible_the_binding_limit_and_the_nearest_run_are_named():
@@ -79,7 +78,7 @@ def test_a_run_with_its_knob_turned_down_is_no_result():
     campaign = make([Real("x", 0, 1), Fidelity("cells", 4, 64, target=64)], ONE)
     text = shown(told(campaign, {"x": [0.2, 0.8], "cells": 4, "y": [1, 2]}))
     assert "No run of the target source 'HF' with cells = 64 is completed yet." in text
-    assert re.search(r"(?m)^4 +\S+ +-$", text)  # Its error cannot be known yet.
+    assert re.search(r"(?m)^  4 +\S+ +-$", text)  # Its error cannot be known yet.
 
 
 def test_going_on_pays_only_while_the_optimum_is_in_doubt():
@@ -112,7 +111,7 @@ def test_the_inputs_are_ranked_and_only_one_that_matters_is_worth_widening():
     data = spread(HF=10)
     data.loc[0, ["a", "b"]] = 1.0
     text = shown(told(make(PLANE, ONE), data.eval("y = -b")))
-    assert re.search(r"What matters most for y: b \(.*\)\. So far a hardly matters\.", text)
+    assert re.search(r"What matters most for y: b \(.*\)\.\nSo far a hardly matters\.", text)
     assert "upper bound of a (1) and the upper bound of b (1). A wider range of b might" in text
 
 
@@ -138,7 +137,6 @@ def test_a_better_run_that_is_set_aside_is_named_with_the_reason():
     assert "Run 4 (y 79) reads better, but is set aside: T is 125, outside its range" in text
     assert "Run 6 (y 95) reads better, but is set aside: it is excluded." in text
     assert "Run 5" not in text
-    assert "Runs 4 and 6 read better" in " ".join(advice.certainty(Review(campaign)))
 
 
 def test_a_lucky_reading_is_explained():
@@ -173,7 +171,7 @@ def test_a_noise_is_not_estimated_from_results_that_a_plane_could_fit(count, noi
 
 def test_a_source_that_is_useful_in_part_is_given_with_its_region():
     text = shown(campaigns.regional())
-    assert re.search(r"(?m)^LF .* useful in part$", text)
+    assert re.search(r"(?m)^  LF .* useful in part$", text)
     assert re.search(r"LF: It follows the target where a is below about 0\.[45]", text)
 
 
@@ -231,11 +229,11 @@ def test_what_no_data_show_is_said_to_be_unknown():
     campaign.revise(constraints=[OutcomeConstraint("g", upper=1)])
     text = shown(campaign)
     assert "g: unknown, as no run has measured it" in text
-    assert "Which inputs matter to y is unknown until the target has 5 results." in text
+    assert "Which inputs matter to y and g is unknown until the target has 5 results" in text
     assert "matters most" not in text
 
 
-def test_status_fits_no_model_twice_and_none_that_it_does_not_show(monkeypatch):
+def test_status_fits_at_most_one_model_for_each_source(monkeypatch):
     fits, fit = [], MultiSourceGP.fit
 
     def counting(model, *arguments, **options):
@@ -248,9 +246,63 @@ def test_status_fits_no_model_twice_and_none_that_it_does_not_show(monkeypatch):
     data.loc[data["source"] == "r", "y"] = np.random.default_rng(0).standard_normal(12)
     text = shown(told(campaign, data))
     assert len(fits) == len(set(fits))
-    assert set(fits) - {(0,)} == {(0, 1, 2, 3), (0, 3)}  # Only r's verdict takes a comparison.
+    assert set(fits) - {(0,)} == {(0, 1, 2, 3), (0, 1), (0, 2), (0, 3)}
     for name, verdict in campaign.source_report()["verdict"].items():
-        assert re.search(rf"(?m)^{name} .*  {verdict}$", text)
+        assert re.search(rf"(?m)^  {name} .*  {verdict}$", text)
+
+
+def test_an_input_hardly_matters_only_if_no_limit_depends_on_it():
+    campaign = make([*PLANE, Real("c", 0, 1)], ONE, constraints=[OutcomeConstraint("g", lower=1)])
+    data = spread(HF=16).assign(c=np.random.default_rng(0).random(16)).eval("y = a")
+    text = shown(told(campaign, data.eval("g = 3 * b")))
+    assert "What decides the limit on g (at least 1): b (" in text
+    assert "So far c hardly matters." in text
+    only = shown(campaign, outcome="g")
+    assert ("Sources, for g" in only, "for y" in only) == (True, False)
+
+
+def test_no_input_is_dismissed_while_a_limit_is_unknown():
+    campaign = told(make(PLANE, ONE), spread(HF=10).eval("y = a"))
+    assert "b hardly matters" in shown(campaign)
+    campaign.revise(constraints=[OutcomeConstraint("g", upper=1)])
+    assert "hardly" not in shown(campaign)
+
+
+@pytest.mark.parametrize(("slope", "is_said"), [(-1, True), (1, False)])
+def test_a_best_design_beside_failed_runs_is_pointed_out(slope, is_said):
+    data = spread(HF=30).assign(y=lambda t: slope * t["a"])
+    data.loc[data["a"] > 0.6, ["y", "status"]] = np.nan, "failed"
+    assert ("beside failed runs" in shown(told(make(PLANE, ONE), data))) == is_said
+
+
+def test_one_failure_next_to_the_best_design_is_pointed_out():
+    assert "beside failed runs" in shown(told(bowl(21), {"x": 0.32, "status": "failed"}))
+    assert "beside failed runs" not in shown(told(bowl(21), {"x": 0.92, "status": "failed"}))
+
+
+def test_divergences_that_recur_are_named_as_failures():
+    text = shown(told(bowl(), {"x": [0.93, 0.97], "y": [1e6, 1e9]}))
+    assert "Runs 13 and 14 gave results far from all the others" in text
+    assert "suspect" not in text
+
+
+def test_the_tolerance_decides_whether_going_on_pays():
+    campaign = campaigns.match()
+    assert "Next: Ask" in shown(campaign, tolerance=1)
+    assert "by more than 50 in y is under 1%.\nNext: Stop" in shown(campaign, tolerance=50)
+
+
+def test_equal_results_are_no_reason_to_stop_or_to_rank_the_inputs():
+    text = shown(campaigns.flat(), tolerance=1)
+    assert "that takes results that differ" in text
+    assert not re.search("Stop|hardly|matters most", text)
+
+
+@pytest.mark.parametrize(("high", "is_said"), [(100, False), (200, True)])
+def test_a_wider_range_is_not_advised_at_the_end_of_the_outcomes_range(high, is_said):
+    campaign = make(sources=ONE, direction="maximize", outcomes=[Outcome("y", low=0, high=high)])
+    text = shown(told(campaign, rows("HF", [0, 0.3, 0.7, 1], [20, 44, 76, 100])))
+    assert ("might do better" in text) == is_said
 
 
 def test_control_codes_do_not_reach_the_terminal():
