@@ -43,7 +43,7 @@ class Quantity(Cell):
     unit: str = ""
 
 
-class Reading(NamedTuple):
+class Amount(NamedTuple):
     values: dict[str, float]  # Under each decimal mark that makes the text a number.
     unit: str = ""
 
@@ -59,19 +59,19 @@ def _values(text: str) -> dict[str, float]:
     return found
 
 
-def reading(value: Any) -> Reading:
+def reading(value: Any) -> Amount:
     """All that a cell could mean as a number, taken on its own. A bound is read as its limit."""
     if not isinstance(value, str):
-        return Reading({} if isinstance(value, bool) else dict.fromkeys(_OTHER, value))
+        return Amount({} if isinstance(value, bool) else dict.fromkeys(_OTHER, value))
     if isinstance(value, Quantity) and value.number is not None:
-        return Reading(dict.fromkeys(_OTHER, value.number), value.unit)
+        return Amount(dict.fromkeys(_OTHER, value.number), value.unit)
     if len(value) <= _LONGEST and _DECIMAL.fullmatch(value):  # The commonest cell, and quickly.
-        return Reading({".": float(value)})
+        return Amount({".": float(value)})
     _, text = split_sign(value.strip().translate(_LOOK_ALIKES))
     if len(text) > _LONGEST or not re.match(r"[$€£¥]?[+-]?[.,]?\d", text):
-        return Reading({})
+        return Amount({})
     if values := _values(text) or _values(_POWER.sub("e", text)):
-        return Reading(values)
+        return Amount(values)
     for cut in range(len(text), 0, -1):  # The longest start that is a number.
         digits, unit = text[:cut], text[cut:]
         if not digits[-1].isdigit() or unit in _GRADES:
@@ -80,8 +80,8 @@ def reading(value: Any) -> Reading:
             digits, unit = digits[1:], digits[0]
         is_unit = UNIT.fullmatch(unit.strip()) or _COUNTED.fullmatch(unit)
         if is_unit and (values := _values(digits)):
-            return Reading(values, unit.strip())
-    return Reading({})
+            return Amount(values, unit.strip())
+    return Amount({})
 
 
 def _distance(value: float, sizes: Iterable[float]) -> float:
@@ -112,7 +112,7 @@ class Column:
             self.neighbours = {float(f"{size:.0e}") for size in self.sizes or ()}
 
 
-def _is_open(read: Reading) -> bool:
+def _is_open(read: Amount) -> bool:
     return len(set(read.values.values())) > 1
 
 
@@ -145,7 +145,7 @@ def _is_bound(cell: Any) -> bool:
     return isinstance(cell, Quantity) and bool(split_sign(cell.translate(_LOOK_ALIKES))[0])
 
 
-def _mark_for(cell: str, read: Reading, column: Column, in_file: set[str], delimiter: str) -> str:
+def _mark_for(cell: str, read: Amount, column: Column, in_file: set[str], delimiter: str) -> str:
     """The decimal mark of a cell such as 1,234, whose separator may also mark thousands."""
     sign = "," if "," in cell else "."
     other, evidence = _OTHER[sign], column.marks or in_file
