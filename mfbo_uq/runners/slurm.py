@@ -33,6 +33,7 @@ _EVICTED = {"PREEMPTED", "NODE_FAIL", "BOOT_FAIL", "LAUNCH_FAILED", "RECONFIG_FA
 
 SETTLE_SECONDS = 60.0  # For Slurm to requeue a job, or to say how it ended.
 REFRESH_SECONDS = 3.0  # Between calls of sacct in that time. Otherwise submitit sets the pace.
+LAG_SECONDS = 15.0  # For the result of a job that has ended to show on a network disk.
 _MOST_SUBMISSIONS = 10
 
 
@@ -137,21 +138,30 @@ class SlurmJob:
         if is_unsettled and is_due and self._refreshed_at < self._changed_at + SETTLE_SECONDS:
             self._refreshed_at = now
             job.get_info(mode="force")
-        if is_instance(job, "submitit", "SlurmJob") and "JobID" not in job.get_info("standard"):
-            self._ask_queue(now)
-        if (state := job.state.split()[0].rstrip("+")) != self._state:  # "CANCELLED by 1000"
+        if is_unaccounted := (state := job.state) == "UNKNOWN":
+            state = self._from_queue(now)
+        if (state := state.split()[0].rstrip("+")) != self._state:  # "CANCELLED by 1000"
             self._state, self._changed_at, self._output = state, now, None
             self._was_evicted |= state in _EVICTED
-        if self._output is None and state not in _PAUSED and job.done():
+        if self._output is not None or state in _PAUSED:
+            return
+        has_ended = is_unaccounted and state not in {"UNKNOWN", *_LIVE, *_EVICTED}
+        if job.done():
             self._output, self._changed_at = self._read(), now
+        elif has_ended and now > self._changed_at + LAG_SECONDS:
+            self._output = self._lost()
 
-    def _ask_queue(self, now: float) -> None:
-        """Answer submitit in place of `sacct`, and less often the longer a state lasts."""
+    def _from_queue(self, now: float) -> str:
+        """The state that `squeue` last gave. It is asked less often the longer a state lasts."""
+        last = self._state or "UNKNOWN"
         pause = min(max((now - self._changed_at) / 4, REFRESH_SECONDS), SETTLE_SECONDS)
-        if now > self._queried_at + pause:
-            state, self._queried_at = _state_in_queue(self._job.job_id), now
-            if state and (state != _GONE or self._state not in _EVICTED):
-                self._job.watcher._info_dict[self._job.job_id] = {"State": state}
+        if now < self._queried_at + pause:
+            return last
+        state, self._queried_at = _state_in_queue(self._job.job_id), now
+        return last if state is None or (state == _GONE and last in _EVICTED) else state
+
+    def _lost(self) -> LostError:
+        return LostError(f"job {self._job.job_id} ended as {self._state}, with no result")
 
     def _read(self) -> RunResult | Exception:
         try:
@@ -161,7 +171,7 @@ class SlurmJob:
                 raise
             if is_instance(error, "submitit.core.utils", "FailedJobError"):
                 raise  # It never got as far as the run.
-            return LostError(f"job {self._job.job_id} ended as {self._state}, with no result")
+            return self._lost()
 
     def _conclude(self) -> RunResult | Exception | None:
         state, output, name = self._state, self._output, f"Slurm job {self._job.job_id}"

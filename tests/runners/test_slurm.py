@@ -52,6 +52,7 @@ def cluster(tmp_path, monkeypatch):
     monkeypatch.setattr(submitit.SlurmJob, "watcher", watcher)
     monkeypatch.setattr(submitit.SlurmJob, "_results_timeout_s", 0)
     monkeypatch.setattr(slurm, "REFRESH_SECONDS", 0.05)
+    monkeypatch.setattr(slurm, "LAG_SECONDS", 0.2)
     monkeypatch.setattr(slurm, "SETTLE_SECONDS", 0.5)
 
 
