@@ -86,16 +86,16 @@ class Command:
             and shells.starts_script(before)
         ):
             raise InputError(f"A shell would run the value of {slot[0]} as code. Use a script.")
-        if safe := shells.safe_values(before, self._slot.sub("", argument)):
+        if safe := shells.safe_values(before, self._slot.sub("{}", argument)):
             self._safe_values += [(name, safe) for name in self._slots(argument)]
 
     def _check_values(self, texts: Mapping[str, Iterable[object]]) -> None:
         for name, safe in self._safe_values:
             for value in (v for v in map(str, texts.get(name, ())) if not safe.fullmatch(v)):
                 raise InputError(
-                    f"A shell could read {cells.shown(value)}, a value of {{{name}}}, as code. "
-                    f"Read it from {{input}}, or pass it to a script as an argument of its own: "
-                    f"sh solve.sh {{{name}}}"
+                    f"A program could read {cells.shown(value)}, a value of {{{name}}}, as code. "
+                    f"Read it from {{input}}, or pass it as an argument of its own, as in "
+                    f"sh solve.sh {{{name}}} or ./solve --option={{{name}}}"
                 )
 
 

@@ -1,6 +1,6 @@
 """Which values are safe at a place in a command. A campaign's file may come from anyone.
 
-A shell's flags cannot tell which argument is its code. So wherever a value might be read as
+A program's flags cannot tell which argument is its code. So wherever a value might be read as
 code, the value itself is checked.
 """
 
@@ -16,20 +16,24 @@ _SHELLS = {"sh", "ash", "bash", "dash", "zsh", "ksh", "mksh", "rbash", "csh", "t
 _EVALUATORS = {"cmd", "pwsh", "powershell", "ssh", "su", "runuser", "wsl", "eval"}
 
 _WORD = re.compile(r"(?!-\D)[\w.,:+=/@-]*")
-_TEXT = re.compile(r"""[^$`;&|<>"'\\\r\n]*""")
+_TEXT = re.compile(r"""[^$`;&|<>"'\\\r\n()[\]{}]*""")
+# Most interpreters take code after -c or -e, which may end a short group such as -uc.
+_CODE_FLAG = re.compile(r"(-[a-zA-Z]{0,2}[ceE]|--eval)=?")
+_DATA = re.compile(r"\{\}|-[\w.-]+=([\w.,:+=/@-]|\{\})*")
 
 
-def safe_values(before: Sequence[str], around: str) -> re.Pattern[str] | None:
+def safe_values(before: Sequence[str], argument: str) -> re.Pattern[str] | None:
     """What a value must match, or None if any will do.
 
     Args:
         before: The words of the command before the value's argument.
-        around: That argument without its placeholders.
+        argument: That argument, with `{}` for each placeholder.
     """
-    if _may_be_code(before):
+    flags = before[-1], argument.partition("{}")[0]
+    if _may_be_code(before) or any(map(_CODE_FLAG.fullmatch, flags)):
         return _WORD
-    # Any program may pass a phrase such as "solve {x}" to a shell, but {x} or --x={x} is data.
-    return None if _WORD.fullmatch(around.lstrip("-")) else _TEXT
+    # Any program may evaluate "f({})" or pass "solve {}" to a shell, but {} or --x={} is data.
+    return None if _DATA.fullmatch(argument) else _TEXT
 
 
 def starts_script(before: Sequence[str]) -> bool:

@@ -93,15 +93,39 @@ def test_where_a_value_may_be_code_only_a_harmless_one_is_taken(line):
 
 
 @pytest.mark.parametrize(
-    "line", ["""sh -c 'echo "$1" {x}' sh {tag}""", "sh -e solve.sh -c {tag}", "env solve {tag}"]
+    "line", ["""sh -c 'echo "$1" {x}' sh {tag}""", "sh -e solve.sh -x {tag}", "env solve {tag}"]
 )
 def test_a_script_may_have_any_text_as_an_argument(line):
     Path("solve.sh").touch()
     assert command(line, "$(a);").filled({"x": 1, "tag": "$(a);"})[-1] == "$(a);"
 
 
-def test_a_phrase_for_another_program_may_have_spaces_and_brackets():
-    assert command("env solve 'on {tag}'").filled({"tag": "Pd(OAc)2 5%"})[-1] == "on Pd(OAc)2 5%"
+@pytest.mark.parametrize(
+    "rest",
+    ["'on {tag}'", "f({tag})", "{tag}.inp", "{tag}{x}", "-D{tag}", "a={tag}", "--a=f({tag})"],
+)
+def test_part_of_an_argument_may_hold_spaces_but_no_brackets(rest):
+    line = f"env solve {rest}"
+    assert "oleic acid 5%" in command(line).filled({"tag": "oleic acid 5%", "x": 1})[-1]
+    for text in ("Pd(OAc)2", "a[0]", "{a}", "a;b"):
+        with pytest.raises(InputError, match=r"as code.*\{input\}"):
+            command(line, text)
+
+
+@pytest.mark.parametrize(
+    "rest", ["-c {tag}", "-c 'print({tag})'", "-uc {tag}", "-e {tag}", "-e{tag}", "--eval={tag}"]
+)
+def test_after_a_flag_for_code_a_value_is_one_plain_word(rest):
+    line = f"env any-program {rest}"
+    assert "Ti-6Al" in command(line, "Ti-6Al").filled({"tag": "Ti-6Al"})[-1]
+    for text in ("import this", "f(1)"):
+        with pytest.raises(InputError, match="as code"):
+            command(line, text)
+
+
+@pytest.mark.parametrize("rest", ["-c pass {tag}", "-case {tag}", "--out=runs/{tag}.txt"])
+def test_brackets_are_kept_where_a_value_is_data(rest):
+    assert "Pd(OAc)2" in command(f"env solve {rest}").filled({"tag": "Pd(OAc)2"})[-1]
 
 
 @pytest.mark.parametrize(

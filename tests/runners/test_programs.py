@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from mfbo_uq import Campaign, Source
+from mfbo_uq import Campaign, Categorical, Source
 from mfbo_uq.cli import main
 from mfbo_uq.runners import supervisor
 from tests.campaign.helpers import make
@@ -224,3 +224,12 @@ def test_commands_go_to_submitit_with_time_enough():
     options = ["--slurm", "--slurm-option", "cluster=local", "--timeout", "7200"]
     cli(*solver("echo $SUBMITIT_LOCAL_TIMEOUT_S", 0.1), *options)
     assert runs()["y"][0] > 7200
+
+
+def test_a_level_that_python_would_run_stops_the_command_before_any_run():
+    levels = ["1", "exit(3)"]
+    make([Categorical("grade", levels)], [Source("HF", 1)], budget=2).save("c.json")
+    line = f"HF={shlex.quote(sys.executable)} -c 'print({{grade}})'"
+    result = cli("run", "c.json", "--command", line)
+    assert (result.exit_code, len(runs())) == (1, 0)
+    assert "'exit(3)', a value of {grade}, as code" in result.stderr
