@@ -54,8 +54,9 @@ def status(path: Path, device: str, **wishes: Any) -> None:
     type=options.FILE,
     default="report.html",
     show_default=True,
-    help="The page to write.",
+    help="The page to write. It replaces only an earlier report.",
 )
+@click.option("--notes", is_flag=True, help="Also show the runs' notes and labels.")
 @_outcome
 @_tolerance
 @options.device
@@ -63,16 +64,12 @@ def report(path: Path, output: Path, device: str, **wishes: Any) -> None:
     """Write the recommendation, its reasons and the plots as one self-contained HTML page."""
     from mfbo_uq.campaign import Campaign
     from mfbo_uq.io.store.storage import read_bytes, replace_file
-    from mfbo_uq.report.page import render
+    from mfbo_uq.report.page import is_report, render
     from mfbo_uq.report.review import Review
 
     campaign = Campaign.load(path, device=device)
-    if (
-        output.is_file()
-        and output.suffix.lower() not in (".html", ".htm")
-        and read_bytes(output)[:1] not in b"<"
-    ):
-        raise InputError(f"{output} exists and is not a web page. Choose another name.")
+    if output.is_file() and (content := read_bytes(output)) and not is_report(content):
+        raise InputError(f"{output} exists and is not a report. Choose another name with -o.")
     with progress("Fitting and drawing"):
         page = render(Review(campaign, **wishes))
     replace_file(output.resolve(), page.encode(errors="replace"))

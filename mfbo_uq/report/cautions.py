@@ -82,7 +82,11 @@ def _failures(review: Review) -> list[str]:
         failed = [run for run in ended if run.status == "failed"]
         if len(failed) >= max(_OFTEN * len(ended), 2):
             last = failed[-1]
-            note = f" The note on run {last.run_id}: {last.note[:200]}" * bool(last.note)
+            note = (
+                f" The note on run {last.run_id}: {last.note[:200]}"
+                if last.note and review.notes
+                else ""
+            )
             said.append(f"{source} has failed in {len(failed)} of {len(ended)} runs.{note}")
     return said
 

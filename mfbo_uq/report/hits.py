@@ -51,7 +51,8 @@ def _candidates(review: Review, rows: np.ndarray, *, measured: bool) -> Table:
     places = found.places[rows]
     columns = {"candidate": [review.name(ranking.unrun(insight, place)) for place in places]}
     if measured:
-        runs = (ranking.results(insight)[place] for place in places)
+        runs = [ranking.results(insight)[place] for place in places]
+        columns["candidate"] = [review.name(first) for first, *_ in runs]
         columns[f"measured {name}"] = [joined((review.told(r, name) for r in rs), 3) for rs in runs]
     if ranking.results(insight):
         predicted = insight.predict_rows(insight.encoder.candidates[places], [name]).to_numpy()

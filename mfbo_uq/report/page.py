@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -25,6 +26,12 @@ Plot = Callable[..., object]
 _MOST_PICTURES = 12  # Of a section.
 _MOST_EFFECTS = 6  # Inputs, shared among the outcomes.
 _MOST_RUNS = 500  # In a table.
+# How a report begins. If the template changes, this must still match the pages of past releases.
+_REPORT = re.compile(
+    rb"""<!doctype html>\s*<html lang="en">\s*<head>\s*(<meta [^>]*>\s*)+<title>[^<]*</title>\s*"""
+    rb"""<style>[^<]*</style>\s*</head>\s*<body>\s*<h1>[^<]*</h1>\s*"""
+    rb"""<dl class="opening">\s*<dt>Recommendation</dt>"""
+)
 # The browser draws the text, as it has fonts for every script. The salt makes the page repeatable.
 _STYLE: Any = {
     "svg.fonttype": "none",
@@ -102,6 +109,10 @@ def _trust(review: Review) -> Iterable[Plot]:
             names = [sources.telling_input(review.insight, outcome, [i]) for i in partly] or [None]
             for name in dict.fromkeys(names):
                 yield partial(sources.trust, review.campaign, name, outcome=outcome)
+
+
+def is_report(content: bytes) -> bool:
+    return bool(_REPORT.match(content))
 
 
 def render(review: Review) -> str:

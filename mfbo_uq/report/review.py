@@ -1,6 +1,6 @@
 """The facts that the status and the page are made from."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -39,6 +39,7 @@ class Review:
     Args:
         outcome: The only one for which the inputs and the sources are judged.
         tolerance: The smallest gain that matters.
+        notes: Whether the runs' notes and labels may be shown. A pool's id always may.
     """
 
     def __init__(
@@ -47,10 +48,11 @@ class Review:
         *,
         outcome: str | None = None,
         tolerance: prospects.Tolerance | None = None,
+        notes: bool = True,
     ) -> None:
         insight = self.insight = campaign._insight
         definition = self.definition = insight.definition
-        self.campaign, self.target = campaign, definition.target_source
+        self.campaign, self.target, self.notes = campaign, definition.target_source, notes
         self.outcome = None if outcome is None else insight.outcome(outcome)
         self.margins = None if tolerance is None else prospects.margins(definition, tolerance)
         self.is_front, self.id = len(definition.objectives) > 1, self._id()
@@ -80,7 +82,7 @@ class Review:
 
     def _id(self) -> str | None:
         """The pool's id, or else the first of its labels that tells all its candidates apart."""
-        if (pool := self.insight.pool) is None or self.definition.id is not None:
+        if (pool := self.insight.pool) is None or self.definition.id is not None or not self.notes:
             return self.definition.id
         distinct = [pool.candidates[i].labels for i in np.unique(pool.identities).tolist()]
         for label in pool.labels:
@@ -123,6 +125,10 @@ class Review:
         names = [self.outcome] if self.outcome in measured else names
         return {name: verdicts(self.insight, name) for name in names}
 
+    def labels(self, run: Run) -> Mapping[str, Any]:
+        """Those that may be shown."""
+        return run.labels if self.notes else {}
+
     def design(self, run: Run) -> dict[str, Any]:
         """What names a run's design: any id, and the inputs that apply and can be set."""
         definition = self.definition
@@ -136,8 +142,8 @@ class Review:
         if self.id in run.labels:
             return show(run.labels[str(self.id)])
         if self.insight.pool is not None:
-            design = self.design(run)
-            named = run.labels if run.labels and not 0 < len(design) <= _MOST_IN_NAME else design
+            design, labels = self.design(run), self.labels(run)
+            named = labels if labels and not 0 < len(design) <= _MOST_IN_NAME else design
             if named and (len(named) <= _MOST_IN_NAME or not run.run_id):
                 return plain(", ".join(f"{name} = {brief(v)}" for name, v in named.items()))
         return f"run {run.run_id}" if run.run_id else "(no id)"

@@ -13,7 +13,7 @@ def design(review: Review) -> list[str]:
     (run,), knobs = review.runs, review.definition.knobs
     number = {} if review.id in run.labels else {"run_id": run.run_id}
     settings = {k.name: run.design[i] for i, k in knobs.items() if run.design[i] is not None}
-    named = {**number, **review.design(run), **settings, **run.labels}
+    named = {**number, **review.design(run), **settings, **review.labels(run)}
     return [f"{name} = {show(value)}" for name, value in named.items() if name != review.id]
 
 
@@ -21,7 +21,7 @@ def front(review: Review, most: int) -> Table:
     """A value that was not measured is an estimate, and is marked with a tilde."""
     designs, outcomes = [review.design(run) for run in review.runs], review.definition.outcomes
     if not any(designs):  # Descriptors with no id leave only the labels to name a candidate.
-        designs = [dict(run.labels) for run in review.runs]
+        designs = [dict(review.labels(run)) for run in review.runs]
     first = review.id or "run_id"
     names = list(dict.fromkeys(name for named in designs for name in named if name != first))
     rows = [
@@ -72,7 +72,8 @@ def knob(review: Review, column: int, source: str) -> Table | None:
 
 def runs(review: Review, most: int) -> Table:
     """The latest runs, without descriptors, which can be thousands of columns."""
-    latest = review.work[-most:]
-    frame = table(review.definition, latest, review.campaign._study.labels, results=True)
+    labels = review.campaign._study.labels if review.notes else []
+    frame = table(review.definition, review.work[-most:], labels, results=True)
+    frame = frame if review.notes else frame.drop(columns="note")
     rows = [[show(value) for value in row] for row in frame.to_numpy(dtype=object)]
     return Table(list(frame.columns), rows)
