@@ -26,7 +26,6 @@ MAX_MAGNITUDE = 1e100  # Squares and sums of squares must stay finite.
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _SIGNS = {"<": "<", "<=": "<", "≤": "<", ">": ">", ">=": ">", "≥": ">"}
 _BOUND = re.compile(r"([<>]=?|[≤≥])\s*(.+)")
-_DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})(?: 00:00:00)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 _NO_NUMBER = {"na", "nan", "n/a", "#n/a", "n.a.", "n.d.", "<na>", "null", "none", "pending", "tbd"}
@@ -176,21 +175,6 @@ def match(value: Any, known: Sequence[T]) -> T | None:
         if found:
             return found[0]
     return None
-
-
-def same_label(a: Level, b: Level) -> bool:
-    """Equal but for what a spreadsheet does to a name, a number or a date when it saves it."""
-    x, y = as_number(a), as_number(b)
-    if x is not None and y is not None:
-        has_fraction = x % 1 or y % 1  # Whole numbers may be serial numbers.
-        return x == y or bool(has_fraction and (same_number(x, y) or same_number(y, x)))
-    one, other = _DATE.fullmatch(str(a)), _DATE.fullmatch(str(b))
-    if one and other:
-        parts = [[int(date[i]) % 100 for i in (1, 3, 4)] for date in (one, other)]
-        # The order of day and month can only be compared within one way of writing them.
-        is_respelt = one[2] != other[2] and sorted(parts[0]) == sorted(parts[1])
-        return parts[0] == parts[1] or is_respelt
-    return fold(a).removeprefix("'") == fold(b).removeprefix("'")
 
 
 def choice(value: Any, known: Sequence[T], what: str) -> T:

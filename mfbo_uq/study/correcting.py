@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mfbo_uq.errors import InputError
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.labels import same_label
 from mfbo_uq.study.locating import relocate
 from mfbo_uq.study.rows import Row
 from mfbo_uq.study.runs import ENDED, Run
@@ -59,7 +60,7 @@ def _is_another_reading(definition: Definition, run: Run, row: Row) -> bool:
         (row.ending(definition) == "failed") != (run.status == "failed")
         or any(row.censored.get(name) != run.censored.get(name) for name in results)
         or not all(cells.same_number(row.outcomes[name], run.outcomes[name]) for name in results)
-        or not all(cells.same_label(row.labels[name], run.labels[name]) for name in labels)
+        or not all(same_label(row.labels[name], run.labels[name]) for name in labels)
     )
 
 

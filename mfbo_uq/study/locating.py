@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from mfbo_uq.study import cells
+from mfbo_uq.study.labels import same_label
 from mfbo_uq.study.pool import id_text
 from mfbo_uq.study.rows import Row
 from mfbo_uq.study.runs import Run
@@ -27,7 +28,7 @@ def relocate(study: "Study", row: Row, old: Run, *, settled: bool) -> Location:
     """For a row about a run on record, which is `settled` if its design should not change."""
     definition, pool, name = study.definition, study.pool, study.definition.id
     # A spreadsheet's spelling of a label, such as 1 for 001, does not replace the first.
-    same = {k for k, v in row.labels.items() if cells.same_label(v, old.labels.get(k, ""))}
+    same = {k for k, v in row.labels.items() if same_label(v, old.labels.get(k, ""))}
     told = {k: v for k, v in row.labels.items() if k == name or k not in same}
     if pool is None:
         return _as_run(study, row, old.design, exact=settled), {**old.labels, **told}

@@ -7,7 +7,7 @@ three repeats the run. A row that differs in just one may be a correction of it.
 from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from mfbo_uq.study import cells
+from mfbo_uq.study.labels import same_label
 from mfbo_uq.study.runs import ENDED, Run
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ class Pairing(NamedTuple):
 
 def same_labels(a: Run, b: Run) -> bool:
     """A label that only one of them has tells nothing."""
-    return all(cells.same_label(v, b.labels[k]) for k, v in a.labels.items() if k in b.labels)
+    return all(same_label(v, b.labels[k]) for k, v in a.labels.items() if k in b.labels)
 
 
 class Matcher:

@@ -20,7 +20,13 @@ def lab(*tables, **options):
 
 @pytest.mark.parametrize(
     ("first", "second"),
-    [("2025-02-03", "2025-03-02"), ("day 1", "day 2"), (20250203, 20250204), (1.5, 1.6)],
+    [
+        ("2025-02-03", "2025-03-02"),
+        ("2/3/25", "3/2/25"),
+        ("day 1", "day 2"),
+        (20250203, 20250204),
+        (1.5, 1.6),
+    ],
 )
 def test_an_equal_reading_under_another_label_is_another_run(first, second):
     campaign = lab(SHEET.assign(day=first), SHEET.assign(day=second))
@@ -34,6 +40,8 @@ def test_an_equal_reading_under_another_label_is_another_run(first, second):
     [
         ("2025-02-03", "2/3/25"),
         ("03.02.2025", "2025-02-03"),
+        ("2025-02-03", "3 Feb 2025"),
+        ("2025-02-03", 45691),
         ("007", 7),
         (1 / 3, 0.333333),
         (None, 1),
