@@ -14,6 +14,7 @@ import click
 
 from mfbo_uq.cli import options
 from mfbo_uq.cli.options import say
+from mfbo_uq.cli.review import read_tolerance
 from mfbo_uq.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,12 +23,6 @@ if TYPE_CHECKING:
 
 _INTERRUPTED = 130  # What a shell reports after Ctrl-C.
 _SLURM_MARGIN_MINUTES = 15  # So that our time limit, which leaves a record, comes before Slurm's.
-
-
-def _tolerance(_: object, __: object, texts: Sequence[str]) -> float | dict[str, float] | None:
-    parts = (text.rpartition("=") for text in texts)
-    margins = {name: click.FLOAT(number) for name, _, number in parts}
-    return margins[""] if list(margins) == [""] else margins or None
 
 
 @click.command()
@@ -63,7 +58,7 @@ def _tolerance(_: object, __: object, texts: Sequence[str]) -> float | dict[str,
 @click.option(
     "--tolerance",
     multiple=True,
-    callback=_tolerance,
+    callback=read_tolerance,
     metavar="[OBJECTIVE=]NUMBER",
     help="Stop once a design that is better by this much is unlikely (5%).",
 )

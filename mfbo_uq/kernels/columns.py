@@ -67,10 +67,3 @@ class Columns(torch.nn.Module):
     def by_feature(self, values: Tensor) -> Tensor:
         """Values for each input, repeated for each of its features."""
         return values.index_select(-1, self.input_of_feature) if self.levels else values
-
-    def by_input(self, values: Tensor) -> Tensor:
-        """Values for each feature, summed over those of each input."""
-        if not self.levels:
-            return values
-        numeric, *groups = values.split([len(self.numeric), *self.levels.values()], dim=-1)
-        return torch.cat([numeric, *(g.sum(dim=-1, keepdim=True) for g in groups)], dim=-1)

@@ -22,7 +22,7 @@ from mfbo_uq.runners.programs import Program, earlier_result
 from mfbo_uq.runners.stopping import (
     Ending,
     Streaks,
-    Tolerance,
+    ToleranceRule,
     last_failure,
     last_success,
     stale_steps,
@@ -95,7 +95,9 @@ def optimize(
         {name: _runner(function, name, timeout) for name, function in functions.items()},
         Workers(executor, whole(max_pending, 1, "max_pending")),
         patience=_patience(campaign, patience),
-        tolerance=None if tolerance is None else Tolerance(campaign._study.definition, tolerance),
+        tolerance=None
+        if tolerance is None
+        else ToleranceRule(campaign._study.definition, tolerance),
         timeout=timeout,
         retries=whole(retries, 0, "retries"),
         by_time=cost == "seconds",
@@ -181,7 +183,7 @@ class _Loop:
     runners: Mapping[str, Runner]
     workers: Workers
     patience: float
-    tolerance: Tolerance | None
+    tolerance: ToleranceRule | None
     timeout: float | None
     retries: int
     by_time: bool

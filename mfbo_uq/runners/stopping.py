@@ -7,14 +7,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from mfbo_uq.campaign import Campaign
-from mfbo_uq.errors import InputError
 from mfbo_uq.runners.tasks import StoppedError
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.runs import Run, front, is_target_run
-from mfbo_uq.study.specs import finite
 from mfbo_uq.study.study import Study
 
-_CHANCE = 0.05
 _CHEAP_RUNS_PER_CHECK = 5  # The chance of a better design costs as much as a few steps.
 # Failures in a row after which a source is broken, if it has never worked, or checked, if it has.
 _NEVER_WORKED, _ONCE_WORKED = 8, 9
@@ -50,18 +47,13 @@ def stale_steps(definition: Definition, runs: Sequence[Run]) -> int:
     )
 
 
-class Tolerance:
+class ToleranceRule:
     """Whether a design that is better by `by` has become unlikely."""
 
     def __init__(self, definition: Definition, by: float | Mapping[str, float]) -> None:
-        names = definition.objective_names
-        if isinstance(by, Mapping) and set(by) != set(names):
-            raise InputError(f"tolerance needs a number for each objective: {', '.join(names)}.")
-        margins = [
-            finite(m, "tolerance") for m in (by.values() if isinstance(by, Mapping) else [by])
-        ]
-        if min(margins) < 0:
-            raise InputError(f"tolerance cannot be negative, but is {min(margins):g}.")
+        from mfbo_uq.analysis.prospects import margins
+
+        margins(definition, by)  # Refuses a bad tolerance before any run.
         self._by, self._unchecked = by, _CHEAP_RUNS_PER_CHECK
 
     def saw(self, definition: Definition, run: Run) -> None:
@@ -69,37 +61,22 @@ class Tolerance:
             self._unchecked += _CHEAP_RUNS_PER_CHECK if is_target_run(definition, run) else 1
 
     def ending(self, campaign: Campaign) -> Ending | None:
-        if self._unchecked < _CHEAP_RUNS_PER_CHECK:
+        from mfbo_uq.analysis.prospects import UNLIKELY, NoResultError
+
+        study = campaign._study
+        if self._unchecked < _CHEAP_RUNS_PER_CHECK or not front(study.definition, study.runs):
             return None
         self._unchecked = 0
-        if not front(campaign._study.definition, campaign._study.runs) or not _results_vary(
-            campaign
-        ):
-            return None
-        from mfbo_uq.analysis.insight import NoResultError
-
         try:
             chance = campaign.chance_of_better(self._by)
-        except NoResultError:  # The model holds no result to be feasible yet.
+        except NoResultError:  # The results are all equal, or the model finds none feasible.
             return None
-        if chance > _CHANCE:
+        if chance > UNLIKELY:
             return None
         return Ending(
             "tolerance",
             f"The chance that a design beats the best by more than {self._by} is {chance:.1%}.",
         )
-
-
-def _results_vary(campaign: Campaign) -> bool:
-    """Equal results give no scale, so they cannot rule out a gain of any size."""
-    definition = campaign._study.definition
-    runs = [
-        r for r in campaign._study.runs if r.status == "completed" and is_target_run(definition, r)
-    ]
-    return all(
-        len({run.outcomes[name] for run in runs if name in run.outcomes}) > 1
-        for name in definition.objective_names
-    )
 
 
 def last_success(study: Study, source: str) -> Run | None:

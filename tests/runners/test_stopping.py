@@ -132,12 +132,11 @@ def test_the_tolerance_is_checked_after_each_target_run(monkeypatch):
     monkeypatch.setattr(Campaign, "chance_of_better", chance)
     campaign = make(sources=ONE, budget=30)
     finish(campaign, FUNCTIONS["HF"], tolerance=0.2)
-    assert asked == [(0.2, 2), (0.2, 3)]  # One result shows no variation.
+    assert asked == [(0.2, 1), (0.2, 2), (0.2, 3)]
     assert (campaign.ending.kind, campaign.spent) == ("tolerance", 3)
 
 
-def test_equal_results_do_not_meet_a_tolerance(monkeypatch):
-    monkeypatch.setattr(Campaign, "chance_of_better", lambda *_: 0.0)
+def test_equal_results_do_not_meet_a_tolerance():
     campaign = queued(0.1, 0.2, 0.3)
     finish(campaign, lambda p: 1.0, tolerance=0.2)
     assert campaign.ending.kind == "budget"
