@@ -26,7 +26,6 @@ from mfbo_uq.io.tables.rows import Table
 from mfbo_uq.progress import progress
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import Direction, read_objectives
-from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.revising import read_fills, revised, revised_objectives
 from mfbo_uq.study.rows import Row, warn_of_doubts
 from mfbo_uq.study.runs import Run
@@ -312,7 +311,7 @@ class Campaign:
 
         insight, target = self._insight, self._study.definition.target_source
         X = insight.rows(read_designs(points, self._study, target), target)
-        found = trust(insight, X, insight.outcome(outcome))
+        found = trust(insight, X, outcome)
         return found.set_index(points.index) if isinstance(points, pd.DataFrame) else found
 
     def ranking(self, n: int = 20) -> pd.DataFrame:
@@ -508,7 +507,6 @@ class Campaign:
         return last
 
     # The former names, until their users have moved.
-    suggest, shared, mark_inferred = _suggest, _sharing, _mark_inferred
     planner, insight = _planner, _insight
 
     @property
@@ -516,16 +514,8 @@ class Campaign:
         return self._last_decision
 
     @property
-    def definition(self) -> Definition:
-        return self._study.definition
-
-    @property
     def ledger(self) -> tuple[Run, ...]:
         return self._study.runs
-
-    @property
-    def pool(self) -> Pool | None:
-        return self._study.pool
 
     def __repr__(self) -> str:
         definition = self._study.definition

@@ -147,18 +147,6 @@ class Pool:
         cost = float(self.costs[index])
         return cost if payer == source and cost == cost else None
 
-    def available(self, runs: Sequence[Run]) -> np.ndarray:
-        """`sources x candidates`: the pairs that are on offer and have not been used up.
-
-        A run that was cancelled or excluded, or had a knob off its target, uses nothing up.
-        """
-        taken = np.zeros_like(self.offered)
-        for run, i in zip(runs, self.identities_of(runs).tolist(), strict=True):
-            is_live = i >= 0 and run.status not in ("cancelled", "excluded")
-            if is_live and self.definition.at_target(run.design) == run.design:
-                taken[self.definition.source_names.index(run.source), i] = True
-        return self.offered & ~taken[:, self.identities]
-
     @cached_property
     def _blind(self) -> dict[str | None, dict[Any, list[int]]]:
         """For each source that ignores inputs, the candidates by the design that it sees."""

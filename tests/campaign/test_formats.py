@@ -47,7 +47,7 @@ def test_every_format_is_saved_again_as_the_newest_and_nothing_is_lost(path, num
 
 def test_a_file_of_format_2_opens_whole():
     campaign = Campaign.load(FORMAT_2)
-    definition, pool, runs = campaign.definition, campaign.pool, campaign.runs
+    definition, pool, runs = campaign._study.definition, campaign._study.pool, campaign.runs
     assert [(goal.direction, goal.threshold) for goal in definition.objectives] == [
         ("maximize", 10),
         (Match(520), None),
@@ -82,7 +82,10 @@ def test_every_kind_of_input_goal_and_pool_comes_back(path, options):
     campaign = make(**options)
     campaign.save(path)
     loaded = Campaign.load(path)
-    assert (loaded.definition, loaded.pool) == (campaign.definition, campaign.pool)
+    assert (loaded._study.definition, loaded._study.pool) == (
+        campaign._study.definition,
+        campaign._study.pool,
+    )
 
 
 def test_a_library_and_its_known_values_are_kept_compactly(path):
@@ -92,14 +95,16 @@ def test_a_library_and_its_known_values_are_kept_compactly(path):
     assert len(saved(campaign, path)["runs"]) == 3
     assert path.stat().st_size < 400 * 512 / 4
     loaded = Campaign.load(path)
-    assert (loaded.ledger, loaded.pool) == (campaign.ledger, campaign.pool)
+    assert (loaded._study.runs, loaded._study.pool) == (campaign._study.runs, campaign._study.pool)
 
 
 @pytest.mark.parametrize("scale", [1, 200, 0.5, 0.1])
 def test_descriptors_of_every_type_come_back_exactly(scale):
     pool = pd.DataFrame(scale * np.eye(11)).assign(n=range(11))
     campaign = make([Descriptors("fp", range(11))], candidates=pool, id="n")
-    np.testing.assert_array_equal(reloaded(campaign).pool.descriptors["fp"], scale * np.eye(11))
+    np.testing.assert_array_equal(
+        reloaded(campaign)._study.pool.descriptors["fp"], scale * np.eye(11)
+    )
 
 
 @pytest.mark.parametrize(
@@ -151,19 +156,19 @@ def test_a_specification_implies_types_and_names_bad_fields():
 
 def test_a_shared_campaign_takes_in_what_others_saved(path):
     campaign = make(candidates=GRID)
-    with campaign.shared(path):
+    with campaign._sharing(path):
         campaign.ask()
-    planner = campaign.planner
+    planner = campaign._planner
     with Campaign.edit(path) as other:
         other.tell(rows("HF", [0.5]))
         other.budget = 70
-    with campaign.shared(path):
+    with campaign._sharing(path):
         campaign.tell({"run_id": 1, "y": 3})
     assert Campaign.load(path).runs["status"].tolist() == ["completed"] * 2
-    assert (campaign.budget, campaign.planner) == (70, planner)
+    assert (campaign.budget, campaign._planner) == (70, planner)
     with Campaign.edit(path) as other:
         other.revise(sources=[Source("MF", 2)])
-    with campaign.shared(path):
+    with campaign._sharing(path):
         assert len(campaign.ask(source="MF")) == 1
 
 
@@ -175,6 +180,6 @@ def test_sharing_loses_neither_unsaved_results_nor_another_campaign(path):
         other.tell(rows("LF", [0.5]))
     content = path.read_bytes()
     for writer in (campaign, make()):
-        with pytest.raises(StaleFileError), writer.shared(path):
+        with pytest.raises(StaleFileError), writer._sharing(path):
             pytest.fail("The block must not start.")
     assert (path.read_bytes(), len(campaign.runs)) == (content, 1)

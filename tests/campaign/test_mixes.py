@@ -82,4 +82,7 @@ def test_no_suggestion_breaks_a_rule_and_the_campaign_reopens(seed, tmp_path):
         campaign.tell(asked.assign(y=results, sem=0.02))
         campaign.save(file)
         before, campaign = campaign, m.Campaign.load(file)
-        assert (campaign.definition, campaign.ledger) == (before.definition, before.ledger)
+        assert (campaign._study.definition, campaign._study.runs) == (
+            before._study.definition,
+            before._study.runs,
+        )

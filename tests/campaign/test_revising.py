@@ -51,9 +51,9 @@ def test_a_narrower_range_sets_runs_aside_and_a_wider_one_brings_them_back(campa
         "Kept for the model, but no longer eligible as the best: run 1.",
         "Still pending, though outside the new space: run 4.",
     ]
-    assert [run.run_id for run in front(campaign.definition, campaign.ledger)] == [2]
+    assert [run.run_id for run in front(campaign._study.definition, campaign._study.runs)] == [2]
     campaign.revise([Real("x", -1, 1)])
-    assert [run.run_id for run in front(campaign.definition, campaign.ledger)] == [1]
+    assert [run.run_id for run in front(campaign._study.definition, campaign._study.runs)] == [1]
     assert_frame_equal(campaign.runs, before)
 
 
@@ -61,13 +61,13 @@ def test_a_retired_level_stays_on_record_and_can_return(campaign):
     campaign.revise([Categorical("base", ["TEA", "KOH"])])
     campaign.revise(sources=[Source("DFT", 2)])
     campaign = reloaded(campaign)
-    definition = campaign.definition
+    definition = campaign._study.definition
     assert definition.parameters[1].levels == ("TEA", "KOH", "NaH")
     assert definition.offered(definition.parameters[1]) == ["TEA", "KOH"]
-    assert "no longer offered" in set_aside(definition, campaign.ledger[1])
+    assert "no longer offered" in set_aside(definition, campaign._study.runs[1])
     campaign.tell({"run_id": 4, "base": "NaH", "y": 0.5})
     campaign.revise([BASES])
-    assert set_aside(campaign.definition, campaign.ledger[3]) is None
+    assert set_aside(campaign._study.definition, campaign._study.runs[3]) is None
 
 
 def test_a_new_parameter_takes_its_label_or_else_the_fill(campaign):
@@ -77,12 +77,12 @@ def test_a_new_parameter_takes_its_label_or_else_the_fill(campaign):
 
 
 def test_a_retired_parameter_is_a_label_until_it_returns(campaign):
-    before = campaign.ledger
+    before = campaign._study.runs
     assert "look like noise" in campaign.revise(retire=["base"])[-1]
-    assert campaign.definition.names == ["x"]
+    assert campaign._study.definition.names == ["x"]
     assert campaign.runs["base"].tolist() == ["KOH", "NaH", "NaH", "NaH"]
     campaign.revise([BASES])
-    assert campaign.ledger == before
+    assert campaign._study.runs == before
 
 
 def test_a_new_price_leaves_past_costs_alone(campaign):
@@ -91,35 +91,35 @@ def test_a_new_price_leaves_past_costs_alone(campaign):
     campaign.tell([{"run_id": 4, "y": 1.5}, {"source": "HF", "x": 0.1, "base": "DBU", "y": 1}])
     campaign.tell(campaign.runs)
     assert campaign.runs["cost"].tolist() == [10, 10, 1, 10, 25]
-    assert campaign.definition.priced_from == {"HF": 5}
-    assert not campaign.definition.source("LF").queryable
+    assert campaign._study.definition.priced_from == {"HF": 5}
+    assert not campaign._study.definition.source("LF").queryable
 
 
 def test_objectives_trade_places_with_labels(campaign):
-    before = campaign.ledger
+    before = campaign._study.runs
     said = campaign.revise(objective="rpm", direction=Match(400))
     assert "No rpm is on record for run 2. It can be told later." in said
-    assert campaign.definition.source("HF").noise is None
+    assert campaign._study.definition.source("HF").noise is None
     campaign = reloaded(campaign)
-    assert campaign.ledger[0].outcomes == {"rpm": 300}
-    assert campaign.ledger[0].labels == {"y": 1}
+    assert campaign._study.runs[0].outcomes == {"rpm": 300}
+    assert campaign._study.runs[0].labels == {"y": 1}
     campaign.revise(objective="y", direction="minimize")
-    assert campaign.ledger == before
+    assert campaign._study.runs == before
 
 
 def test_a_threshold_lasts_as_long_as_its_direction(campaign):
     campaign.revise(thresholds={"y": 2.5})
     campaign.revise(objective=["y", "z"], direction=["minimize", "maximize"])
-    assert campaign.definition.objectives[0].threshold == 2.5
+    assert campaign._study.definition.objectives[0].threshold == 2.5
     campaign.revise(direction=["maximize", "maximize"])
-    assert campaign.definition.objectives[0].threshold is None
+    assert campaign._study.definition.objectives[0].threshold is None
 
 
 def test_a_knob_arrives_at_its_target_on_the_sources_that_have_it(campaign):
     campaign.revise([Fidelity("mesh", 1, 8, target=8, sources=["HF"])])
     campaign.revise([Fidelity("mesh", 1, 16, target=16, sources=["HF"])])
     assert campaign.runs["mesh"].fillna(0).tolist() == [8, 8, 0, 8]
-    assert front(campaign.definition, campaign.ledger) == []
+    assert front(campaign._study.definition, campaign._study.runs) == []
     with pytest.raises(InputError, match="HF would lack the knob"):
         campaign.revise([Fidelity("mesh", 1, 16, target=16, sources=["LF"])])
 
@@ -187,17 +187,20 @@ def test_a_pool_follows_its_parameters():
     campaign = make(candidates=pool)
     campaign.tell({"source": "HF", "x": 0.5, "y": 1.0})
     campaign.revise([Real("x", 0, 0.6), Integer("size", 1, 3), Real("T", 0, 9)], fill={"T": 7})
-    assert campaign.ledger[0].design == (0.5, 2, 7)
-    assert campaign.pool.allowed.tolist() == [True, True, False]
-    assert campaign.pool.identities_of(campaign.ledger).tolist() == [1]
+    assert campaign._study.runs[0].design == (0.5, 2, 7)
+    assert campaign._study.pool.allowed.tolist() == [True, True, False]
+    assert campaign._study.pool.identities_of(campaign._study.runs).tolist() == [1]
     campaign.revise(more_candidates=[{"x": 0.3, "size": 1, "T": 2, "cost": 6}], target_source="LF")
-    known = campaign.pool.costs_at("HF")
+    known = campaign._study.pool.costs_at("HF")
     assert known[~np.isnan(known)].tolist() == [4, 5]
-    assert np.nansum(campaign.pool.costs_at("LF")) == 6
+    assert np.nansum(campaign._study.pool.costs_at("LF")) == 6
 
 
 def descriptors_of(campaign):
-    return [campaign.pool.descriptors["fp"][run.design[0]].tolist() for run in campaign.ledger]
+    return [
+        campaign._study.pool.descriptors["fp"][run.design[0]].tolist()
+        for run in campaign._study.runs
+    ]
 
 
 def test_runs_keep_their_descriptors_when_the_library_changes():
@@ -206,12 +209,12 @@ def test_runs_keep_their_descriptors_when_the_library_changes():
     before = descriptors_of(campaign)
     campaign.revise(candidates=pool[5:][::-1])
     assert descriptors_of(reloaded(campaign)) == before
-    assert campaign.pool.identities_of(campaign.ledger).tolist() == [-1, 2]
+    assert campaign._study.pool.identities_of(campaign._study.runs).tolist() == [-1, 2]
     with pytest.raises(InputError, match=r"Run 1 .*no candidate has its id"):
         campaign.revise([Descriptors("fp", bits[:4])])
     campaign.revise(more_candidates=pool[:6])
     campaign.revise([Descriptors("fp", bits[:4])])
-    assert len(campaign.pool.candidates) == 12
+    assert len(campaign._study.pool.candidates) == 12
     assert descriptors_of(campaign) == [row[:4] for row in before]
 
 
@@ -248,7 +251,7 @@ def test_goals_that_the_method_cannot_pursue_are_refused_at_once(goals):
         campaign = make(method=method)
         with pytest.raises(InputError, match="takes one objective"):
             campaign.revise(**goals)
-        assert campaign.definition == make().definition
+        assert campaign._study.definition == make()._study.definition
     make(method=Method(bounded=False), **goals)
 
 
@@ -258,44 +261,44 @@ def described():
 
 
 def test_a_value_that_stops_applying_is_kept_and_comes_back(described):
-    before, dose = described.ledger, described.definition.parameters[1]
+    before, dose = described._study.runs, described._study.definition.parameters[1]
     narrower = replace(dose, when="ligand == 'L2' and salt < 1")
     assert described.revise([narrower]) == [
         f"Changed the condition on dose: {narrower.when} (was {dose.when}).",
         "The dose of run 2 is no longer used, and is kept as 'dose (as told)'.",
     ]
-    assert described.ledger[1].design == ("L2", None, None)
-    assert described.ledger[1].labels == {"dose (as told)": 2}
+    assert described._study.runs[1].design == ("L2", None, None)
+    assert described._study.runs[1].labels == {"dose (as told)": 2}
     described.revise([dose])
-    assert described.ledger == before
+    assert described._study.runs == before
 
 
 def test_an_input_that_starts_to_apply_needs_a_fill(described):
     with pytest.raises(InputError, match=r"Run 2 .* no 'salt'"):
         described.revise(sources=[Source("model", 1)])
     described.revise(sources=[Source("model", 1)], fill={"salt": 0})
-    assert [run.design[2] for run in described.ledger] == [0.5, 0]
+    assert [run.design[2] for run in described._study.runs] == [0.5, 0]
 
 
 def test_bounds_and_errors_outlive_a_change_of_objective(described):
-    before, known = described.ledger, described.definition.declared
+    before, known = described._study.runs, described._study.definition.declared
     said = described.revise(objective="purity", direction="maximize")
     assert any(line.startswith("Removed the outcome yield (from 0") for line in said)
-    assert [run.labels for run in described.ledger] == [
+    assert [run.labels for run in described._study.runs] == [
         {"yield": "<3"},
         {"yield": 61.5, "sem": 1.5},
     ]
     described.revise(objective="yield", direction="maximize", outcomes=known)
-    assert described.ledger == before
+    assert described._study.runs == before
 
 
 def test_a_new_formula_is_computed_for_past_runs_and_a_range_must_hold_them(described):
-    measured, price = described.definition.declared
+    measured, price = described._study.definition.declared
     with pytest.raises(InputError, match=r"Run 2 .* 61\.5 is outside the range"):
         described.revise(outcomes=[replace(measured, high=50), price])
     said = described.revise(outcomes=[measured, replace(price, formula="dose")])
     assert said == ["Changed the outcome price: dose (was 2 * dose + 1)."]
-    assert [run.outcomes["price"] for run in described.ledger] == [0, 2]
+    assert [run.outcomes["price"] for run in described._study.runs] == [0, 2]
 
 
 def test_top_is_set_kept_and_removed():

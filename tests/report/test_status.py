@@ -122,7 +122,7 @@ def test_a_range_that_starts_at_zero_is_not_to_be_widened_below_it():
 
 def test_a_bound_is_an_end_of_a_range_that_has_an_inside():
     parameters = [Real("x", 1, 1000, log=True), Integer("on", 0, 1), Integer("n", 1, 5)]
-    definition = make(parameters).definition
+    definition = make(parameters)._study.definition
     assert bounds_reached(definition, [(1.01, 1, 5)]) == [("x", "low"), ("n", "high")]
     assert bounds_reached(definition, [(5.0, 0, 4)]) == []
     assert bounds_reached(definition, [(None, 0, 4)]) == []

@@ -25,7 +25,9 @@ KNOB = Fidelity("mesh", 1, 8, target=8)
 )
 def test_descriptors_are_kept_exactly_in_the_smallest_type(values, kind):
     pool = pd.DataFrame(values).assign(name=["a", "b"])
-    matrix = make([Descriptors("fp", [0, 1])], candidates=pool, id="name").pool.descriptors["fp"]
+    matrix = make([Descriptors("fp", [0, 1])], candidates=pool, id="name")._study.pool.descriptors[
+        "fp"
+    ]
     assert matrix.dtype == kind
     assert matrix.tolist() == np.array(values, dtype=float).tolist()
 
@@ -41,8 +43,8 @@ def test_equal_descriptors_are_still_two_candidates():
     pool = {"smiles": ["C1CC1", "c1cc1", "O"], "u": [1, 1, 0]}
     campaign = make([Descriptors("fp", ["u"])], candidates=pool, id="smiles")
     campaign.tell({"smiles": "c1cc1", "source": "HF", "y": 1})
-    assert [c.design for c in campaign.pool.candidates] == [(0,), (0,), (1,)]
-    assert campaign.pool.identities_of(campaign.ledger).tolist() == [1]
+    assert [c.design for c in campaign._study.pool.candidates] == [(0,), (0,), (1,)]
+    assert campaign._study.pool.identities_of(campaign._study.runs).tolist() == [1]
     assert list(campaign.runs) == ["run_id", "source", "smiles", "y", "status", "cost", "note"]
     assert read_designs({"smiles": ["O"]}, campaign._study, "HF") == [((1,), {"smiles": "O"})]
     with pytest.raises(InputError, match="no candidate is named 'o'"):
@@ -72,7 +74,7 @@ def test_a_candidate_has_one_identity_on_every_source():
             "x": [0.1, 0.1, 0.5, 0.5, 0.5],
             "tag": ["fine", "coarse", "a", "b", "b"],
         }
-    ).pool
+    )._study.pool
     assert pool.identities.tolist() == [0, 0, 2, 3, 3]
     run = Run(run_id=1, source="LF", design=(0.5,), labels={"tag": "a"}, cost=1, origin="start")
     assert [pool.identity(run), pool.identity(replace(run, design=(0.7,)))] == [2, -1]
@@ -83,14 +85,17 @@ def test_a_known_cost_is_charged_on_its_own_source():
     campaign = make(candidates=pool)
     campaign.tell({"source": ["HF", "LF", "LF", "HF"], "x": [0.1, 0.1, 0.2, 0.3], "y": 1})
     assert campaign.runs["cost"].tolist() == [4, 1, 0.5, 10]
-    np.testing.assert_array_equal(campaign.pool.costs_at("HF"), [4, np.nan, np.nan])
+    np.testing.assert_array_equal(campaign._study.pool.costs_at("HF"), [4, np.nan, np.nan])
     for cost in (-1, np.inf, "inf"):
         with pytest.raises(InputError, match="column 'cost'"):
             make(candidates=GRID.assign(cost=cost))
 
 
 def test_identities_follow_any_series_of_runs():
-    pool, rng = make([Real("x", 0, 1), KNOB], candidates=GRID[:6]).pool, np.random.default_rng(0)
+    pool, rng = (
+        make([Real("x", 0, 1), KNOB], candidates=GRID[:6])._study.pool,
+        np.random.default_rng(0),
+    )
 
     def draw():
         design = (float(rng.choice(GRID["x"][:7])), float(rng.choice([2, 8])))
@@ -112,12 +117,12 @@ def test_rounded_blends_stay_and_the_rest_are_counted():
     total = LinearConstraint(dict.fromkeys("abc", 1), lower=1, upper=1)
     with pytest.warns(DataWarning, match=r"Of 3, 1 candidates break .* a \+ b \+ c is 0.9, not 1"):
         campaign = make([Real(n, 0, 1) for n in "abc"], constraints=[total], candidates=pool)
-    assert campaign.pool.allowed.tolist() == [True, True, False]
+    assert campaign._study.pool.allowed.tolist() == [True, True, False]
 
 
 def test_candidates_between_steps_are_not_offered():
     with pytest.warns(DataWarning, match="x is 0.025, which is between two steps"):
-        assert make([Real("x", 0, 1, step=0.1)], candidates=GRID).pool.allowed.sum() == 11
+        assert make([Real("x", 0, 1, step=0.1)], candidates=GRID)._study.pool.allowed.sum() == 11
 
 
 def test_known_cheap_values_do_not_count_against_the_limit_on_runs(monkeypatch):

@@ -56,7 +56,7 @@ def random_campaign(rng):
         **maybe(outcomes=outcomes),
         **maybe(budget=rng.choice(SIZES), seed=10**40),
     )
-    definition, runs = campaign.definition, []
+    definition, runs = campaign._study.definition, []
     for run_id in range(1, 6):
         source = rng.choice(definition.source_names)
         design = [p.snap(p.low + rng.random() * (p.high - p.low)) for p in parameters[1:]]
@@ -88,10 +88,13 @@ def test_a_random_mix_of_features_sizes_and_texts_comes_back():
             refusal = str(error)
         else:
             loaded, refusal = reloaded(campaign), "beyond 1e+100"
-            assert (loaded.definition, loaded.ledger) == (campaign.definition, campaign.ledger)
+            assert (loaded._study.definition, loaded._study.runs) == (
+                campaign._study.definition,
+                campaign._study.runs,
+            )
             loaded.revise(parameters=[Real("new", 0, 1)], fill={"new": 0})
-            assert [replace(r, design=r.design[:-1]) for r in reloaded(loaded).ledger] == list(
-                campaign.ledger
+            assert [replace(r, design=r.design[:-1]) for r in reloaded(loaded)._study.runs] == list(
+                campaign._study.runs
             )
             accepted += 1
         assert "beyond 1e+100" in refusal
@@ -105,9 +108,9 @@ def test_odd_text_in_a_pool_and_its_results_comes_back(text):
     with warnings.catch_warnings(action="ignore"):
         campaign.tell({"source": "HF", "name": f"{text}3", "y": 1, "note": text, f"l{text}": text})
     loaded = reloaded(campaign)
-    assert (loaded.pool, loaded.ledger, loaded.definition.top) == (
-        campaign.pool,
-        campaign.ledger,
+    assert (loaded._study.pool, loaded._study.runs, loaded._study.definition.top) == (
+        campaign._study.pool,
+        campaign._study.runs,
         5,
     )
 
@@ -119,7 +122,7 @@ def test_a_huge_range_that_an_earlier_release_saved_opens(tmp_path):
     path.write_text(
         path.read_text().replace('"high": 1.0', '"high": 1e101').replace("0.25", "5e100")
     )
-    assert Campaign.load(path).ledger[0].design == (5e100,)
+    assert Campaign.load(path)._study.runs[0].design == (5e100,)
 
 
 SPECIFICATION = """
@@ -148,13 +151,13 @@ outcomes = [
 def test_a_file_of_format_3_opens_whole_and_matches_its_specification():
     campaign = Campaign.load(FORMAT_3)
     specified = validated(Specification, tomllib.loads(SPECIFICATION)).arguments()
-    assert campaign.definition == Campaign(**specified).definition
-    assert campaign.definition.constraints == (
+    assert campaign._study.definition == Campaign(**specified)._study.definition
+    assert campaign._study.definition.constraints == (
         InputConstraint("dose * salt < 2"),
         CardinalityConstraint(["dose", "salt"], upper=1),
         OutcomeConstraint("price", upper=9),
     )
-    assert [(r.design, r.outcomes, r.censored, r.errors) for r in campaign.ledger] == [
+    assert [(r.design, r.outcomes, r.censored, r.errors) for r in campaign._study.runs] == [
         (("L1", None, 0.5), {"yield": 3, "price": 1}, {"yield": "<"}, {}),
         (("L2", 2, None), {"yield": 61.5, "price": 5}, {}, {"yield": 1.5}),
     ]

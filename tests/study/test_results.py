@@ -22,12 +22,14 @@ def blend(parts, total=1, kind=Real, **limits):
     names = [f"p{i}" for i in range(parts)]
     limits = limits or {"lower": total, "upper": total}
     constraint = LinearConstraint(dict.fromkeys(names, 1), **limits)
-    return make([kind(name, 0, total) for name in names], constraints=[constraint]).definition
+    return make(
+        [kind(name, 0, total) for name in names], constraints=[constraint]
+    )._study.definition
 
 
 def test_a_result_is_at_the_target_source_with_every_knob_at_its_target():
     knobs = [Fidelity("h", 0.1, 1, target=0.1), Fidelity("epochs", 1, 9, target=9)]
-    definition = make([Real("x", 0, 1), *knobs]).definition
+    definition = make([Real("x", 0, 1), *knobs])._study.definition
     runs = [run(0, 0.1, 9), run(0, 0.2, 9), run(0, 0.1, 8), run(0, 0.1, 9, source="LF")]
     assert [is_target_run(definition, each) for each in runs] == [True, False, False, False]
 
@@ -60,7 +62,7 @@ def test_it_says_why_a_run_is_set_aside():
             OutcomeConstraint("heat", upper=80),
             LinearConstraint({"T": 1, "size": -2}, lower=50),
         ],
-    ).definition
+    )._study.definition
     assert set_aside(definition, run(141, 1)) == "T is 141, outside its range of 40 to 140"
     assert set_aside(definition, run(90, 3)) == "size is 3, which is not one of its listed values"
     assert set_aside(definition, run(51, 1)) == "T - 2 size is 49, below its limit of 50"
@@ -76,7 +78,7 @@ def test_it_says_why_a_run_is_set_aside():
 def test_the_front_is_what_comparing_every_pair_gives(seed):
     definition = make(
         objective=list("abc"), direction=["minimize", "maximize", Match(2)]
-    ).definition
+    )._study.definition
     values = np.random.default_rng(seed).integers(6, size=(40, 3))
     runs = [run(i / 40, a=a, b=b, c=c) for i, (a, b, c) in enumerate(values.tolist())]
     losses = np.c_[values[:, 0], -values[:, 1], np.abs(values[:, 2] - 2)]

@@ -43,7 +43,7 @@ def ruled(text, parameters=(X, GAS)):
 
 
 def test_an_input_applies_by_nested_conditions_and_by_its_source():
-    definition = make(NESTED, BLIND).definition
+    definition = make(NESTED, BLIND)._study.definition
     design = (0.5, "thick", "argon", 0.1)
     assert definition.blanked(design, "HF") == design
     assert definition.blanked((0.5, "thin", "argon", 0.1), "HF") == (None, "thin", "argon", 0.1)
@@ -59,7 +59,7 @@ def test_encoded_rows_get_the_same_answers_as_designs():
         CardinalityConstraint(["depth", "x"], lower=1),
     ]
     price = Outcome("price", formula="depth + x + 0.5 * (coat == 'thin')")
-    definition = make(NESTED, BLIND, constraints=limits, outcomes=[price]).definition
+    definition = make(NESTED, BLIND, constraints=limits, outcomes=[price])._study.definition
     definition = pickle.loads(pickle.dumps(definition))
     rows = np.array(list(itertools.product([0, 0.4, 0.9], [0, 1], [0, 1], [0, 0.5, 1], [0, 1])))
     answers = zip(
@@ -79,7 +79,7 @@ def test_encoded_rows_get_the_same_answers_as_designs():
         assert (violation == 0) == passes == (not off_offer(definition, definition.blanked(whole)))
         assert not (passes and off_offer(definition, seen))
     assert (definition.cardinalities, definition.limits) == ([([0, 3], 1, 2)], [])
-    assert make().definition.violation is None
+    assert make()._study.definition.violation is None
 
 
 def test_a_source_that_lacks_an_input_has_no_formula_of_it_and_breaks_no_sum():
@@ -91,7 +91,7 @@ def test_a_source_that_lacks_an_input_has_no_formula_of_it_and_breaks_no_sum():
             LinearConstraint({"x": 1, "z": 1}, lower=1),
             OutcomeConstraint("mass", lower=2),
         ],
-    ).definition
+    )._study.definition
     whole, part = with_formulas(definition, [run(0.5, 1, y=0), run(0.5, None, source="LF", y=0)])
     assert (whole.outcomes, part.outcomes) == ({"y": 0, "mass": 2.5}, {"y": 0})
     assert off_offer(definition, part.design) is None
@@ -102,12 +102,12 @@ def test_a_result_that_breaks_a_rule_is_kept_but_never_the_best():
     limits = [InputConstraint("x < 0.9"), CardinalityConstraint(["x", "z"], upper=1)]
     campaign = make([X, Z], constraints=limits)
     campaign.tell({"source": "HF", "x": [1, 0.5, 0.5], "z": [0, 0.5, 0], "y": [1, 2, 3]})
-    assert [set_aside(campaign.definition, told) for told in campaign.ledger] == [
+    assert [set_aside(campaign._study.definition, told) for told in campaign._study.runs] == [
         "it breaks the rule x < 0.9",
         "the number in use of x, z is 2, above its limit of 1",
         None,
     ]
-    assert front(campaign.definition, campaign.ledger) == [campaign.ledger[2]]
+    assert front(campaign._study.definition, campaign._study.runs) == [campaign._study.runs[2]]
 
 
 @pytest.mark.parametrize(
@@ -123,15 +123,15 @@ def test_a_result_that_breaks_a_rule_is_kept_but_never_the_best():
 )
 def test_a_bound_meets_only_a_limit_that_it_implies(sign, bound, limit, meets):
     limits, known = [OutcomeConstraint("lead", **limit)], [Outcome("lead", low=0)]
-    definition = make(constraints=limits, outcomes=known).definition
+    definition = make(constraints=limits, outcomes=known)._study.definition
     told = replace(run(0.5, y=1, lead=bound), censored={"lead": sign})
     assert (set_aside(definition, told) is None) == meets
 
 
 def test_a_bound_on_an_objective_is_not_the_best():
     bound, exact = replace(run(0.1, y=1), censored={"y": "<"}), run(0.2, y=5)
-    assert front(make().definition, [bound, exact]) == [exact]
-    assert set_aside(make().definition, bound) == "y is only known to be below 1"
+    assert front(make()._study.definition, [bound, exact]) == [exact]
+    assert set_aside(make()._study.definition, bound) == "y is only known to be below 1"
 
 
 def test_a_pool_offers_only_candidates_that_meet_the_rules():
@@ -140,12 +140,12 @@ def test_a_pool_offers_only_candidates_that_meet_the_rules():
         campaign = make(
             [X, GAS], constraints=[InputConstraint("gas != 'air' or x < 0.5")], candidates=pool
         )
-    assert campaign.pool.allowed.tolist() == [True, True, False, True, False, True]
+    assert campaign._study.pool.allowed.tolist() == [True, True, False, True, False, True]
 
 
 def test_a_candidate_is_found_without_the_input_that_a_source_ignores():
     table = pd.DataFrame(itertools.product([0, 1], GAS.levels), columns=["x", "gas"])
-    pool = make([X, GAS], BLIND, candidates=table).pool
+    pool = make([X, GAS], BLIND, candidates=table)._study.pool
     assert pool.find("LF", (1.0, None), {}) == 2
 
 

@@ -42,7 +42,7 @@ def test_whole_and_listed_numbers_snap_too():
 
 def test_a_larger_score_is_better():
     directions = ["minimize", "maximize", Match(2)]
-    goals = make(objective=list("abc"), direction=directions).definition.objectives
+    goals = make(objective=list("abc"), direction=directions)._study.definition.objectives
     assert [goal.score(np.array([1.0, 2.0, 4.0])).tolist() for goal in goals] == [
         [-1, -2, -4],
         [1, 2, 4],
@@ -52,7 +52,7 @@ def test_a_larger_score_is_better():
 
 def test_an_objective_may_be_limited_too():
     limits = [OutcomeConstraint("heat", upper=1), OutcomeConstraint("z", lower=0)]
-    assert make(**TWO, constraints=limits).definition.outcomes == ["y", "z", "heat"]
+    assert make(**TWO, constraints=limits)._study.definition.outcomes == ["y", "z", "heat"]
 
 
 @pytest.mark.parametrize(

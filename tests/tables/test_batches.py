@@ -20,7 +20,7 @@ def test_a_batch_by_source(campaign):
 
 
 def test_fixed_values_are_read_as_cells_are(campaign):
-    assert read_fixed({"Gas": "ar", "oven": "180"}, campaign.definition) == {2: "Ar", 1: 180}
+    assert read_fixed({"Gas": "ar", "oven": "180"}, campaign._study.definition) == {2: "Ar", 1: 180}
 
 
 @pytest.mark.parametrize(

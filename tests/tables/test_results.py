@@ -24,7 +24,7 @@ def pending(parameters=None, **design):
 def test_a_failed_run_may_have_any_words_for_a_result(cell):
     campaign = pending()
     campaign.tell({"run_id": 1, "y": cell, "status": "failed"})
-    assert (campaign.ledger[0].status, campaign.ledger[0].outcomes) == ("failed", {})
+    assert (campaign._study.runs[0].status, campaign._study.runs[0].outcomes) == ("failed", {})
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_a_dash_alone_leaves_the_run_pending_and_says_so():
     with pytest.warns(DataWarning, match="stays pending"):
         campaign.tell({"run_id": 1, "y": "-"})
     campaign.tell({"run_id": 1, "y": "Crashed"})
-    assert campaign.ledger[0].status == "failed"
+    assert campaign._study.runs[0].status == "failed"
 
 
 @pytest.mark.parametrize(
@@ -61,34 +61,34 @@ def test_a_dash_alone_leaves_the_run_pending_and_says_so():
 def test_a_status_may_be_put_in_everyday_words(word, y, status):
     campaign = pending()
     campaign.tell({"run_id": 1, "y": y, "status": word})
-    assert campaign.ledger[0].status == status
+    assert campaign._study.runs[0].status == status
 
 
 def test_an_excluded_run_is_charged_stays_out_and_can_return():
     campaign, table = make(), rows("HF", [0.1, 0.2])
     campaign.tell(table)
-    before = campaign.ledger
+    before = campaign._study.runs
     campaign.tell({"run_id": 1, "status": "excluded"}, overwrite=True)
     campaign.tell(table.assign(run_id=[1, 2]), overwrite=True)
     with pytest.warns(DataWarning, match="skipped"):
         campaign.tell(table)
-    assert campaign.ledger == (replace(before[0], status="excluded"), before[1])
+    assert campaign._study.runs == (replace(before[0], status="excluded"), before[1])
     campaign.tell({"run_id": 1, "status": "completed"}, overwrite=True)
-    assert campaign.ledger == before
+    assert campaign._study.runs == before
 
 
 def test_correcting_an_excluded_result_brings_it_back():
     campaign = make()
     campaign.tell({"source": "HF", "x": 0.1, "y": 730, "status": "excluded"})
     campaign.tell({"run_id": 1, "y": 73}, overwrite=True)
-    assert campaign.ledger[0].status == "completed"
+    assert campaign._study.runs[0].status == "completed"
 
 
 def test_with_several_objectives_a_source_reports_some_and_the_rest_may_follow():
     campaign = make(objective=["y", "z"], direction=["minimize", "maximize"])
     campaign.tell([{"source": "LF", "x": 0.1, "z": 1}, {"source": "HF", "x": 0.2, "y": 2}])
     campaign.tell({"run_id": 2, "z": 3})
-    assert [run.outcomes for run in campaign.ledger] == [{"z": 1}, {"y": 2, "z": 3}]
+    assert [run.outcomes for run in campaign._study.runs] == [{"z": 1}, {"y": 2, "z": 3}]
     assert set(campaign.runs["status"]) == {"completed"}
     with pytest.warns(DataWarning, match="no column 'z'; 'zz' was kept as a label"):
         campaign.tell({"source": "HF", "x": 0.3, "y": 2, "zz": 3})
@@ -140,10 +140,12 @@ def test_a_bad_cost_is_an_error_that_knows_its_cell(cost):
 
 def test_explanations_are_ignored_but_a_users_own_columns_are_not():
     campaign = pending()
-    campaign.tell({"run_id": 1, "y": 1, **dict.fromkeys(explain_columns(campaign.definition), 0.5)})
-    assert campaign.ledger[0].labels == {}
+    campaign.tell(
+        {"run_id": 1, "y": 1, **dict.fromkeys(explain_columns(campaign._study.definition), 0.5)}
+    )
+    assert campaign._study.runs[0].labels == {}
     campaign.tell({"run_id": 1, "y": 1, "y_std": 0.2})
-    assert campaign.ledger[0].labels == {"y_std": 0.2}
+    assert campaign._study.runs[0].labels == {"y_std": 0.2}
 
 
 @pytest.mark.parametrize(
@@ -205,14 +207,14 @@ def test_an_id_alone_completes_its_pending_run_whatever_its_knob():
     campaign = make([Real("x", 0, 1), KNOB], candidates=GRID.assign(n=range(41)), id="n")
     campaign.tell({"n": 4, "source": "HF", "mesh": 2, "status": "pending"})
     campaign.tell({"n": 4, "y": 1.5})
-    assert [(run.design, run.status) for run in campaign.ledger] == [((0.1, 2), "completed")]
+    assert [(run.design, run.status) for run in campaign._study.runs] == [((0.1, 2), "completed")]
 
 
 def test_another_id_moves_a_pending_run_but_not_a_finished_one():
     campaign, *_ = library(9)
     campaign.tell({"name": "m1", "source": "HF", "status": "pending"})
     campaign.tell({"run_id": 1, "name": "m5", "y": 1})
-    assert campaign.ledger[0].design == campaign.pool.candidates[5].design
+    assert campaign._study.runs[0].design == campaign._study.pool.candidates[5].design
     with pytest.raises(InputError, match="already has 'm5', not 'm6'"):
         campaign.tell({"run_id": 1, "name": "m6", "y": 1})
 

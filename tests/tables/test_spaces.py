@@ -39,7 +39,7 @@ def make(**options):
 
 
 def designs(campaign):
-    return [run.design for run in campaign.ledger]
+    return [run.design for run in campaign._study.runs]
 
 
 @pytest.mark.parametrize("blank", [{}, {"teeth": None}, {"teeth": ""}, {"teeth": "n/a"}])
@@ -49,7 +49,7 @@ def test_an_input_that_does_not_apply_may_be_blank_or_missing(blank):
     campaign.tell({"source": "model", "drive": "gear", "teeth": 9, "load": 0.3, "wear": 2})
     assert designs(campaign) == [("belt", None, 0.5), ("gear", 9, None)]
     assert campaign.runs.to_csv(index=False).splitlines()[2].startswith("2,model,gear,9,,")
-    assert results.arguments(campaign, campaign.ledger[1]) == {"drive": "gear", "teeth": 9}
+    assert results.arguments(campaign, campaign._study.runs[1]) == {"drive": "gear", "teeth": 9}
 
 
 def test_an_input_that_applies_is_demanded_and_one_that_does_not_is_dropped():
@@ -70,7 +70,7 @@ def test_a_source_sees_a_candidate_without_what_it_ignores(id):
     campaign = make(candidates=pool, id=id)
     campaign.tell(pd.DataFrame(pool).assign(source="model", wear=[1, 2]))
     assert designs(campaign) == [("belt", None, None), ("gear", 9, None)]
-    assert campaign.pool.identities_of(campaign.ledger).tolist() == [0, 1]
+    assert campaign._study.pool.identities_of(campaign._study.runs).tolist() == [0, 1]
 
 
 def test_a_broken_rule_is_not_called_linear():
@@ -89,12 +89,12 @@ def test_a_bound_keeps_its_sign(text, written, tmp_path):
     campaign.save(tmp_path / "c.json")
     again = Campaign.load(tmp_path / "c.json")
     again.tell(again.runs)
-    assert again.ledger == campaign.ledger
+    assert again._study.runs == campaign._study.runs
     assert again.runs["wear"].tolist() == [written]
     with pytest.raises(InputError, match="already has"):
         again.tell({"run_id": 1, "wear": float(written[1:])})
     again.tell({"run_id": 1, "wear": float(written[1:])}, overwrite=True)
-    assert not again.ledger[0].censored
+    assert not again._study.runs[0].censored
 
 
 @pytest.mark.parametrize("text", ["<LOD", "<", ">1,250", "<<3", "<inf"])
@@ -106,7 +106,7 @@ def test_a_bound_without_a_clear_number_is_refused(text):
 def test_a_bound_in_a_file_is_read_like_its_column_but_is_no_input():
     campaign = make()
     text = "source;drive;load;wear\nrig;belt;0,5;1.300,5\nrig;belt;0,25;> 1.250\nrig;belt;<0,5;2\n"
-    table = parse(text.encode(), Expected.by(campaign.definition), Dialect()).table
+    table = parse(text.encode(), Expected.by(campaign._study.definition), Dialect()).table
     with pytest.raises(InputError, match="Row 4, column 'load'"):
         campaign.tell(table)
     campaign.tell(table[:2])
@@ -117,7 +117,7 @@ def test_a_bound_in_a_file_is_read_like_its_column_but_is_no_input():
 def test_a_bound_does_not_turn_percentages_into_fractions(bound):
     campaign = make()
     text = f"source,drive,load,wear\nrig,belt,0.5,90%\nrig,belt,0.2,{bound}\nrig,belt,0.1,40%\n"
-    campaign.tell(parse(text.encode(), Expected.by(campaign.definition), Dialect()).table)
+    campaign.tell(parse(text.encode(), Expected.by(campaign._study.definition), Dialect()).table)
     assert campaign.runs["wear"].tolist() == [90, "<1", 40]
 
 
@@ -129,7 +129,7 @@ def test_ranges_and_standard_errors():
     campaign.tell([{**BELT, "wear": 1, "sem": 0.2}, {**BELT, "wear": 2}])
     campaign.tell({"run_id": 2, "wear": 2, "sem": 0.4})
     campaign.tell({**BELT, "wear": -999, "status": "failed"})
-    assert [run.errors for run in campaign.ledger] == [{"wear": 0.2}, {"wear": 0.4}, {}]
+    assert [run.errors for run in campaign._study.runs] == [{"wear": 0.2}, {"wear": 0.4}, {}]
     with pytest.raises(InputError, match=r"'sem'.*already has"):
         campaign.tell(campaign.runs.assign(sem=0.3))
 
@@ -146,7 +146,7 @@ def test_ranges_and_standard_errors():
 def test_a_function_need_not_give_a_formula(goal, value):
     campaign = make(outcomes=[Outcome("price", formula="4 * load")], **goal)
     campaign.tell({**BELT, "status": "pending"})
-    task = RunTask(1, "rig", results.arguments(campaign, campaign.ledger[0]), None)
+    task = RunTask(1, "rig", results.arguments(campaign, campaign._study.runs[0]), None)
     run = results.record(campaign, task, task.returned(value, 0), by_time=False)
     assert (run.status, run.outcomes) == ("completed", {"wear": 0.5, "price": 2})
     assert bool(run.censored) == (value == "<0.5")

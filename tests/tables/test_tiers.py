@@ -26,7 +26,7 @@ def make(parameters=INPUTS, sources=SOURCES, **options):
 
 
 def known(campaign):
-    return [(run.source, run.labels["name"], run.written("y")) for run in campaign.ledger]
+    return [(run.source, run.labels["name"], run.written("y")) for run in campaign._study.runs]
 
 
 @pytest.mark.parametrize("id", ["name", None])
@@ -51,10 +51,10 @@ def test_the_sheet_told_again_adds_only_what_is_new_and_settles_a_pending_run():
 
 def test_several_outcomes_are_named_after_a_colon():
     campaign = make(candidates=POOL.assign(**{"FEP:y": 1, "assay : Z": [2, None, None]}), **TWO)
-    assert [run.outcomes for run in campaign.ledger] == [{"y": 1}] * 3 + [{"z": 2}]
+    assert [run.outcomes for run in campaign._study.runs] == [{"y": 1}] * 3 + [{"z": 2}]
     limited = make(constraints=[OutcomeConstraint("z", upper=1)])
     limited.tell({"x": 0.5, "assay": 1, "assay:z": 2, "assay:cost": 7, "FEP": 3})
-    assert [(run.outcomes, run.cost) for run in limited.ledger] == [
+    assert [(run.outcomes, run.cost) for run in limited._study.runs] == [
         ({"y": 1, "z": 2}, 7),
         ({"y": 3}, 3),
     ]
@@ -75,19 +75,19 @@ def test_a_column_with_two_readings_is_refused(options, table, cause):
     campaign = make(**options)
     with pytest.raises(InputError, match=cause):
         campaign.tell(table)
-    assert not campaign.ledger
+    assert not campaign._study.runs
 
 
 def test_a_revision_with_a_faulty_result_changes_nothing():
     campaign = make(candidates=POOL[:1], id="name")
     with pytest.raises(InputError, match="column 'FEP'"):
         campaign.revise(more_candidates=POOL[1:].assign(FEP=[1, "ca. 2"]))
-    assert (len(campaign.pool.candidates), campaign.ledger) == (1, ())
+    assert (len(campaign._study.pool.candidates), campaign._study.runs) == (1, ())
 
 
 def test_columns_that_meant_something_else_before_still_do():
-    assert make(candidates=POOL.assign(assay="kit A")).pool.labels == ["name", "assay"]
-    assert not make([Real("score", 0, 9)], candidates=POOL.assign(score=[1, 2, 3])).ledger
+    assert make(candidates=POOL.assign(assay="kit A"))._study.pool.labels == ["name", "assay"]
+    assert not make([Real("score", 0, 9)], candidates=POOL.assign(score=[1, 2, 3]))._study.runs
     campaign = make()
     with pytest.warns(DataWarning, match="'score' was kept as a label"):
         campaign.tell(POOL.assign(source="FEP", y=1, score=2))

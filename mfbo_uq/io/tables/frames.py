@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -76,12 +75,6 @@ def _to_precision(value: float, std: float) -> float:
     if 0 < std < math.inf:
         return round(value, 1 - math.floor(math.log10(std))) + 0.0  # Never minus zero.
     return float(f"{value:.6g}")
-
-
-def label_names(pool: Pool | None, runs: Sequence[Run]) -> list[str]:
-    """The other columns seen so far, the pool's first."""
-    told = chain.from_iterable(run.labels for run in runs)
-    return list(dict.fromkeys(chain(pool.labels if pool else [], told)))
 
 
 def tally(definition: Definition, runs: Sequence[Run]) -> pd.DataFrame:
