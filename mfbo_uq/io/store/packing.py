@@ -56,7 +56,7 @@ class Matrix(Strict):
         return matrix
 
 
-class Columns(Strict):
+class PackedPool(Strict):
     """A pool, as one list for each column. A blank is null."""
 
     design: dict[str, list[Level | None]]

@@ -62,7 +62,7 @@ _Runs = Annotated[
     Discriminator(lambda item: _MANY if isinstance(item, dict) and "candidates" in item else _ONE),
 ]
 _Candidates = Annotated[
-    Annotated[list[_Candidate] | None, Tag(_ONE)] | Annotated[packing.Columns, Tag(_MANY)],
+    Annotated[list[_Candidate] | None, Tag(_ONE)] | Annotated[packing.PackedPool, Tag(_MANY)],
     Discriminator(lambda item: _MANY if isinstance(item, dict) else _ONE),
 ]
 
@@ -123,7 +123,7 @@ class Document(Settings):
         return Study(definition, pool, tuple(self._runs(definition, pool)))
 
     def _pool(self, definition: Definition) -> Pool | None:
-        if isinstance(self.candidates, packing.Columns):
+        if isinstance(self.candidates, packing.PackedPool):
             return self.candidates.pool(definition)
         if self.candidates is None:
             return None
