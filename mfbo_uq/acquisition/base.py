@@ -55,9 +55,9 @@ class ModelLimit(NamedTuple):
         """The log probability. A veto skips unsafe designs, unless no others are left."""
         model, rows = LMGPPredictive(self.model), X.reshape(-1, X.shape[-1])
         levels = (
-            torch.full_like(model.levels(rows), model.target)
+            torch.full_like(model.sources(rows), model.target)
             if self.at_target
-            else model.levels(rows)
+            else model.sources(rows)
         )
         chance = torch.ones_like(rows[:, 0])
         for level in levels.unique().tolist():

@@ -1,8 +1,6 @@
 """The default method's value of a run, as a BoTorch acquisition function."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,23 +17,21 @@ from mfbo_uq.acquisition.outcomes import Limit, Objective
 from mfbo_uq.acquisition.utility import MAX_OBJECTIVES
 from mfbo_uq.acquisition.value import RunValue, Task
 from mfbo_uq.errors import InputError
-from mfbo_uq.kernels.space import Space
 from mfbo_uq.models.adapter import LogValued
 from mfbo_uq.models.lmgp.model import LMGP
 from mfbo_uq.models.lmgp.predictive import LMGPPredictive
 from mfbo_uq.models.multi_source.model import MultiSourceGP
-from mfbo_uq.models.predictive import Predictive, with_columns
+from mfbo_uq.models.predictive import Predictive
 from mfbo_uq.threads import threads_for
 
 SourceModel = LMGP | MultiSourceGP
-_SPREAD = 256  # Designs across the space, among which the next target run might be chosen.
 
 
 class ExpectedGain(LogValued, AcquisitionFunction):
     """The logarithm of a run's expected gain at the target, per unit of cost.
 
     A target run gains its improvement of one objective, or the hypervolume that it adds to several.
-    A cheap run gains what it adds to the best target run that could follow it. Larger outcomes
+    A cheap run gains the improvement on the best design so far that it may reveal. Larger outcomes
     are better. A `batch x q x (d + 1)` input scores the sum over its runs, each given those
     before it.
 
@@ -74,30 +70,18 @@ class ExpectedGain(LogValued, AcquisitionFunction):
         self._price = costs if callable(costs) else None
         if not callable(costs):
             self.register_buffer("costs", source_prices(first, costs))
-        self._is_recording = False
         with torch.no_grad(), threads_for(len(first.train_targets)):
             sought = task or _task(models, ref_point, constraints)
             self.base = self.value = RunValue(replace(sought, exploration=_exploration(first)))
-            if task is None:
-                self.value(_spread(first, self.value.task.seen), first.target_source, record=True)
         self._column = self.value.models[0].source_feature
         self.set_X_pending(X_pending)
 
     @torch.no_grad()
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         self.X_pending = None if X_pending is None else X_pending.detach().clone()
-        self.value = self.base if X_pending is None else self.base.fresh()
+        self.value = self.base
         if self.X_pending is not None and len(self.X_pending):
             self.value = self.base.expecting(self._checked(self.X_pending))
-
-    @contextmanager
-    def recording(self, on: bool = True) -> Iterator[None]:
-        """Target runs that are scored in this block become options to follow a cheap run."""
-        self._is_recording = on
-        try:
-            yield
-        finally:
-            self._is_recording = False
 
     def promising(self, count: int) -> Tensor:
         """The designs with data that look best at the target: where a search should look too."""
@@ -123,12 +107,7 @@ class ExpectedGain(LogValued, AcquisitionFunction):
         return total.view(X.shape[:-2]).to(X.dtype)
 
     def _per_cost(self, value: RunValue, runs: Tensor) -> Tensor:
-        levels, values = value.models[0].levels(runs), runs.new_full((len(runs),), -math.inf)
-        for level in levels.unique().tolist():
-            parts = runs[levels == level].split(value.chunk)
-            values[levels == level] = torch.cat(
-                [value(part, level, record=self._is_recording) for part in parts]
-            )
+        values = torch.cat([value(part) for part in runs.split(value.chunk)])
         if self._price is not None:
             return values - self._price(runs).log()
         return values - self.costs[runs[:, self._column].detach().round().long()].log()
@@ -155,8 +134,8 @@ def _check(
 
 def search_members(models: Sequence[SourceModel], objectives: int) -> int:
     """How many of each ensemble's members value a run."""
-    most = constants.SEARCH_MEMBERS if objectives == 1 else constants.FRONT_MEMBERS
-    return min([most, *(m.members for m in models if isinstance(m, MultiSourceGP))])
+    most = constants.SEARCH_MEMBERS // min(objectives, 2)
+    return min([most, *(m.distinct_members for m in models if isinstance(m, MultiSourceGP))])
 
 
 def _exploration(model: SourceModel) -> float:
@@ -169,9 +148,10 @@ def _exploration(model: SourceModel) -> float:
 
 
 def _task(
-    models: Sequence[SourceModel], ref_point: Sequence[float] | Tensor | None,
+    models: Sequence[SourceModel],
+    ref_point: Sequence[float] | Tensor | None,
     constraints: Sequence[tuple[SourceModel, float, float]],
-) -> Task:  # fmt: skip
+) -> Task:
     members = search_members([*models, *(limit[0] for limit in constraints)], len(models))
 
     def predictive(model: SourceModel) -> Predictive:
@@ -182,16 +162,4 @@ def _task(
     limits = [Limit(predictive(model), lower, upper) for model, lower, upper, *_ in constraints]
     seen = torch.cat([m.train_inputs[0] for m in models]).unique(dim=0)
     seen = seen.double() if all(isinstance(m, MultiSourceGP) for m in models) else seen
-    first = objectives[0].model
-    return Task(objectives, limits, seen, seen[first.levels(seen) == first.target])
-
-
-def _spread(model: SourceModel, seen: Tensor) -> Tensor:
-    """Designs that fill the space, with the levels and any candidates of those that were seen."""
-    if isinstance(model, MultiSourceGP) and not hasattr(model, "input_transform"):
-        space = model.training_.space
-    else:
-        bounds = torch.stack(tuple(seen.aminmax(dim=0)))
-        space = Space(bounds, model.source_feature, dict.fromkeys(model.categorical_features, 1))
-    X = space.spread(seen, _SPREAD)
-    return with_columns(X, {model.source_feature: model.target_source})
+    return Task(objectives, limits, seen, seen[objectives[0].model.is_target(seen)])

@@ -1,7 +1,5 @@
 """The chance of being among the best few candidates of a pool."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -13,15 +11,10 @@ _CONTENDERS = 20_000  # At least this many candidates set the bar.
 
 
 class Hits:
-    """Each member's bar is the score that it expects `top` feasible candidates to beat.
-
-    Called like `Utility`, it gives the chance of beating that bar.
-    """
-
-    boxes = 1
+    """Each member's bar is the score that it expects `top` feasible candidates to beat."""
 
     def __init__(self, objective: Objective, pool: Marginals, feasible: Tensor, top: int) -> None:
-        self.objective, self._warp = objective, pool.warp
+        self.objective = objective
         if pool.mean.shape[1] > (most := max(_CONTENDERS, 20 * top)):
             reach = objective.score(pool.medians()) + 4 * (
                 pool.warp.inverse(pool.mean + pool.variance.sqrt()) - pool.medians()
@@ -41,7 +34,6 @@ class Hits:
             )
         self.bar = low
 
-    def __call__(self, means: Sequence[Tensor], sds: Sequence[Tensor]) -> Tensor:
-        return self.objective.chance_above(
-            Marginals(means[0], sds[0].square(), self._warp), self.bar
-        )
+    def __call__(self, marginals: Marginals) -> Tensor:
+        """`members x n`: the chance of beating the bar."""
+        return self.objective.chance_above(marginals, self.bar)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfbo_uq.models.predictive import Marginals, Predictive, Warp
+from mfbo_uq.models.predictive import Marginals, Predictive
+from mfbo_uq.models.warps import Warp
 
 
 class Objective(NamedTuple):
@@ -36,23 +37,23 @@ class Objective(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """Limits on an outcome at the target. A run of a `failing` level outside them has no result."""
+    """Limits on an outcome at the target. A run of a `failing` source outside them has no result."""
 
     model: Predictive
     lower: float = -math.inf
     upper: float = math.inf
     failing: tuple[int, ...] = ()
 
-    def chance(self, marginals: Marginals, level: int | None = None) -> Tensor:
+    def chance(self, marginals: Marginals, source: int | None = None) -> Tensor:
         """`members x n`. Whether a run fails also depends on the noise, unlike a true value."""
         if self.failing:
-            noise = self.model.noise(self.model.target if level is None else level)
+            noise = self.model.noise(self.model.target if source is None else source)
             marginals = marginals._replace(variance=marginals.variance + noise)
         return marginals.chance(self.lower, self.upper)
 
-    def chance_at(self, X: Tensor, level: int | None = None) -> Tensor:
-        """`n`: over all the members, at the target unless a level is named."""
-        return self.chance(self.model.marginals(X, level), level).mean(dim=0)
+    def chance_at(self, X: Tensor, source: int | None = None) -> Tensor:
+        """`n`: over all the members, at the target unless a source is named."""
+        return self.chance(self.model.marginals(X, source), source).mean(dim=0)
 
 
 def chance_feasible(limits: list[Limit], X: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
 from mfbo_uq import constants
-from mfbo_uq.models.predictive import Warp, normal_cdf, softened
+from mfbo_uq.models.predictive import normal_cdf, softened
+from mfbo_uq.models.warps import Warp
 
 MAX_OBJECTIVES = 4
 _MOST_POINTS = {2: 24, 3: 12, 4: 8}  # Of a front; its boxes multiply with more.

@@ -11,14 +11,16 @@ from torch import Tensor
 
 from mfbo_uq import constants
 from mfbo_uq.acquisition.hits import Hits
-from mfbo_uq.acquisition.lookahead import Alternatives, Run, knowledge_gradient
 from mfbo_uq.acquisition.outcomes import Limit, Objective
 from mfbo_uq.acquisition.utility import Utility, reference_point
 from mfbo_uq.models.conditional import Points
-from mfbo_uq.models.predictive import Marginals
+from mfbo_uq.models.predictive import MIN_VARIANCE, Marginals, Predictive
 
 _TINY = 1e-290
 _VETO = 1e3  # The fall in log value for each unit of chance below what is required.
+_PENDING_MARGIN = 1e-3  # Of the outcome's range: less gain on a pending run is none.
+_QUANTILES = 64  # Of a member's prediction, which stand for all of it.
+KG = False
 
 
 @dataclass(frozen=True)
@@ -45,238 +47,220 @@ class Task:
 class RunValue:
     """A target run is worth its expected improvement, times its chance of being feasible.
 
-    A cheap run is worth what it adds to that of the best target run that could follow it. The
-    designs that such a run might take are the best of those that `record` has been shown.
+    The *lead* is the best design that any source has run, as the model estimates it. A cheap run is
+    worth the improvement on the lead that its result is expected to reveal at its own design.
     """
 
     def __init__(self, task: Task) -> None:
-        self.task, self.objectives, self.limits = task, list(task.objectives), list(task.limits)
-        self.models = [o.model for o in self.objectives] + [limit.model for limit in self.limits]
-        self.target = self.models[0].target
-        self._warps = [o.warp() for o in self.objectives]
-        self._warps += [limit.model.warp(self.target) for limit in self.limits]
-        every = self._marginals(torch.cat([task.seen, task.results]))
-        seen, results = (
-            [m.take(part) for m in every]
-            for part in (slice(len(task.seen)), slice(len(task.seen), None))
-        )
-        chances = [chance.mean(dim=0) for chance in self._chances(seen)]
+        self.task, self.target = task, task.objectives[0].model.target
+        self._warps = [o.warp() for o in task.objectives]
+        self._warps += [limit.model.warp(self.target) for limit in task.limits]
+        seen, results = self._seen_and_results()
         # Failures that strike anywhere are no reason to avoid a design, or to doubt a result.
         self._usual = [
-            p.max() if limit.failing else 1.0 for limit, p in zip(self.limits, chances, strict=True)
+            chance.mean(dim=0).max() if limit.failing else 1.0
+            for limit, chance in zip(task.limits, self._chances(seen), strict=True)
         ]
-        self._scores = torch.stack(
-            [o.score(m.centre()) for o, m in zip(self.objectives, seen, strict=False)], dim=-1
-        )
-        self._feasible = self._feasibility(seen).mean(dim=0)
-        thresholds = [objective.threshold for objective in self.objectives]
+        centres = [o.score(m.centre()) for o, m in zip(task.objectives, seen, strict=False)]
+        self._scores, self._feasible = torch.stack(centres, -1), self._feasibility(seen).mean(dim=0)
+        thresholds = [objective.threshold for objective in task.objectives]
         self.reference = reference_point(thresholds, self._scores, self._feasible >= 0.5)
-        self.pool_gain: Tensor | None = None
-        self.utility: Utility | Hits
-        if task.top is None:
-            self.utility = self._improvement_on(results)
+        self._hits: Hits | None = None
+        if task.top is None or task.pool is None:
+            self._set_incumbents(seen, results)
         else:
-            assert task.pool is not None
             pool = self._marginals(task.pool)
-            self.utility = Hits(self.objectives[0], pool[0], self._feasibility(pool), task.top)
-            self.pool_gain = (
-                self.utility([pool[0].mean], [pool[0].variance.sqrt()]) * self._feasibility(pool)
-            ).mean(dim=0)
-        self._restart(seen)
+            self._hits = Hits(task.objectives[0], pool[0], self._feasibility(pool), task.top)
 
-    def _restart(self, seen: Sequence[Marginals]) -> None:
-        """Take the designs that were seen as the first alternatives."""
-        self._best: tuple[Tensor, Tensor] | None = None
-        self._leaders: list[Tensor] = []
-        self._alternatives: tuple[list[Points], Alternatives, Tensor] | None = None
-        self.rival: Tensor | None = None
-        self._lead = self.task.seen.new_zeros(())
-        if self.task.top is None:
-            sure = [m.warp.forward(m.centre()[None]) for m in seen]
-            gain = self.gain(
-                sure,
-                [1e-12 * m.variance for m in seen[: len(self.objectives)]]
-                + [m.variance for m in seen[len(self.objectives) :]],
-            )
-            self._lead = gain.mean(dim=0).max()
-            self.record(
-                self.task.seen, self.gain([m.mean for m in seen], [m.variance for m in seen])
-            )
+    @property
+    def models(self) -> list[Predictive]:
+        return [each.model for each in (*self.task.objectives, *self.task.limits)]
 
     def _marginals(self, X: Tensor) -> list[Marginals]:
-        return [
-            m.marginals(X)._replace(warp=w) for m, w in zip(self.models, self._warps, strict=True)
-        ]
+        pairs = zip(self.models, self._warps, strict=True)
+        return [model.marginals(X)._replace(warp=warp) for model, warp in pairs]
+
+    def _seen_and_results(self) -> tuple[list[Marginals], list[Marginals]]:
+        every, count = (
+            self._marginals(torch.cat([self.task.seen, self.task.results])),
+            len(self.task.seen),
+        )
+        return [m.take(slice(count)) for m in every], [m.take(slice(count, None)) for m in every]
 
     def _chances(self, marginals: Sequence[Marginals]) -> list[Tensor]:
-        return [
-            limit.chance(m)
-            for limit, m in zip(self.limits, marginals[len(self.objectives) :], strict=True)
-        ]
+        pairs = zip(self.task.limits, marginals[len(self.task.objectives) :], strict=True)
+        return [limit.chance(m) for limit, m in pairs]
 
     def _feasibility(self, marginals: Sequence[Marginals]) -> Tensor:
         chances = map(torch.div, self._chances(marginals), self._usual)
         return math.prod(chances, start=torch.ones_like(marginals[0].mean)).clamp_max(1)
 
-    def _improvement_on(self, results: Sequence[Marginals], pending: int = 0) -> Utility:
-        each = [o.score(m.medians()) for o, m in zip(self.objectives, results, strict=False)]
+    def _feasible_scores(self, marginals: Sequence[Marginals], pending: int) -> Tensor:
+        """`members x n x objectives`. The last `pending` designs get a margin."""
+        each = [o.score(m.medians()) for o, m in zip(self.task.objectives, marginals, strict=False)]
         scores = torch.stack(torch.broadcast_tensors(*each), dim=-1)
         if pending:  # Or a model that is sure of its peak would fill a batch with near-twins.
-            margin = constants.PENDING_MARGIN * (
-                self._scores.amax(dim=0) - self._scores.amin(dim=0)
-            )
-            scores = torch.cat([scores[:, :-pending], scores[:, -pending:] + margin], dim=1)
-        scores = scores.where(self._feasibility(results).unsqueeze(-1) >= 0.5, self.reference)
-        return Utility([o.match for o in self.objectives], self._warps, scores, self.reference)
+            scores[:, -pending:] += _PENDING_MARGIN * (self._scores.amax(0) - self._scores.amin(0))
+        if not self.task.limits:
+            return scores
+        return scores.where(self._feasibility(marginals).unsqueeze(-1) >= 0.5, self.reference)
+
+    def _set_incumbents(
+        self, seen: Sequence[Marginals], results: Sequence[Marginals], pending: int = 0
+    ) -> None:
+        matches = [o.match for o in self.task.objectives]
+        self._best = self._feasible_scores(results, pending)
+        leads = torch.cat([self._feasible_scores(seen, 0), self._best], dim=1)
+        self._on_results = Utility(matches, self._warps, self._best, self.reference)
+        self._on_lead = Utility(matches, self._warps, leads, self.reference)
+        agreed = [m.warp.forward(m.centre()[None]) for m in seen[: len(matches)]]
+        gain = self._on_results(agreed, [1e-6 * m.variance.sqrt() for m in seen[: len(matches)]])
+        self._lead = math.prod(self._chances(seen), start=gain).mean(dim=0).max()
+        if KG:
+            self._rival = self._of_target(seen).mean(dim=0).max()
 
     def anchors(self) -> Tensor:
         """The designs that look best, around which a search should look too."""
         scores, feasible = self._scores, self._feasible >= 0.5
-        on_front = is_non_dominated(scores.where(feasible[:, None], -math.inf)) & feasible
         merit = scores.argsort(dim=0).argsort(dim=0).sum(dim=1) / scores.numel()
-        merit = on_front + merit.where(feasible, self._feasible - 1)
-        return self.task.seen[
-            merit.argsort(descending=True, stable=True)[: max(4, int(on_front.sum()))]
-        ]
+        merit, count = merit.where(feasible, self._feasible - 1), 4
+        if scores.shape[1] > 1:
+            on_front = is_non_dominated(scores.where(feasible[:, None], -math.inf)) & feasible
+            merit, count = merit + on_front, max(count, int(on_front.sum()))
+        return self.task.seen[merit.argsort(descending=True, stable=True)[:count]]
 
     def expecting(self, X: Tensor) -> "RunValue":
-        """Once these runs are back. Each member has its own draw of the target's results.
+        """Once these runs are back: cheap ones as expected, and the target's as each member draws.
 
         Averaged over the members, a run's value is then what it adds to the batch.
         """
-        is_result = self.models[0].levels(X) == self.target
-        if self.task.top is not None:  # Hits add up, so a pending run changes no other's value.
-            return self.fresh()
-        twin, members = copy.copy(self), max(model.members for model in self.models)
-        z = _stratified(len(self.models), members, len(X)).to(X)
-        twin.models = [
-            m.expecting(X, draws[: m.members]) for m, draws in zip(self.models, z, strict=True)
-        ]
-        twin.objectives = [
-            o._replace(model=m) for o, m in zip(self.objectives, twin.models, strict=False)
-        ]
-        twin.limits = [
-            limit._replace(model=m)
-            for limit, m in zip(self.limits, twin.models[len(self.objectives) :], strict=True)
-        ]
-        results = torch.cat([self.task.results, X[is_result]])
-        twin.task = replace(self.task, seen=self.alternative_designs(), results=results)
-        every = twin._marginals(torch.cat([twin.task.seen, results]))
-        count = len(twin.task.seen)
-        pending = len(results) - len(self.task.results)
-        twin.utility = twin._improvement_on([m.take(slice(count, None)) for m in every], pending)
-        twin._restart([m.take(slice(count)) for m in every])
+        if self._hits is not None:  # Hits add up, so a pending run changes no other's value.
+            return self
+        task, is_result, twin = self.task, self.models[0].is_target(X), copy.copy(self)
+        z = _stratified(len(self.models), max(m.members for m in self.models), len(X)).to(X)
+        models = iter(
+            model.expecting(X, draws[: model.members] * is_result)
+            for model, draws in zip(self.models, z, strict=True)
+        )
+        twin.task = replace(
+            task,
+            objectives=[objective._replace(model=next(models)) for objective in task.objectives],
+            limits=[limit._replace(model=next(models)) for limit in task.limits],
+            seen=torch.cat([task.seen, X[~is_result]]),
+            results=torch.cat([task.results, X[is_result]]),
+        )
+        twin._set_incumbents(*twin._seen_and_results(), int(is_result.sum()))
         return twin
-
-    def fresh(self) -> "RunValue":
-        """A copy that may be shown more designs."""
-        twin = copy.copy(self)
-        twin._leaders = list(self._leaders)
-        return twin
-
-    def gain(self, means: Sequence[Tensor], variances: Sequence[Tensor]) -> Tensor:
-        """`M x n`: what a target run is worth, from each outcome's moments."""
-        count, sds = len(self.objectives), []
-        for model, variance in zip(self.models[:count], variances, strict=False):
-            # A noisy run settles only a part of the doubt. A hit is one however noisy its assay.
-            share = variance / (variance + model.noise(self.target))
-            counted = 1 if self.task.top else self.task.exploration * share**constants.MOVE_POWER
-            sds.append(variance.sqrt() * counted)
-        gain = self.utility(means[:count], sds)
-        marginals = [Marginals(*parts) for parts in zip(means, variances, self._warps, strict=True)]
-        return math.prod(self._chances(marginals), start=gain)
-
-    def record(self, X: Tensor, gain: Tensor) -> None:
-        """Take note of designs that the next target run could have, with their `M x n` gains."""
-        self._alternatives, X, gain = None, X.detach(), gain.detach()
-        if not len(X) or self.task.top is not None:
-            return
-        values, index = gain.max(dim=1)
-        designs = X[index]
-        if self._best is not None:
-            is_new = values > self._best[0]
-            values, designs = (
-                values.where(is_new, self._best[0]),
-                designs.where(is_new[:, None], self._best[1]),
-            )
-        self._best = values, designs
-        self._leaders = [
-            *self._leaders[:2],
-            *self._leaders[2:][-5:],
-            X[gain.mean(dim=0).argmax(), None],
-        ]
-
-    def set_rival(self, gain: Tensor) -> None:
-        """With `top`: the gain that a candidate must beat to get a target run."""
-        self.rival, self._alternatives = gain, None
-
-    def alternative_designs(self) -> Tensor:
-        """Each member's favourite, and the favourite of all in each set that was recorded."""
-        if self._best is None:
-            return self.task.seen[:1]
-        return torch.cat([self._best[1], *self._leaders]).unique(dim=0)
-
-    def _look_ahead(self) -> tuple[list[Points], Alternatives, Tensor]:
-        if self.rival is not None:
-            return [], Alternatives(self.rival.view(1, 1)), torch.ones_like(self.rival)
-        if self._alternatives is None:
-            X = self.alternative_designs()
-            points = [model.at(X, self.target) for model in self.models]
-            moments = [m.moments(p, self.target) for m, p in zip(self.models, points, strict=True)]
-            found = Alternatives.of(
-                self.gain, [m.mean for m in moments], [m.variance for m in moments]
-            )
-            # A lead that cheap runs show can be confirmed later, so it is less of a reason to stop.
-            lead = (self._lead / found.gain.mean(dim=0).max().clamp_min(_TINY)).clamp_max(1)
-            share = (
-                constants.LEAD_SHARE if len(self.task.results) else constants.FIRST_SHARE_OF_LEAD
-            )
-            factor = 1 / (1 - (1 - share) * lead)
-            self._alternatives = points, found, factor
-        return self._alternatives
 
     @property
     def chunk(self) -> int:
-        return max(
-            min(model.chunk for model in self.models) // math.ceil(self.utility.boxes / 8), 16
-        )
+        boxes = self._on_lead.boxes if self._hits is None else 1
+        return max(min(model.chunk for model in self.models) // math.ceil(boxes / 8), 16)
 
-    def __call__(self, X: Tensor, level: int, *, record: bool = False) -> Tensor:
-        """The log value of `n` runs of one level."""
-        truth = [model.at(X, self.target) for model in self.models]
-        moments = [m.moments(p, self.target) for m, p in zip(self.models, truth, strict=True)]
-        means, variances = [m.mean for m in moments], [m.variance for m in moments]
-        risk = self._risk(X, level, moments)
-        if level == self.target:
-            gain = self.gain(means, variances)
-            if record:
-                self.record(X, gain * (risk >= -1e-9))
-            return gain.mean(dim=0).clamp_min(_TINY).log() + risk
-        others, alternatives, factor = self._look_ahead()
-        runs: list[Run | None] = []
-        for k, (model, own) in enumerate(zip(self.models, truth, strict=True)):
-            if not model.has(level):
-                runs.append(None)
-                continue
-            run = model.at(X, level, own)
-            variance = model.moments(run, level).variance + model.noise(level)
-            far = model.covariance(run, others[k]) if others else None
-            runs.append(Run(run.mean, variance, model.paired(own, run), far))
-        value = knowledge_gradient(self.gain, means, variances, runs, alternatives)
-        return (value * factor).clamp_min(_TINY).log() + risk
+    def __call__(self, X: Tensor) -> Tensor:
+        """The log value of `n` runs."""
+        is_target = self.models[0].is_target(X)
+        value = torch.empty_like(X[:, 0])
+        for rows, are_target in ((is_target, True), (~is_target, False)):
+            if rows.any():
+                value[rows] = self._log_value(X[rows], are_target)
+        return value
 
-    def _risk(self, X: Tensor, level: int, moments: Sequence[Marginals]) -> Tensor:
+    def _log_value(self, X: Tensor, are_target: bool) -> Tensor:
+        points = [model.truth(X) for model in self.models]
+        truth = [
+            Marginals(p.mean, model.paired(p, p).clamp_min(MIN_VARIANCE), warp)
+            for model, p, warp in zip(self.models, points, self._warps, strict=True)
+        ]
+        if are_target:
+            gain = self._of_target(truth).mean(dim=0)
+            if self._hits is None:  # A lead can be confirmed later, so it counts for less now.
+                share = (
+                    constants.LEAD_SHARE if len(self.task.results) else constants.FIRST_LEAD_SHARE
+                )
+                gain = gain - (1 - share) * gain.minimum(self._lead)
+        else:
+            settled = [_settled(*each, X) for each in zip(self.models, points, strict=True)]
+            gain = self._of_cheap(truth, settled).mean(dim=0)
+        return gain.clamp_min(_TINY).log() + self._risk(X, truth, are_target)
+
+    def _of_target(self, truth: Sequence[Marginals]) -> Tensor:
+        """`members x n`, from each outcome's prediction."""
+        if self._hits is not None:
+            return math.prod(self._chances(truth), start=self._hits(truth[0]))
+        sds = []
+        for objective, (_, variance, _) in zip(self.task.objectives, truth, strict=False):
+            signal = variance / (variance + objective.model.noise(self.target))
+            sds.append(variance.sqrt() * signal**constants.NOISE_POWER * self.task.exploration)
+        gain = self._on_results([m.mean for m in truth[: len(sds)]], sds)
+        return math.prod(self._chances(truth), start=gain)
+
+    def _of_cheap(self, truth: Sequence[Marginals], settled: Sequence[Tensor]) -> Tensor:
+        """`members x n`, from the part of each outcome's variance that the run would remove.
+
+        A chance p is worth settling by the variance of its next value, about p (1 - p) times the
+        share that is removed. That holds of a limit, and of being a hit.
+        """
+        chances, count = self._chances(truth), len(self.task.objectives)
+        if KG and len(truth) == 1 and self._hits is None:
+            m, z = truth[0], torch.linspace(-3.2, 3.2, 9).to(truth[0].mean)
+            w = (-z * z / 2).softmax(0)
+            mean = (m.mean[..., None] + settled[0].sqrt()[..., None] * z).flatten(1)
+            left = (m.variance - settled[0]).clamp_min(1e-14).repeat_interleave(9, dim=1)
+            G = self._of_target([Marginals(mean, left, m.warp)]).mean(0).view(-1, 9)
+            now = G @ w
+            return (
+                (G - now.maximum(self._rival)[:, None]).clamp_min(0) @ w
+                + 1e-6 * now * (settled[0] / m.variance).mean(0)
+            )[None]
+        if self._hits is None:
+            means, sds = [m.mean for m in truth[:count]], [v.sqrt() for v in settled[:count]]
+            gain, sure = self._on_lead(means, sds), self._on_lead(means, [1e-6 * sd for sd in sds])
+            revealed = (gain - sure).maximum(1e-12 * gain)
+        else:
+            chances, gain, revealed = [self._hits(truth[0]), *chances], 1.0, 0.0
+        doubts = zip(chances[::-1], settled[::-1], truth[::-1], strict=False)
+        doubt = sum((1 - p) * (v / m.variance).clamp_max(1) for p, v, m in doubts)
+        return math.prod(chances, start=revealed + gain * doubt)
+
+    def _risk(self, X: Tensor, truth: Sequence[Marginals], are_target: bool) -> Tensor:
         """Where runs fail the objectives stay unknown, and their gain would outweigh any odds."""
         risk = torch.zeros_like(X[:, 0])
         for limit, chance, usual in zip(
-            self.limits, self._chances(moments), self._usual, strict=True
+            self.task.limits, self._chances(truth), self._usual, strict=True
         ):
             least = constants.SAFE * usual if limit.failing else constants.PLAUSIBLE
-            odds = [chance.mean(dim=0)] if limit.failing or level == self.target else []
-            if level in limit.failing and level != self.target:
-                odds.append(limit.chance_at(X, level))
+            odds = [chance.mean(dim=0)] if limit.failing or are_target else []
+            for source in () if are_target else limit.failing:
+                odds.append(limit.chance_at(X, source).where(limit.model.sources(X) == source, 1.0))
             risk = risk + _VETO * sum((p - least).clamp_max(0) for p in odds)
         return risk
+
+    def gain(self, X: Tensor) -> Tensor:
+        """What target runs are expected to add to the results of one objective, or their chance
+        of being a hit. It is in the outcome's units and range, with no factor for exploring.
+        """
+        truth = self._marginals(X)
+        if self._hits is not None:
+            return self._of_target(truth).mean(dim=0)
+        (mean, variance, warp), (objective,) = truth[0], self.task.objectives
+        z = torch.special.ndtri((torch.arange(_QUANTILES).to(mean) + 0.5) / _QUANTILES)
+        scores = objective.score(warp.inverse(mean + variance.sqrt() * z[:, None, None]))
+        best = self._best[..., 0].amax(dim=1, keepdim=True)
+        gain = (scores - best).clamp_min(0).mean(dim=0)
+        return math.prod(self._chances(truth), start=gain).mean(dim=0)
+
+    @property
+    def has_incumbent(self) -> bool:
+        """Whether some result is feasible, so that there is something to improve on."""
+        return self._hits is None and bool((self._best > self.reference).any(dim=1).all())
+
+
+def _settled(model: Predictive, truth: Points, X: Tensor) -> Tensor:
+    """`members x n`: by how much each run would lower the target's variance at its design."""
+    run = model.at(X, like=truth)
+    variance = model.paired(run, run).clamp_min(0) + model.noise_at(X) + MIN_VARIANCE
+    return (model.paired(truth, run).square() / variance).clamp_min(1e-30)
 
 
 def _stratified(outcomes: int, members: int, runs: int) -> Tensor:

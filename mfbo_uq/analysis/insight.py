@@ -64,15 +64,15 @@ def scores_of(objectives: Sequence[Objective], values: np.ndarray) -> np.ndarray
     return np.stack([o.score(values[:, i]) for i, o in enumerate(objectives)], axis=1)
 
 
-def _by_level(model: Predictive, X: Tensor, predict: Callable[[Tensor, int], Tensor]) -> Tensor:
+def _by_source(model: Predictive, X: Tensor, predict: Callable[[Tensor, int], Tensor]) -> Tensor:
     """Each row's prediction. A source that does not give this outcome has the target's."""
-    levels = model.levels(X)
+    sources = model.sources(X)
     parts = [
-        predict(part, level if model.has(level) else model.target)
-        for level in levels.unique().tolist()
-        for part in X[levels == level].split(_PART)
+        predict(part, source if model.has(source) else model.target)
+        for source in sources.unique().tolist()
+        for part in X[sources == source].split(_PART)
     ]
-    return torch.cat(parts)[levels.argsort(stable=True).argsort()]
+    return torch.cat(parts)[sources.argsort(stable=True).argsort()]
 
 
 class Insight:
@@ -82,7 +82,7 @@ class Insight:
         self.planner, self.runs, self.records = planner, runs, planner.records(runs)
         self.definition, self.encoder = planner.definition, planner.encoder
         self.surrogates, self.pool = planner.surrogates, planner.pool
-        self.uses_ensemble = bool(self.surrogates.build)
+        self.uses_ensemble = self.surrogates.is_ensemble
         self.is_exact = self.definition.sources[self.definition.target].noise == 0
         self.completed = [run for run in runs if run.status == "completed"]
         done = np.flatnonzero(self.records.is_target & self.records.has("completed"))
@@ -148,24 +148,15 @@ class Insight:
         self, outcome: str, sources: Sources = None, members: int | None = None
     ) -> Predictive:
         """The method's model of `sign` times the outcome."""
-        if (sources := self._only(outcome, sources)) is None:
-            return self.surrogates.predictive(self.records, outcome, members)
-        if self.uses_ensemble:
-            return self.ensemble(outcome, sources).predictive(members)
-        return self._lmgp_of(outcome, sources)
-
-    @once
-    def _lmgp_of(self, outcome: str, sources: frozenset[int]) -> Predictive:
-        hidden = ~np.isin(self.records.source, list(sources))[:, None]
-        records = self.records._replace(outcomes=np.where(hidden, np.nan, self.records.outcomes))
-        return self.surrogates.apart().predictive(records, outcome)
+        only = self._only(outcome, sources)
+        return self.surrogates.predictive(self.records, outcome, members, only=only)
 
     def surrogate(self, outcome: str | None) -> Any:
         with self.working():
             return self.surrogates.model(self.records, self.measured_outcome(outcome))
 
     def lmgp(self) -> LMGP:
-        return self.surrogates.lmgps.model(self.records, self.outcome(None))
+        return self.surrogates.lmgp(self.records, self.outcome(None))
 
     def rows(self, places: Places, source: str) -> Tensor:
         """For designs with their labels, which can tell a pool's candidates apart."""
@@ -186,7 +177,7 @@ class Insight:
         rng = np.random.default_rng(0)
         if self.pool is None:
             return self.encoder.at_target(self.encoder.domain.sample(n, rng))
-        return self.encoder.candidates[rng.permutation(self.pool.ranked)[:n]]
+        return self.encoder.pool_rows[rng.permutation(self.pool.ranked)[:n]]
 
     def warn_of_unknown(self) -> None:
         if lacking := [name for name in self.definition.measured if not self.has(name)]:
@@ -210,7 +201,7 @@ class Insight:
         if not (len(X) and self.has(outcome)):
             return X.new_full((len(X), len(_KINDS)), math.nan)
         model = self.model(outcome)
-        return _by_level(model, X, lambda *at: self._summary(outcome, model.marginals(*at)))
+        return _by_source(model, X, lambda *at: self._summary(outcome, model.marginals(*at)))
 
     def predict_rows(self, X: Tensor, outcomes: Sequence[str] | None = None) -> pd.DataFrame:
         """Each row is predicted for its own source. An outcome with no result is blank."""
@@ -238,7 +229,7 @@ class Insight:
             success = next((c for c in self.surrogates.limits(self.records) if c.failing), None)
             if success is None:
                 return None
-            chance = _by_level(success.model, X, success.chance_at) if len(X) else X[:, 0]
+            chance = _by_source(success.model, X, success.chance_at) if len(X) else X[:, 0]
             return (1 - chance).cpu().numpy()
 
     def centre(self, outcome: str, X: Tensor, source: int | None = None) -> np.ndarray:
@@ -376,33 +367,22 @@ class Insight:
                     found.append((run.run_id, outcome, run.outcomes[outcome], value))
         return pd.DataFrame(sorted(found), columns=["run_id", "outcome", "value", "expected"])
 
-    def held_out(self, outcome: str, sources: Sources = None) -> tuple[Tensor, Marginals]:
-        """As the model's, but without its stand-ins for bounds, which no one measured."""
-        y, marginals = self.model(outcome, sources).held_out()
-        runs = [run for run in self.target_runs if outcome in run.outcomes]
-        told = y.new_tensor([run.outcomes[outcome] for run in runs if outcome not in run.censored])
-        if len(told) == len(runs):
-            return y, marginals
-        is_told = torch.isin(y, self.surrogates.sign(outcome) * told)
-        return y[is_told], marginals.take(is_told)
-
     @once
     def leave_one_out(self, outcome: str) -> pd.DataFrame:
         """Each target run's `measured` value, and its forecast, with noise, from all other rows."""
-        y, marginals = self.held_out(outcome)
+        y, marginals = self.model(outcome).held_out()
         values = [self.in_range(outcome, y)[:, None], self._summary(outcome, marginals)]
         return pd.DataFrame(torch.cat(values, dim=1).cpu().numpy(), columns=["measured", *_KINDS])
 
     @property
-    @once
     def costs(self) -> Costs:
-        return Costs(self.encoder, self.records)
+        return self.planner.costs(self.records)
 
     @property
     @once
     def expected_costs(self) -> dict[str, float]:
         """By source, what a run should cost on average, with any knobs at their targets."""
-        designs, names = self.planner.choices().usual, self.definition.source_names
+        designs, names = self.planner.candidates().usual, self.definition.source_names
         return {name: self.costs.typical(designs, i) for i, name in enumerate(names)}
 
     @property

@@ -7,11 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_uq import constants
 from mfbo_uq.acquisition.outcomes import chance_feasible
 from mfbo_uq.analysis.insight import FEW_MEMBERS, Insight, NoResultError, once, scores_of
 from mfbo_uq.errors import InputError
-from mfbo_uq.optim.shrink import shrink
+from mfbo_uq.optim.search import Search
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import Objective
 from mfbo_uq.study.specs import finite
@@ -20,7 +19,7 @@ UNLIKELY = 0.05  # At this chance of a better design, the search should stop.
 _WORTHWHILE = 0.05  # Of the gap between the median design and the best.
 _LADDER = (1 / 16, 1 / 4, 1, 4, 16, 64)  # In worthwhile gains, the margins that pick the rivals.
 _DRAWS, _MEMBERS = 960, 32
-_RIVALS = 160  # Designs that are drawn jointly.
+_RIVALS, _NEAR = 160, 24  # Designs that are drawn jointly, and those of them near one peak.
 _SPREAD = 512  # Designs that fill the space, from which most of the rivals are picked.
 Tolerance = float | Mapping[str, float]
 Chances = Callable[[Sequence[float]], Tensor]  # From each objective's margin, one for each design.
@@ -62,16 +61,17 @@ def worthwhile_gains(insight: Insight) -> dict[str, float]:
     return gains
 
 
-def _explored(
-    insight: Insight, score: Callable[[Tensor], Tensor], anchors: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Designs that fill a box, and others near the highest score. Each group has its best first."""
-    domain, rng = insight.planner.choices().domain, np.random.default_rng(0)
-    spread = domain.sample(_SPREAD, rng)
-    X = torch.cat([spread, domain.around(anchors, constants.ROUND, 0.6, rng)])
-    X, values = shrink(score, domain, X, score(X), constants.SCALES, constants.ROUND, rng)
-    order, X = values.argsort(descending=True), insight.encoder.at_target(X)
-    return X[order[order < len(spread)]], X[order[order >= len(spread)]]
+def _in_box(insight: Insight, score: Callable[[Tensor], Tensor], anchors: Tensor) -> Tensor:
+    """Rivals around the highest score, and the best of many that fill the box."""
+    candidates, target = insight.planner.candidates(), insight.planner.tiers[0]
+    search = Search(score, candidates, np.random.default_rng(0))
+    search.guide = survey = search.survey(target, anchors, _SPREAD)
+    peak = torch.stack([offer.x for offer in search.maximize([target], anchors[:0])])
+    near = candidates.domain.around(peak, _NEAR, 0.3, search.rng)
+    order = survey.values.argsort(descending=True)
+    # The designs near the anchors crowd together, so only some of them are kept.
+    ranked = [order[order >= _SPREAD][: 6 * _NEAR : 6], order[order < _SPREAD]]
+    return candidates.runs(torch.cat([peak, near, survey.X[torch.cat(ranked)]])[:_RIVALS], target)
 
 
 def _single_chances(insight: Insight, X: Tensor) -> Chances:
@@ -105,10 +105,8 @@ def _rivals(insight: Insight) -> tuple[Tensor, Tensor, Chances | None]:
     def promise(chances: Chances) -> Tensor:
         return torch.stack([chances((step * gains).tolist()) for step in _LADDER]).mean(dim=0)
 
-    if (listed := insight.planner.choices().listed) is None:
-        far, near = _explored(insight, lambda X: promise(_single_chances(insight, X)), best)
-        near = near[: _RIVALS * 2 : 6]  # The search crowds around one peak.
-        return best, torch.cat([near, far[: _RIVALS - len(near)]]), None
+    if (listed := insight.planner.candidates().listed) is None:
+        return best, _in_box(insight, lambda X: promise(_single_chances(insight, X)), best), None
     X = insight.encoder.at_target(listed)
     X = insight.reference_designs(len(X)) if insight.pool else X.unique(dim=0)
     chances = _single_chances(insight, X)

@@ -12,7 +12,6 @@ from mfbo_uq.acquisition.hits import Hits
 from mfbo_uq.acquisition.outcomes import chance_feasible
 from mfbo_uq.analysis.insight import Insight, once
 from mfbo_uq.errors import InputError
-from mfbo_uq.planning.choices import Way
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import inputs
 from mfbo_uq.study.runs import Run, is_target_run
@@ -40,14 +39,14 @@ def chances(insight: Insight) -> Chances:
         raise InputError("A ranking needs a pool of candidates, and one objective.")
     if not len(places := pool.ranked):
         raise InputError("No candidate is on offer at the target, so there is none to rank.")
-    top, X = min(definition.top or TOP, len(places)), insight.encoder.candidates[places]
+    top, X = min(definition.top or TOP, len(places)), insight.encoder.pool_rows[places]
     members = max(_ENTRIES // len(X), _FEWEST_MEMBERS)
     (objective,) = insight.surrogates.objectives(records, members)
     marginals = objective.model.marginals(X)
     limits = [c for c in insight.surrogates.limits(records, members) if not c.failing]
     feasible = chance_feasible(limits, X).expand_as(marginals.mean)
     hits = Hits(objective, marginals, feasible, top)
-    chance = (hits([marginals.mean], [marginals.variance.sqrt()]) * feasible).mean(dim=0)
+    chance = (hits(marginals) * feasible).mean(dim=0)
     score = objective.score(marginals.centre())
     order = np.lexsort([-score.cpu().numpy(), -chance.cpu().numpy().round(6)])
     measured = np.isin(places[order], list(results(insight)))
@@ -77,7 +76,7 @@ def ranking(insight: Insight, n: int) -> pd.DataFrame:
     runs = [unrun(insight, place) for place in found.places[: max(n, 1)]]
     named = pd.DataFrame([inputs(definition, insight.pool, run) | {**run.labels} for run in runs])
     named = named[[definition.id]] if definition.id else named
-    predicted = insight.predict_rows(insight.encoder.candidates[found.places[:n]])
+    predicted = insight.predict_rows(insight.encoder.pool_rows[found.places[:n]])
     table = pd.concat([named[:n], predicted], axis=1)
     return table.assign(chance_top=found.chance[:n], measured=found.measured[:n])
 
@@ -134,10 +133,9 @@ def rounds(insight: Insight) -> list[Round]:
 @once
 def open_candidates(insight: Insight) -> np.ndarray:
     """The places in the pool of those that the target may still run."""
-    way = Way(insight.definition.target, is_truth=True)
-    is_open = insight.planner.choices().open_to(way, insight.records)
+    planner, records = insight.planner, insight.records
+    is_open = planner.candidates().left(planner.tiers[0], records.rows(records.live))
     assert insight.pool is not None
-    assert is_open is not None
     return np.asarray(insight.pool.identities[is_open.cpu().numpy()])
 
 

@@ -39,7 +39,7 @@ def _accuracy(insight: Insight, outcome: str, sources: Sources) -> dict[str, flo
     """Of the target's leave-one-out predictions, by a model of just these sources."""
     if insight.rows_by_source(outcome)[insight.definition.target] < _FEWEST:
         return {}
-    y, marginals = insight.held_out(outcome, sources)
+    y, marginals = insight.model(outcome, sources).held_out()
     if len(y) < _FEWEST:
         return {}
     z = (marginals.warp.forward(y) - marginals.mean) / marginals.variance.sqrt()

@@ -1,173 +1,89 @@
-"""The default kernel of one source: a constant plus terms, each with its derivative beside it.
+"""The default kernel over designs, and how a knob's error varies with its setting."""
 
-A term's parameters have log-normal priors. All terms share one weight for each input.
-"""
-
-import math
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from mfbo_uq import constants
-from mfbo_uq.constants import LogNormal
-from mfbo_uq.kernels.space import Pair, Space
+from mfbo_uq.kernels.space import Rows, Space
 
-# From a loss's slopes in the term's matrix to those in its log parameters and the log weights.
-Backward = Callable[[Tensor], tuple[list[Tensor], Tensor | float]]
-_FAR = 150.0  # Beyond this squared distance a correlation is nothing; subnormals would be slow.
+_NEAR, _FAR = 1e-18, 150.0  # Squared distances. Further out, subnormal numbers would be slow.
 
 
-class Term(Protocol):
-    def priors(self) -> Sequence[LogNormal]: ...
+class Pair:
+    """Each row of `a` with each of `b` or, with `diagonal`, each with its like, as a column.
 
-    def __call__(
-        self, pair: Pair, weights: Tensor, values: Sequence[Tensor]
-    ) -> tuple[Tensor, Backward]: ...
+    It holds what all members share. Results are `batch x members x n x m`.
+    """
+
+    def __init__(self, space: Space, a: Rows, b: Rows, *, diagonal: bool = False) -> None:
+        self.space, self.diagonal, self.a, self.b = space, diagonal, a, b
+
+    @cached_property
+    def _tables(self) -> list[Tensor]:
+        return [
+            table.distances(self.a.codes[..., i], self.b.codes[..., i]).unsqueeze(-3)
+            for i, table in enumerate(self.space.tables.values(), start=1)
+        ]
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum(dim=-1, keepdim=True) if self.diagonal else a @ b.mT
+
+    def outer(self, a: Tensor, b: Tensor) -> Tensor:
+        return a.unsqueeze(-1) * b.unsqueeze(-1 if self.diagonal else -2)
+
+    def distances(self, weights: Tensor) -> Tensor:
+        """Squared distances, from `members x inputs` weights."""
+        a, b = self.a.features.unsqueeze(-3), self.b.features.unsqueeze(-3)
+        each = weights[:, None, self.space.input_of_feature]
+        weighted = b * each
+        total = (a * a @ each.mT + (weighted * b).sum(dim=-1).unsqueeze(-2)).sub(
+            a @ weighted.mT, alpha=2
+        )
+        for i, distances in enumerate(self._tables, start=-len(self._tables)):
+            total = total.addcmul(weights[:, i, None, None], distances)
+        return total
+
+    @cached_property
+    def same_candidate(self) -> Tensor:
+        """A design from outside the pool is the same as itself alone."""
+        a, b, like = self.a.identity[..., None], self.b.identity[..., None, :], self.a.features
+        if self.diagonal:
+            return like.new_ones(1, 1)
+        same = (a == b) & (a >= 0)
+        if self.b is self.a:
+            same |= torch.eye(a.shape[-2], dtype=torch.bool, device=a.device)
+        return same.unsqueeze(-3).to(like)
+
+    @cached_property
+    def knob_correlation(self) -> Tensor:
+        """Settings far apart may err differently. A smoother kernel would be sure of the limit."""
+        a, b = self.a.knobs.unsqueeze(-2), self.b.knobs.unsqueeze(-2 if self.diagonal else -3)
+        return (a - b).abs().sum(dim=-1).neg().exp().unsqueeze(-3)
 
 
-def matern(distances: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
-    """Matérn's 5/2 kernel of squared distances above zero, and its slope in them."""
-    r = distances.sqrt()
-    decay = (r * -math.sqrt(5)).exp_()
-    near = decay.addcmul(r, decay, value=math.sqrt(5))
-    return near.addcmul(distances, decay, value=5 / 3), lambda: near * (-5 / 6)
+def surface(pair: Pair, weights: Tensor, smooth: Tensor) -> Tensor:
+    """A mixture of Matérn's 5/2 kernel and, with `members x 1` shares, a Gaussian one."""
+    if pair.diagonal:
+        return weights.new_ones(1, 1)
+    distances = pair.distances(weights).clamp(_NEAR, _FAR)
+    r = (5 * distances).sqrt()
+    rough = (1 + r).add(distances, alpha=5 / 3) * (-r).exp()
+    return rough.lerp((distances * -0.5).exp(), smooth[..., None])
 
 
-def _total(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(dim=(1, 2))
-
-
-class Smooth:
-    """The surface: a Matérn kernel and a smoother, Gaussian one."""
-
-    def priors(self) -> Sequence[LogNormal]:
-        return constants.MATERN, constants.GAUSSIAN
-
-    def __call__(
-        self, pair: Pair, weights: Tensor, values: Sequence[Tensor]
-    ) -> tuple[Tensor, Backward]:
-        distances = pair.distances(weights).clamp_(1e-24, _FAR)
-        rough, slope = matern(distances)
-        smooth = (distances * -0.5).add_(values[1].log()).exp_()
-
-        def backward(G: Tensor) -> tuple[list[Tensor], Tensor]:
-            pull = slope().mul_(values[0]).sub_(smooth, alpha=0.5).mul_(G)
-            own = [values[0].flatten() * _total(G, rough), _total(G, smooth)]
-            return own, pair.distance_slopes(weights, pull)
-
-        return smooth.addcmul(rough, values[0]), backward
-
-
-class MainEffects:
+def main_effects(pair: Pair, sizes: Tensor) -> Tensor:
     """What each input does by itself. It carries further than the surface does.
 
     The parabolas are correlated, so a few poor runs at the edges tell of all the edges.
     """
-
-    def priors(self) -> Sequence[LogNormal]:
-        return (constants.MAIN_EFFECTS,)
-
-    def __call__(
-        self, pair: Pair, weights: Tensor, values: Sequence[Tensor]
-    ) -> tuple[Tensor, Backward]:
-        owner = pair.space.input_of_effect
-        sizes = values[0] * weights[:, None, owner]
-        shared = sizes.sqrt() * pair.space.shared_effect
-        weighted = (pair.b.effects * sizes).addcmul_(pair.b.effects @ shared.mT, shared)
-
-        def backward(G: Tensor) -> tuple[list[Tensor], Tensor]:
-            each = (weighted * (G @ pair.a.effects)).sum(dim=1)
-            return [each.sum(dim=1)], torch.zeros_like(weights).index_add_(1, owner, each)
-
-        return pair.dot(pair.a.effects, weighted), backward
+    sizes = sizes[:, None, pair.space.input_of_effect]
+    shared, effects = sizes.sqrt() * pair.space.shared_effect, pair.b.effects.unsqueeze(-3)
+    weighted = (effects * sizes).addcmul(effects @ shared.mT, shared)
+    return pair.dot(pair.a.effects.unsqueeze(-3), weighted)
 
 
-class Candidate:
-    """What a pool's inputs do not tell of a candidate. Unlike noise, a second run repeats it."""
-
-    def priors(self) -> Sequence[LogNormal]:
-        return (constants.CANDIDATE,)
-
-    def __call__(
-        self, pair: Pair, weights: Tensor, values: Sequence[Tensor]
-    ) -> tuple[Tensor, Backward]:
-        own = pair.same_candidate() * values[0]
-        return own, lambda G: ([_total(G, own)], 0.0)
-
-
-class KnobBias:
-    """A bias that shrinks as a power of a knob's distance from its target (Tuo et al. 2014)."""
-
-    def priors(self) -> Sequence[LogNormal]:
-        return constants.KNOB_BIAS, constants.KNOB_OFFSET, constants.KNOB_POWER
-
-    def __call__(
-        self, pair: Pair, weights: Tensor, values: Sequence[Tensor]
-    ) -> tuple[Tensor, Backward]:
-        za, zb = pair.a.knobs, pair.b.knobs
-        a, b = (z.clamp_min(1e-100) ** values[2] * (z > 0) for z in (za, zb))
-        apart = pair.dot(za, 2 * zb) - pair.dot(za * za, zb**0) - pair.dot(za**0, zb * zb)
-        # Settings far apart may err differently. A smoother kernel would be sure of the limit.
-        alike = apart.neg().clamp_min(1e-14).sqrt().neg().exp()
-        reach = pair.dot(a, b) * alike
-        shape, slope = matern(pair.distances(weights).clamp_(1e-24, _FAR))
-        size = values[0] * shape + values[1]
-
-        def backward(G: Tensor) -> tuple[list[Tensor], Tensor]:
-            pull = G * reach
-            power = _total(2 * values[2] * torch.xlogy(a, za), (G * alike * size) @ b)
-            own = [_total(pull, values[0] * shape), _total(pull, values[1]), power]
-            return own, pair.distance_slopes(weights, values[0] * pull * slope())
-
-        return reach * size, backward
-
-
-class SourceKernel:
-    """The terms that a space calls for. θ holds the log weights, and then each term's values."""
-
-    def __init__(self, space: Space, *, knobs: bool = True) -> None:
-        self.space = space
-        self.terms: list[Term] = [MainEffects(), Smooth()]
-        self.terms += [Candidate()] if space.is_pool else []
-        self.terms += [KnobBias()] if knobs and space.roles.knobs else []
-        median, sd = constants.DISTANCE
-        weights = space.usual_weights()
-        self._usual_weights = space.bounds.new_tensor(weights)
-        self.priors = [LogNormal(median * weight, sd) for weight in weights]
-        self.priors += [prior for term in self.terms for prior in term.priors()]
-
-    def __call__(self, pair: Pair, values: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """The covariances for `kernels x p` values of exp(θ).
-
-        For unbatched rows, the function that comes with them turns a loss's slopes in the
-        covariances into those in θ.
-        """
-        weights = values[:, : self.space.inputs]
-        rest = iter(values[:, self.space.inputs :, None, None].unbind(1))
-        parts = [term(pair, weights, [next(rest) for _ in term.priors()]) for term in self.terms]
-        K = parts[0][0].add_(1.0)
-        for matrix, _ in parts[1:]:
-            K += matrix
-
-        def backward(G: Tensor) -> Tensor:
-            own, shared = zip(*(slopes(G) for _, slopes in parts), strict=True)
-            others = torch.stack([slope for part in own for slope in part], dim=1)
-            return torch.cat([sum(shared[1:], shared[0]), others], dim=1)
-
-        return K, backward
-
-    def variation(self, values: Tensor) -> Tensor:
-        """`kernels x 1`: roughly, a draw's variance over the space. A knob's bias is left out."""
-        weights, terms = values.tensor_split([self.space.inputs], dim=1)
-        main, rough, smooth, *rest = terms.split(1, dim=1)
-        distance = (weights / self._usual_weights).mean(dim=1, keepdim=True)
-        own = rest[0] if self.space.is_pool else 0.0
-        return main * distance + (rough + smooth) * distance / (distance + 2) + own
-
-
-def log_moments(priors: Sequence[LogNormal], like: Tensor) -> tuple[Tensor, Tensor]:
-    """The means and the sds of the logarithms."""
-    medians, sds = like.new_tensor(priors).view(-1, 2).T
-    return medians.log(), sds
+def variation(space: Space, weights: Tensor, sizes: Tensor) -> Tensor:
+    """`members x 1`: roughly, the variance over the space of a draw of those two kernels."""
+    distance = weights @ space.gaps[:, None]
+    return distance / (distance + 1.5) + sizes @ space.effect_variances[:, None]

@@ -103,8 +103,13 @@ class Conditional:
         """The number of rows conditioned on."""
         return sum(block.factor.shape[-1] for block in self._blocks)
 
-    def given(self, X: Tensor | Points, y: Tensor, noise: Tensor) -> "Conditional":
-        """This process, also given `batch x n` outcomes with those noise variances."""
+    def given(
+        self, X: Tensor | Points, y: Tensor, noise: Tensor, floor: float = 0.0
+    ) -> "Conditional":
+        """This process, also given `batch x n` outcomes with those noise variances.
+
+        A `floor` adds that share of each row's variance to its noise.
+        """
         before = self.at(X) if isinstance(X, Tensor) else X
         n = before.mean.shape[-1]
         step = max(BLOCK_ENTRIES // (n * math.prod(before.mean.shape[:-1])), 1)
@@ -115,20 +120,14 @@ class Conditional:
         for start in range(step, n, step):
             rows = slice(start, start + step)
             K[..., rows, :] = self.covariance(before.rows(rows), before)
-        K.diagonal(dim1=-2, dim2=-1).add_(noise)
+        K.diagonal(dim1=-2, dim2=-1).mul_(1 + floor).add_(noise)
         factor, updated = cholesky(K), copy.copy(self)
         updated._blocks += (
             _Block(before, factor, _whiten(factor, (y - before.mean).unsqueeze(-2))),
         )
         return updated
 
-    def using(self, prior: Prior) -> "Conditional":
-        """The same factors, under a prior that agrees on the rows so far."""
-        twin = copy.copy(self)
-        twin.prior = prior
-        return twin
-
-    def at(self, X: Tensor) -> Points:
+    def at(self, X: Any) -> Points:
         return self.updated(*self.prior.embed(X))
 
     def updated(self, embedded: Any, mean: Tensor) -> Points:
@@ -167,6 +166,11 @@ class Conditional:
             new = _whiten(block.factor, rest)
             white = torch.cat([white.expand(*new.shape[:-1], -1), new], dim=-1)
         return white
+
+    def prior_moments(self) -> tuple[Tensor, Tensor]:
+        """The covariance, noise included, and the mean of rows that were given all at once."""
+        ((before, factor, _),) = self._blocks
+        return factor @ factor.mT, before.mean
 
     def leave_one_out(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The error and variance, noise included, of predicting each of `rows` from all others.

@@ -7,25 +7,18 @@ maps to the outcome's. `LMGP` has one member.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mfbo_uq.models.conditional import Conditional, Points, cholesky
+from mfbo_uq.models.warps import Bounded, Warp
 
 Z95 = 1.959964
 MIN_VARIANCE = 1e-14
 _BISECTIONS = 14
 _ENTRIES = 1_000_000  # Members times runs times designs that are predicted at a time.
-
-
-class Warp(Protocol):
-    """Each member's rising map from the outcome's units to its own."""
-
-    def forward(self, y: Tensor) -> Tensor: ...
-    def inverse(self, t: Tensor) -> Tensor: ...
-    def log_slope(self, y: Tensor) -> Tensor: ...
 
 
 def normal_cdf(z: Tensor) -> Tensor:
@@ -56,10 +49,12 @@ class Marginals(NamedTuple):
         return self.medians().mean(dim=0)
 
     def above(self, y: Tensor, side: int = 1) -> Tensor:
-        """`members x n`: the chance that the outcome is above `y` or, on side -1, below it."""
-        return normal_cdf(
-            softened(side * (self.mean - self.warp.forward(y)) / self.variance.sqrt())
-        )
+        """`members x n`: the chance that the outcome is at least `y` or, on side -1, at most."""
+        z = side * (self.mean - self.warp.forward(y)) / self.variance.sqrt()
+        if isinstance(self.warp, Bounded):
+            near, far = sorted([side * self.warp.low, side * self.warp.high])
+            z = z.where(side * y > near, 40.0).where(side * y <= far, -1e9)
+        return normal_cdf(softened(z))
 
     def chance(self, lower: float = -math.inf, upper: float = math.inf) -> Tensor:
         """`members x n`: the chance that the outcome is within the limits."""
@@ -72,54 +67,56 @@ class Marginals(NamedTuple):
     def quantile(self, z: float) -> Tensor:
         """The value of the mixture that has the same chance below it as a normal `z` has."""
         sd = self.variance.sqrt()
-        each = self.warp.inverse(self.mean + z * sd)
-        wanted = (1 + math.erf(z / math.sqrt(2))) / 2
+        each = self.warp.inverse(self.mean + z * sd).sort(dim=-2).values
+        wanted, last = (1 + math.erf(z / math.sqrt(2))) / 2, each.shape[-2] - 1
 
-        def excess(y: Tensor) -> Tensor:
-            return normal_cdf((self.warp.forward(y) - self.mean) / sd).mean(dim=0) - wanted
+        def is_under(y: Tensor) -> Tensor:
+            below = normal_cdf((self.warp.forward(y) - self.mean) / sd)
+            return below.mean(dim=-2, keepdim=True) < wanted
 
         # The members' own quantiles bracket it, however far apart they lie.
-        each = each.sort(dim=0).values
-        place = torch.zeros_like(each[:1], dtype=torch.long)
-        for power in reversed(range((len(each) - 1).bit_length())):
-            further = (place + 2**power).clamp_max(len(each) - 1)
-            place = further.where(excess(each.gather(0, further)) < 0, place)
-        low, high = (each.gather(0, (place + i).clamp_max(len(each) - 1))[0] for i in (0, 1))
-        for _ in range(_BISECTIONS if len(each) > 1 else 0):
+        place = torch.zeros_like(each[..., :1, :], dtype=torch.long)
+        for power in reversed(range(last.bit_length())):
+            further = (place + 2**power).clamp_max(last)
+            place = further.where(is_under(each.gather(-2, further)), place)
+        low, high = (each.gather(-2, (place + i).clamp_max(last)) for i in (0, 1))
+        for _ in range(_BISECTIONS if last else 0):
             middle = (low + high) / 2
-            under = excess(middle) < 0
+            under = is_under(middle)
             low, high = middle.where(under, low), high.where(under, middle)
-        return (low + high) / 2
+        return ((low + high) / 2).squeeze(-2)
 
 
 class Predictive(ABC):
-    """One outcome, at `n x width` rows. Moments have the members first.
-
-    A *level* is a source's index, where the target's stands for its runs with every knob at its
-    target. Its runs with a knob turned down are one more level, numbered `sources`.
-    """
+    """One outcome, at `n x width` rows. Moments have the members first."""
 
     process: Conditional
     members: int
     source_feature: int
     target: int
-    sources: int
-    knobs: Mapping[int, float]
+    knobs: Mapping[int, float]  # By column, the target's setting.
 
     @abstractmethod
-    def at(self, X: Tensor, level: int, like: Points | None = None) -> Points:
-        """These designs at a level. `like` may hold the same rows at another, to save work."""
+    def at(self, X: Tensor, source: int | None = None, like: Points | None = None) -> Points:
+        """These rows, or their designs and knobs on another source.
+
+        `like` may hold the same designs at the target, to save work.
+        """
 
     @abstractmethod
-    def warp(self, level: int) -> Warp: ...
+    def warp(self, source: int) -> Warp: ...
 
     @abstractmethod
-    def noise(self, level: int) -> Tensor:
+    def noise(self, source: int) -> Tensor:
         """`members x 1`: the variance of a new run's noise, in the members' units."""
 
     @abstractmethod
+    def noise_at(self, X: Tensor) -> Tensor:
+        """The same for each of these runs."""
+
+    @abstractmethod
     def expecting(self, X: Tensor, z: Tensor) -> "Predictive":
-        """Once these runs are back: cheap ones as expected, the target's `members x n` sds off."""
+        """Once these runs are back, with each result `members x n` sds from its mean."""
 
     @abstractmethod
     def held_out(self) -> tuple[Tensor, Marginals]:
@@ -129,8 +126,8 @@ class Predictive(ABC):
         """The target's, which is one for all members if it has no results."""
         return self.warp(self.target)
 
-    def has(self, level: int) -> bool:
-        """Whether a run of this level would give the outcome."""
+    def has(self, source: int) -> bool:
+        """Whether a run of this source would give the outcome."""
         return True
 
     def covariance(self, a: Points, b: Points) -> Tensor:
@@ -139,12 +136,25 @@ class Predictive(ABC):
     def paired(self, a: Points, b: Points) -> Tensor:
         return self.process.paired(a, b)
 
-    def levels(self, X: Tensor) -> Tensor:
-        return levels_of(X, self.source_feature, self.target, self.sources, self.knobs)
+    def sources(self, X: Tensor) -> Tensor:
+        return X[..., self.source_feature].detach().round().long()
 
-    def moments(self, points: Points, level: int) -> Marginals:
+    def is_target(self, X: Tensor) -> Tensor:
+        """Which runs are of the target source, with every knob at its target."""
+        found = self.sources(X) == self.target
+        for column, setting in self.knobs.items():
+            found = found & (X[..., column] == setting)
+        return found
+
+    def truth(self, X: Tensor) -> Points:
+        """These designs on the target source, with every knob at its target."""
+        return self.at(with_columns(X, self.knobs) if self.knobs else X, self.target)
+
+    def moments(self, points: Points, source: int | None = None) -> Marginals:
         variance = self.paired(points, points).clamp_min(MIN_VARIANCE)
-        return Marginals(points.mean, variance, self.warp(level))
+        return Marginals(
+            points.mean, variance, self.warp(self.target if source is None else source)
+        )
 
     @property
     def chunk(self) -> int:
@@ -153,16 +163,17 @@ class Predictive(ABC):
         on_cpu = self.noise(self.target).device.type == "cpu"  # A GPU needs large batches.
         return min(max(_ENTRIES // entries, 64), 4096) * (1 if on_cpu else 16)
 
-    def marginals(self, X: Tensor, level: int | None = None) -> Marginals:
-        """Of any number of designs, at the target unless a level is named."""
-        level = self.target if level is None else level
-        parts = [self.moments(self.at(part, level), level) for part in X.split(self.chunk)]
-        means, variances, warps = zip(*parts, strict=True)
+    def marginals(self, X: Tensor, source: int | None = None) -> Marginals:
+        """Of any number of designs: the truth, or else a named source with the rows' knobs."""
+        each = (
+            self.truth(x) if source is None else self.at(x, source) for x in X.split(self.chunk)
+        )
+        means, variances, warps = zip(*(self.moments(p, source) for p in each), strict=True)
         return Marginals(torch.cat(means, dim=1), torch.cat(variances, dim=1), warps[0])
 
     def sample(self, X: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """`count x n` joint draws of the target at these designs, from each member in turn."""
-        points = self.at(X, self.target)
+        points = self.truth(X)
         factor = cholesky(
             self.covariance(points, points) + torch.diag(X.new_full(X.shape[:1], 1e-10))
         )
@@ -171,15 +182,6 @@ class Predictive(ABC):
         t = points.mean[:, None] + normal @ factor.mT
         y = self.warp(self.target).inverse(t.flatten(1)).view(shape)
         return y.transpose(0, 1).reshape(-1, len(X))[:count]
-
-
-def levels_of(
-    X: Tensor, source_feature: int, target: int, sources: int, knobs: Mapping[int, float]
-) -> Tensor:
-    level = X[..., source_feature].detach().round().long()
-    for column, setting in knobs.items():
-        level = level.masked_fill((level == target) & (X[..., column] != setting), sources)
-    return level
 
 
 def with_columns(X: Tensor, values: Mapping[int, float]) -> Tensor:

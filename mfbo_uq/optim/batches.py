@@ -1,7 +1,9 @@
 """`optimize_over_sources`: the search as BoTorch's users call it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,9 +14,11 @@ from torch import Tensor
 from mfbo_uq.acquisition.base import at_source
 from mfbo_uq.acquisition.gain import SourceModel
 from mfbo_uq.errors import InputError
+from mfbo_uq.optim.candidates import MAX_LISTED, Candidates, Tier
 from mfbo_uq.optim.domain import Domain
 from mfbo_uq.optim.one_shot import OneShotSearch
-from mfbo_uq.optim.search import Search, is_new
+from mfbo_uq.optim.scoring import Scoring
+from mfbo_uq.optim.search import Offer
 from mfbo_uq.threads import threads_for
 
 BoTorchConstraints = Sequence[tuple[Tensor, Tensor, float]] | None
@@ -36,8 +40,9 @@ def optimize_over_sources(
 ) -> tuple[Tensor, Tensor]:
     """The best `q x (d + 1)` runs, each chosen with those before it pending, and their values.
 
-    Fewer rows come back if fewer are left. The source's column, the categorical columns and the
-    log-scaled ones are read from the acquisition's model.
+    A run that the model already has is not chosen again, and fewer rows come back if fewer are
+    left. The source's column, the categorical columns and the log-scaled ones are read
+    from the acquisition's model.
 
     Args:
         acquisition: Any BoTorch acquisition function on a `MultiSourceGP`, an `LMGP` or a list.
@@ -89,27 +94,22 @@ def optimize_over_sources(
     rng = np.random.default_rng(
         int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
     )
-    search: Search | OneShotSearch
+    effort: dict[str, Any] = {"raw_samples": raw_samples, "num_restarts": num_restarts}
+    maximize: Callable[..., list[Offer]] = partial(Scoring(acquisition).maximize, rng=rng, **effort)
     if isinstance(acquisition, OneShotAcquisitionFunction):
-        options = {
-            "raw_samples": raw_samples,
-            "num_restarts": num_restarts,
-            "inequality_constraints": _like(bounds, inequality_constraints),
-            "equality_constraints": _like(bounds, equality_constraints),
-        }
-        search = OneShotSearch(acquisition, domain, model.target_source, rng, options)
-    else:
-        search = Search(
-            acquisition, domain, rng, raw_samples=raw_samples, num_restarts=num_restarts
-        )
+        effort["inequality_constraints"] = _like(bounds, inequality_constraints)
+        effort["equality_constraints"] = _like(bounds, equality_constraints)
+        maximize = OneShotSearch(acquisition, domain, model.target_source, rng, effort).maximize
+    listed, offered = domain.every_design(MAX_LISTED), None
     if candidates is not None:
         model.check_inputs(candidates)
-        offered = torch.isin(
-            candidates[:, model.source_feature].round(), bounds.new_tensor(list(sources))
-        )
-        candidates = candidates[offered & domain.contains(candidates)]
+        listed = candidates[domain.contains(candidates)]
+        every = torch.arange(model.num_sources, device=bounds.device)
+        offered = listed[:, model.source_feature].round() == every[:, None]
+    choice = Candidates(domain, listed, model.source_feature, domain.to_unit, offered)
     with threads_for(model.train_targets.shape[-1]):
-        return _greedy(search, sources, candidates, q)
+        done = model.train_inputs[0].reshape(-1, bounds.shape[1])
+        return _greedy(acquisition, partial(maximize, choice, [*map(Tier, sources)]), done, q)
 
 
 def _like(bounds: Tensor, constraints: BoTorchConstraints) -> BoTorchConstraints:
@@ -117,32 +117,24 @@ def _like(bounds: Tensor, constraints: BoTorchConstraints) -> BoTorchConstraints
 
 
 def _greedy(
-    search: Search | OneShotSearch, sources: Sequence[int], pool: Tensor | None, q: int
+    acquisition: AcquisitionFunction,
+    maximize: Callable[[Tensor], list[Offer]],
+    done: Tensor,
+    q: int,
 ) -> tuple[Tensor, Tensor]:
-    acquisition, bounds = search.acquisition, search.domain.bounds
     pending = getattr(acquisition, "X_pending", None)
-    taken = bounds[:0] if pending is None else pending
-    first, values = len(taken), bounds.new_zeros(0)
+    chosen, values = done[:0] if pending is None else pending, list[float]()
+    first = len(chosen)
     try:
         for step in range(q):
             if step:
-                acquisition.set_X_pending(taken)
+                acquisition.set_X_pending(chosen)
                 if isinstance(acquisition, PathwiseThompsonSampling):
                     acquisition.redraw(batch_size=1)  # It ignores pending runs.
-            if pool is None:
-                X, scores = search.in_domain(sources, taken)
-            else:
-                pool = pool[is_new(search.domain, pool, taken)]
-                index, scores = search.in_pool(pool)
-                X = pool[index]
-            if not len(X):
+            if not (offers := maximize(torch.cat([done, chosen]))):
                 break
-            best = scores.argmax()
-            taken, values = (
-                torch.cat([taken, X[best, None]]),
-                torch.cat([values, scores[best, None]]),
-            )
+            chosen, values = torch.cat([chosen, offers[0].x[None]]), [*values, offers[0].value]
     finally:
-        if len(values) and q > 1:
+        if values and q > 1:
             acquisition.set_X_pending(pending)
-    return taken[first:], values
+    return chosen[first:], done.new_tensor(values)

@@ -20,10 +20,10 @@ from botorch.utils.sampling import manual_seed
 from torch import Tensor
 
 from mfbo_uq.acquisition.base import at_source
+from mfbo_uq.optim.candidates import Candidates, Tier
 from mfbo_uq.optim.domain import Domain
-from mfbo_uq.optim.search import is_new
+from mfbo_uq.optim.search import Offer
 
-_MAX_LISTED = 5000
 _STEPS = 60
 
 
@@ -39,7 +39,7 @@ def _kg_starts(*, options: dict[str, Any], **search: Any) -> Tensor:
 
 @dataclass
 class OneShotSearch:
-    """Answers as `Search` does. `options` are passed on to `optimize_acqf`."""
+    """`options` are passed on to `optimize_acqf`."""
 
     acquisition: OneShotAcquisitionFunction
     domain: Domain
@@ -47,36 +47,23 @@ class OneShotSearch:
     rng: np.random.Generator
     options: dict[str, Any]
 
-    def in_pool(self, pool: Tensor) -> tuple[Tensor, Tensor]:
-        """The index of each source's best row in the pool, and the acquisition's values there."""
-        source = pool[:, self.domain.source_feature].round()
-        index, values = source.long()[:0], source[:0]
-        for code in source.unique():
-            own = (source == code).nonzero()[:, 0]
-            nearest = partial(self._nearest, own, self.domain.to_unit(pool[own]))
-            rows = self._optimised(partial(_row_of, pool, nearest))
-            index = torch.cat([index, nearest(rows[:1])])
-            values = torch.cat([values, self._value(pool[index[-1:]], rows)])
-        return index, values
+    def maximize(self, candidates: Candidates, tiers: Sequence[Tier], taken: Tensor) -> list[Offer]:
+        """Each tier's best run that is not `taken`, the best first."""
+        offers = []
+        for tier in tiers:
+            place = partial(candidates.runs, tier=tier)
+            if candidates.listed is not None:
+                if not len(left := place(candidates.listed[candidates.left(tier, taken)])):
+                    continue
+                place = partial(self._nearest, left)
+            rows = self._optimised(place)
+            if len(run := self.domain.snap(place(rows[:1]))):
+                offers.append(Offer(tier, run[0], float(self._value(run, rows))))
+        return sorted(offers, key=lambda offer: -offer.value)
 
-    def in_domain(self, sources: Sequence[int], taken: Tensor) -> tuple[Tensor, Tensor]:
-        """Each source's best run that is not `taken`, and the acquisition's values there."""
-        domain, column = self.domain, self.domain.source_feature
-        if (every := domain.every_design(_MAX_LISTED)) is not None:
-            pool = torch.cat([at_source(every, column, source) for source in sources])
-            pool = pool[is_new(domain, pool, taken)]
-            index, values = self.in_pool(pool)
-            return pool[index], values
-        X, values = taken[:0], taken.new_zeros(0)
-        for source in sources:
-            rows = self._optimised(partial(at_source, column=column, source=source))
-            run = domain.snap(at_source(rows[:1], column, source))
-            if len(run):
-                X, values = torch.cat([X, run]), torch.cat([values, self._value(run, rows)])
-        return X, values
-
-    def _nearest(self, index: Tensor, options: Tensor, runs: Tensor) -> Tensor:
-        return index[torch.cdist(self.domain.to_unit(runs.detach()), options).argmin(dim=-1)]
+    def _nearest(self, options: Tensor, runs: Tensor) -> Tensor:
+        to_unit = self.domain.to_unit
+        return options[torch.cdist(to_unit(runs.detach()), to_unit(options)).argmin(dim=-1)]
 
     def _optimised(self, place: Callable[[Tensor], Tensor]) -> Tensor:
         """The best first row and later choices, when `place` makes a run of the first row."""
@@ -109,7 +96,3 @@ class OneShotSearch:
     def _value(self, run: Tensor, rows: Tensor) -> Tensor:
         value: Tensor = self.acquisition(torch.cat([run, rows[1:]])[None])
         return value
-
-
-def _row_of(pool: Tensor, nearest: Callable[[Tensor], Tensor], runs: Tensor) -> Tensor:
-    return pool[nearest(runs)]

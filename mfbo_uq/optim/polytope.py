@@ -1,15 +1,13 @@
 """The designs in a box that meet linear constraints."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.optim.lattice import Array, Lattice, Listed, Mask, Steps
+from mfbo_uq.feasibility import feasible_point
+from mfbo_uq.optim.lattice import Array, Lattice, Listed, Mask
 
-_SOLVER = {"time_limit": 5.0}
 _CRUMB = 1e-8  # Of a column's range.
 _STOCK = 1024  # Points spread through the polytope once, from which every sample sets out.
 
@@ -29,8 +27,10 @@ class Polytope:
         self._size = np.abs(A * self._span).max(axis=1).clip(min=1e-300)
         self._unit_rows = A * self._span / self._size[:, None]
         self._magnitude = np.abs(A) @ np.maximum(abs(low), abs(high))
-        self._programme = _Programme(self._least, self._most, A, lower, upper, lattice)
-        if self._programme.extreme(np.zeros(len(low)), whole=True) is None:
+        grids = [a and (a.values if isinstance(a, Listed) else a.step) for a in lattice.axes]
+        ends, limits = np.stack([self._least, self._most]), np.stack([lower, upper])
+        self._solve = partial(feasible_point, ends, grids, A, limits)
+        if self._solve() is None:
             raise InputError(
                 "No design meets the linear constraints within the parameters' ranges and steps. "
                 "Loosen a limit, widen a range or use a finer step."
@@ -62,7 +62,7 @@ class Polytope:
         d = len(self.low)
         directions = np.vstack([np.eye(d), np.random.default_rng(0).standard_normal((d, d))])
         found = [
-            self._programme.extreme(sign * c / self._span, whole=False)
+            self._solve(minimize=sign * c / self._span, relaxed=True)
             for c in directions
             for sign in (1, -1)
         ]
@@ -166,62 +166,8 @@ class Polytope:
 
     def repair(self, x: Array) -> Array:
         """The nearest design, in L1, that meets everything; about `x` itself if none was found."""
-        found = self._programme.nearest(x, self._span)
+        found = self._solve(near=x)
         X = self.lattice.rounded(x if found is None else found)[None]
         # The solver's tolerance leaves a little to do.
         repaired: Array = self._project(X, ~self.lattice.mask[None])[0]
         return repaired
-
-
-class _Programme:
-    """The polytope as an integer programme in z, where x = `low` + T z.
-
-    A real column has one z from 0 to 1, a stepped one its place, and a listed one a switch for
-    each value but the first. The solver's tolerances are absolute, so all rows have unit size.
-    """
-
-    def __init__(
-        self, low: Array, high: Array, A: Array, lower: Array, upper: Array, lattice: Lattice
-    ) -> None:
-        blocks, tops = [], []
-        for axis, width in zip(lattice.axes, high - low, strict=True):
-            if isinstance(axis, Listed) and width:
-                blocks.append(axis.values[1:] - axis.values[0])
-            else:
-                blocks.append(np.array([axis.step if isinstance(axis, Steps) else width]))
-            tops.append(round(width / axis.step) if isinstance(axis, Steps) else 1)
-        self._low, self._T = low, block_diag(*blocks)
-        owner = block_diag(*map(np.ones_like, blocks))
-        self._whole, self._top = lattice.mask @ owner, np.array(tops) @ owner
-        size = np.abs(A @ self._T).max(axis=1)
-        size = np.where(size > 0, size, 1.0)
-        self._rows = np.vstack([A @ self._T / size[:, None], owner])
-        self._lower = np.r_[(lower - A @ low) / size, np.zeros(len(low))]
-        self._upper = np.r_[(upper - A @ low) / size, tops]
-
-    def extreme(self, direction: Array, *, whole: bool) -> Array | None:
-        found = milp(
-            direction @ self._T,
-            constraints=LinearConstraint(self._rows, self._lower, self._upper),
-            integrality=self._whole * whole,
-            bounds=Bounds(0, self._top),
-            options=_SOLVER,
-        )
-        return None if found.x is None else self._low + self._T @ found.x
-
-    def nearest(self, x: Array, span: Array) -> Array | None:
-        d, p = self._T.shape
-        T, u, eye = self._T / span[:, None], (x - self._low) / span, np.eye(d)
-        # Variables: z, then the distance from x in each column.
-        rows = np.hstack([self._rows, np.zeros((len(self._rows), d))])
-        found = milp(
-            np.r_[np.zeros(p), np.ones(d)],
-            constraints=[
-                LinearConstraint(rows, self._lower, self._upper),
-                LinearConstraint(np.block([[T, eye], [-T, eye]]), np.r_[u, -u]),
-            ],
-            integrality=np.r_[self._whole, np.zeros(d)],
-            bounds=Bounds(0, np.r_[self._top, np.full(d, np.inf)]),
-            options=_SOLVER,
-        )
-        return None if found.x is None else self._low + self._T @ found.x[:p]

@@ -1,112 +1,176 @@
-"""The argmax of an acquisition function over designs and sources."""
+"""The best run of each tier, among any candidates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from mfbo_uq.acquisition.base import SourceAcquisition, at_source
-from mfbo_uq.acquisition.gain import ExpectedGain, SourceModel
-from mfbo_uq.models.conditional import BLOCK_ENTRIES
-from mfbo_uq.optim.climb import climb, hop
-from mfbo_uq.optim.domain import Domain
+from mfbo_uq.optim.candidates import Candidates, Tier
+from mfbo_uq.optim.climb import Score, climb, hop
 
-MAX_ENUMERATED = 5000
-
-
-def is_new(domain: Domain, X: Tensor, taken: Tensor, *, gap: float = 1e-6) -> Tensor:
-    """Which rows of `X` differ from every row of `taken`, by more than `gap` of some range."""
-    if not len(taken):
-        return torch.ones(len(X), dtype=torch.bool, device=X.device)
-    others = domain.to_unit(taken)
-    chunks = domain.to_unit(X).split(max(BLOCK_ENTRIES // len(taken), 1))
-    return torch.cat([torch.cdist(U, others, p=math.inf).amin(dim=1) > gap for U in chunks])
+_SPREAD, _ROUND = 128, 64  # Designs that fill the space, and those of a round near the best.
+_SCALES = (0.6, 0.25, 0.06)  # The reach of each round, as a share of the ranges.
+_SHORTLIST = 160  # Of a list's most promising designs, those that are scored for a tier.
+_KNOB_SETTINGS = 4  # That are tried for each design of a list.
 
 
+class Scored(NamedTuple):
+    """Rows with their values and, in a list, their places."""
+
+    X: Tensor
+    values: Tensor
+    places: Tensor | None = None
+
+    def take(self, index: Tensor) -> "Scored":
+        return Scored(*(part if part is None else part[index] for part in self))  # type: ignore[arg-type]
+
+    def best(self, count: int) -> Tensor:
+        return self.X[self.values.topk(min(count, len(self.X))).indices]
+
+
+class Offer(NamedTuple):
+    """A tier's best run, its value, and its place in a list."""
+
+    tier: Tier
+    x: Tensor
+    value: float
+    place: int | None = None
+
+
+@dataclass
 class Search:
-    """Finds each source's best run. All sources and starts climb in one batch."""
+    """Random rounds of shrinking reach and then, from `restarts` designs, steps uphill.
 
-    def __init__(
+    Attributes:
+        score: The value of `n` runs. It need only rank the runs of one tier, unless `guide` is set.
+        allowed: Which of a tier's runs may be offered, besides being new.
+        guide: The target's values, which show where to look on every tier. Only the tier that is
+            ahead is then refined. Without them, every tier is searched in full.
+        steps: Of each climb.
+    """
+
+    score: Score
+    candidates: Candidates
+    rng: np.random.Generator
+    allowed: Callable[[Tensor, Tier], Tensor] | None = None
+    guide: Scored | None = None
+    restarts: int = 0
+    steps: int = 18
+
+    def survey(self, target: Tier, anchors: Tensor | None, size: int = _SPREAD) -> Scored:
+        """The target's values across the candidates, and near the `anchors`."""
+        X = self._spread(anchors, size)
+        return Scored(X, self._values([self.candidates.runs(X, target)])[0])
+
+    def maximize(
         self,
-        acquisition: AcquisitionFunction,
-        domain: Domain,
-        rng: np.random.Generator,
-        *,
-        raw_samples: int = 256,
-        num_restarts: int = 5,
-    ) -> None:
-        self.acquisition, self.domain, self.rng = acquisition, domain, rng
-        self.raw_samples = raw_samples
-        # With linear constraints the starts climb one after another.
-        self.num_restarts = num_restarts if domain.polytope is None else min(num_restarts, 2)
-        rows = max(
-            (
-                m.train_targets.shape[-1]
-                for m in acquisition.modules()
-                if isinstance(m, SourceModel)
-            ),
-            default=1000,
-        )
-        self._chunk = min(max(BLOCK_ENTRIES // (4 * rows), 1), 2048)
-
-    def _climbable(self, X: Tensor) -> Tensor:
-        if isinstance(self.acquisition, SourceAcquisition):
-            return self.acquisition.climbable(X)
-        values: Tensor = self.acquisition(X.unsqueeze(-2))
-        return values
+        tiers: Sequence[Tier],
+        taken: Tensor,
+        anchors: Tensor | None = None,
+        size: int = _SPREAD,
+    ) -> list[Offer]:
+        """Each tier's best run that is not `taken`, the best first."""
+        candidates = self.candidates
+        if candidates.listed is None:
+            designs = self._spread(anchors, size) if self.guide is None else self._seeds(self.guide)
+            starts: list[tuple[Tensor, Tensor | None]] = [(designs, None)] * len(tiers)
+        else:
+            places = [self._shortlist(tier, taken) for tier in tiers]
+            starts = [(candidates.listed[p], p) for p in places]
+        runs = [
+            candidates.runs(candidates.turned(X, self.rng) if tier.knobs else X, tier)
+            for tier, (X, _) in zip(tiers, starts, strict=True)
+        ]
+        found = {
+            tier: self._usable(Scored(X, values, places), tier, taken)
+            for tier, X, values, (_, places) in zip(
+                tiers, runs, self._values(runs), starts, strict=True
+            )
+        }
+        found = {tier: scored for tier, scored in found.items() if len(scored.X)}
+        if candidates.listed is None and found:
+            ahead = max(found, key=lambda tier: float(found[tier].values.max()))
+            found |= self._refined(found if self.guide is None else {ahead: found[ahead]}, taken)
+        return sorted((_offer(*pair) for pair in found.items()), key=lambda offer: -offer.value)
 
     @torch.no_grad()
-    def score(self, X: Tensor, taken: Tensor | None = None) -> Tensor:
-        """Scores that rank one source's rows, in bounded memory; -inf where a row is taken."""
-        values = X.new_empty(len(X))
-        for chunk, out in zip(X.split(self._chunk), values.split(self._chunk), strict=True):
-            out.copy_(self._climbable(chunk))
-        values = values.nan_to_num(torch.finfo(X.dtype).min)
-        return values if taken is None else values.where(is_new(self.domain, X, taken), -math.inf)
+    def _values(self, runs: Sequence[Tensor]) -> Sequence[Tensor]:
+        """All tiers' runs are scored in one call."""
+        X = torch.cat(list(runs))
+        values = self.score(X).nan_to_num(torch.finfo(X.dtype).min) if len(X) else X[:, 0]
+        return values.split([len(part) for part in runs])
 
-    def in_pool(self, pool: Tensor) -> tuple[Tensor, Tensor]:
-        """The index of each source's best row in the pool, and the acquisition's values there."""
-        if not len(pool):
-            return pool.new_zeros(0, dtype=torch.long), pool.new_zeros(0)
-        index = self._top(pool, self.score(pool), 1)
-        return index, self._values(pool[index])
+    def _usable(self, scored: Scored, tier: Tier, taken: Tensor) -> Scored:
+        usable = self.candidates.is_new(scored.X, taken)
+        return scored.take(
+            usable if self.allowed is None else usable & self.allowed(scored.X, tier)
+        )
 
-    def in_domain(self, sources: Sequence[int], taken: Tensor) -> tuple[Tensor, Tensor]:
-        """Each source's best run that is not `taken`, and the acquisition's values there."""
-        domain, every = self.domain, self.domain.every_design(MAX_ENUMERATED)
-        designs = self._raw_designs() if every is None else every
-        X = torch.cat([at_source(designs, domain.source_feature, source) for source in sources])
-        values = self.score(X, taken)
-        starts = X[self._top(X, values, self.num_restarts)] if every is None else X[:0]
-        for _ in range(2 if domain.whole.any() else 1):
-            if len(starts):
-                starts = climb(self._climbable, domain, starts)
-            if len(starts):
-                starts = hop(lambda rows: self.score(rows, taken), domain, starts)
-                X, values = torch.cat([X, starts]), torch.cat([values, self.score(starts, taken)])
-        best = X[self._top(X, values, 1)]
-        return best, self._values(best)
-
-    def _raw_designs(self) -> Tensor:
-        parts = [self.domain.sample(self.raw_samples, self.rng)]
-        if isinstance(self.acquisition, SourceAcquisition | ExpectedGain):
-            anchors = self.acquisition.promising(8)
-            parts += [
-                self.domain.snap(anchors, repairs=0),
-                self.domain.around(anchors, self.raw_samples // 2, 0.6, self.rng),
-            ]
+    def _spread(self, anchors: Tensor | None, size: int) -> Tensor:
+        if self.candidates.listed is not None:
+            return self.candidates.listed
+        domain = self.candidates.domain
+        parts = [domain.sample(size, self.rng)]
+        if anchors is not None:
+            near = domain.around(anchors, size * 3 // 4, _SCALES[0], self.rng)
+            parts += [domain.snap(anchors, repairs=0), near]
         return torch.cat(parts)
 
-    def _top(self, X: Tensor, values: Tensor, count: int) -> Tensor:
-        order = values.argsort(descending=True, stable=True)
-        order = order[values[order] > -math.inf]
-        source = X[order, self.domain.source_feature].round()
-        return torch.cat([order[:0], *(order[source == s][:count] for s in source.unique())])
+    def _seeds(self, guide: Scored) -> Tensor:
+        """The best designs crowd together, so those further down the ranking are thinned out."""
+        ranks = np.unique(np.geomspace(1, len(guide.X), _ROUND // 2).astype(int) - 1)
+        ranked = guide.X[guide.values.argsort(descending=True, stable=True)[ranks]]
+        near = self.candidates.domain.around(ranked[:6], _ROUND // 2, _SCALES[0], self.rng)
+        return torch.cat([ranked, near, guide.X[self.rng.integers(len(guide.X), size=_ROUND // 4)]])
 
-    @torch.no_grad()
-    def _values(self, X: Tensor) -> Tensor:
-        values: Tensor = self.acquisition(X.unsqueeze(-2)) if len(X) else X.new_zeros(0)
-        return values.nan_to_num(-math.inf)
+    def _shortlist(self, tier: Tier, taken: Tensor) -> Tensor:
+        candidates, guide = self.candidates, self.guide
+        assert candidates.listed is not None
+        places = candidates.left(tier, taken).nonzero()[:, 0]
+        if guide is not None and len(places) > _SHORTLIST:
+            if self.allowed is not None and not tier.knobs:
+                places = places[self.allowed(candidates.runs(guide.X[places], tier), tier)]
+            places = places[guide.values[places].argsort(descending=True, stable=True)]
+            if (
+                len(places) > _SHORTLIST
+            ):  # Sure leaders need no cheap run, so some lie further down.
+                half = _SHORTLIST // 2
+                ranks = np.unique(np.geomspace(half + 1, len(places), half).astype(int) - 1)
+                places = torch.cat([places[:half], places[ranks]])
+        return places.repeat(_KNOB_SETTINGS if tier.knobs else 1)
+
+    def _refined(self, found: dict[Tier, Scored], taken: Tensor) -> dict[Tier, Scored]:
+        domain = self.candidates.domain
+
+        def add(designs: Sequence[Tensor]) -> None:
+            runs = [self.candidates.runs(*pair) for pair in zip(designs, found, strict=True)]
+            for (tier, old), X, values in zip(found.items(), runs, self._values(runs), strict=True):
+                new = self._usable(Scored(X, values), tier, taken)
+                found[tier] = Scored(torch.cat([old.X, new.X]), torch.cat([old.values, new.values]))
+
+        is_precise = self.guide is None or any(tier.is_target for tier in found)
+        for scale in _SCALES[1 : 2 + is_precise]:
+            tops = (scored.best(3) for scored in found.values())
+            add([domain.around(torch.cat([X[:1], X]), _ROUND, scale, self.rng) for X in tops])
+        if self.restarts:
+            # With linear constraints the starts climb one after another.
+            count = self.restarts if domain.polytope is None else min(self.restarts, 2)
+            starts = torch.cat([scored.best(count) for scored in found.values()])
+            if len(ends := climb(self.score, domain, starts, self.steps)):
+                ends = hop(lambda X: self._new_values(X, taken), domain, ends)
+            sources = ends[:, domain.source_feature].round()
+            add([ends[sources == tier.source] for tier in found])
+        return found
+
+    def _new_values(self, X: Tensor, taken: Tensor) -> Tensor:
+        return self._values([X])[0].where(self.candidates.is_new(X, taken), -math.inf)
+
+
+def _offer(tier: Tier, scored: Scored) -> Offer:
+    best = int(scored.values.argmax())
+    place = None if scored.places is None else int(scored.places[best])
+    return Offer(tier, scored.X[best], float(scored.values[best]), place)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mfbo_uq import constants
+from mfbo_uq.kernels.source import Pair
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.planning.records import Records
 
@@ -67,10 +68,8 @@ class Costs:
         """
         a, b = self.encoder.space.rows(A), self.encoder.space.rows(B)
         same, knobs = A[:, -1:] == B[:, -1], a.knobs @ b.knobs.T
-        inputs = a.effects @ b.effects.T * (4 / self.encoder.space.inputs**0.5) * (1 + same) / 2
-        is_twin = (
-            (a.identity == b.identity.T) & (a.identity >= 0) if self.encoder.space.is_pool else 0.0
-        )
+        inputs = a.effects @ b.effects.T * (4 / self.encoder.space.dimension**0.5) * (1 + same) / 2
+        is_twin = Pair(self.encoder.space, a, b).same_candidate[0] if self.encoder.pool else 0.0
         effect, scatter = sizes[..., None, None].square().unbind(-3)
         return same * (2 + 4 * knobs + knobs.square()) + effect * inputs + 2 * scatter * is_twin
 
@@ -105,6 +104,6 @@ class Costs:
 
     def typical(self, designs: Tensor, source: int) -> float:
         """The mean cost of these designs on a source."""
-        X = designs.clone()
+        X = self.encoder.at_target(designs)
         X[:, -1] = source
         return float(self(X).mean())

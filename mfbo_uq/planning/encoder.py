@@ -1,6 +1,6 @@
 """Names and levels end here: below this, a run is a row of a tensor."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -8,13 +8,23 @@ import torch
 from torch import Tensor
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.kernels.space import Described, Roles, Space
+from mfbo_uq.kernels.descriptors import DescriptorTable
+from mfbo_uq.kernels.space import Roles, Space
 from mfbo_uq.models.predictive import with_columns
+from mfbo_uq.optim.candidates import MAX_LISTED, Candidates, Knob
 from mfbo_uq.optim.domain import Domain
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Categorical, Descriptors, Design, Discrete, Integer, Parameter
+from mfbo_uq.study.specs import (
+    Categorical,
+    Descriptors,
+    Design,
+    Discrete,
+    Integer,
+    Level,
+    Parameter,
+)
 
 _COMPONENTS = 16  # An `LMGP` sees a group of descriptors by this many principal components.
 
@@ -77,23 +87,20 @@ class Encoder:
 
     @cached_property
     def space(self) -> Space:
-        definition, tables = self.definition, self.pool.descriptors if self.pool else {}
+        definition, pool = self.definition, self.pool
+        tables = {
+            i: torch.as_tensor(np.require(pool.descriptors[p.name], requirements="W"))
+            for i, p in definition.descriptors.items()
+            if pool is not None
+        }
+        for i, p in self._levels.items():
+            if p.descriptors:
+                tables[i] = self.tensor(list(p.descriptors.values())).T
         roles = Roles(
             knobs=self.settings,
-            described={
-                i: Described(
-                    torch.as_tensor(
-                        np.require(tables[p.name], requirements="W"), device=self.device
-                    )
-                )
-                for i, p in definition.descriptors.items()
-            },
-            level_descriptors={
-                i: self.tensor(list(p.descriptors.values())).T
-                for i, p in self._levels.items()
-                if p.descriptors
-            },
-            identity=None if self.pool is None else len(definition.parameters),
+            descriptors={i: DescriptorTable(t.to(self.device)) for i, t in tables.items()},
+            identity=None if pool is None else len(definition.parameters),
+            is_screen=bool(pool and (definition.top or definition.id or definition.descriptors)),
             conditional=[i for i, p in enumerate(definition.parameters) if p.when is not None],
             applies=partial(_applies, definition) if definition.rules.conditions else None,
         )
@@ -151,9 +158,46 @@ class Encoder:
         return self.encode([run.design for run in runs], [run.source for run in runs], identities)
 
     @cached_property
-    def candidates(self) -> Tensor:
+    def pool_rows(self) -> Tensor:
         assert self.pool is not None
         return self.encode([c.design for c in self.pool.candidates], None, self.pool.identities)
+
+    def candidates(self, fixed: Mapping[int, Level]) -> Candidates:
+        """What may be run while these columns are held."""
+        held = {column: self.code(column, value) for column, value in fixed.items()}
+        turned = {column: value for column, value in held.items() if column in self.settings}
+        knobs = {
+            column: Knob(float(k.target), k.low, k.high, k.log, k.integer)
+            for column, k in self.definition.knobs.items()
+        }
+        if self.pool is not None:
+            offered = torch.as_tensor(self.pool.offered, device=self.device)
+            for column in held.keys() - turned.keys():
+                gap = (self.pool_rows[:, column] - held[column]).abs()
+                offered = offered & (gap <= 1e-9 * abs(held[column]))
+            return Candidates(None, self.pool_rows, -1, self._key, offered, knobs, turned)
+        domain = self.domain.holding(held) if held else self.domain
+        listed = (domain.holding(self.settings) if knobs else domain).every_design(MAX_LISTED)
+        if listed is not None and self.definition.has_blanks:
+            listed = self.blanked(self.at_target(listed)).unique(dim=0)
+        return Candidates(domain, listed, -1, self._key, None, knobs, turned)
+
+    def _key(self, X: Tensor) -> Tensor:
+        """In a pool a run is its candidate, unless its source cannot tell that from another."""
+        if self.pool is None:
+            return self.domain.to_unit(self.blanked(X))
+        low, high = self.bounds
+        unit, sources = (
+            (self.blanked(X) - low) / (high - low).clamp_min(1e-300),
+            self.definition.sources,
+        )
+        is_blind = X.new_tensor([bool(s.ignores and not self.definition.id) for s in sources]) > 0
+        counts = torch.zeros_like(low, dtype=torch.bool)
+        counts[[*self.settings, -2, -1]] = True
+        by_design = counts.logical_not().index_fill(
+            0, X.new_tensor([*self.settings, -1]).long(), True
+        )
+        return unit * torch.where(is_blind[X[:, -1:].long()], by_design, counts)
 
     def design(self, x: Tensor) -> Design:
         return tuple(
@@ -206,5 +250,5 @@ class Encoder:
 
     @cached_property
     def _components(self) -> dict[int, Tensor]:
-        pairs = zip(self.definition.descriptors, self.space.tables, strict=True)
-        return {column: table.components(_COMPONENTS) for column, table in pairs}
+        tables = self.space.roles.descriptors
+        return {i: tables[i].components(_COMPONENTS) for i in self.definition.descriptors}

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mfbo_uq.models.conditional import Conditional, Points
 from mfbo_uq.models.predictive import Marginals, Predictive
-from mfbo_uq.models.warps import Warps, warps_for
+from mfbo_uq.models.warps import LogWarps, warps_for
 from mfbo_uq.planning.encoder import Encoder
 
 
@@ -17,7 +17,7 @@ class FormulaModel(Predictive):
     def __init__(self, encoder: Encoder, name: str, sign: int, seen: Tensor) -> None:
         self.definition, self.name, self.sign = encoder.definition, name, sign
         self.source_feature, self.target, self.knobs = -1, self.definition.target, encoder.settings
-        self.sources, self.process = len(self.definition.sources), Conditional(self)
+        self.process = Conditional(self)
         y = self.values(seen).nan_to_num(0.0)
         self._warp, self._worst = warps_for(y, bend=False)[0], y.min()
 
@@ -32,16 +32,19 @@ class FormulaModel(Predictive):
     def between(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
         return a.new_zeros(1, len(a)) if diag else a.new_zeros(1, len(a), len(b))
 
-    def at(self, X: Tensor, level: int, like: Points | None = None) -> Points:
+    def at(self, X: Tensor, source: int | None = None, like: Points | None = None) -> Points:
         return self.process.at(X)
 
-    def warp(self, level: int) -> Warps:
+    def warp(self, source: int) -> LogWarps:
         return self._warp
 
-    def noise(self, level: int) -> Tensor:
+    def noise(self, source: int) -> Tensor:
         return torch.zeros_like(self._warp.shift)
 
-    def has(self, level: int) -> bool:
+    def noise_at(self, X: Tensor) -> Tensor:
+        return self.noise(self.target)
+
+    def has(self, source: int) -> bool:
         return False
 
     def expecting(self, X: Tensor, z: Tensor) -> "FormulaModel":

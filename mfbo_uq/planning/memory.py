@@ -16,6 +16,7 @@ from mfbo_uq.study.definition import Definition
 SUCCESS = "status"  # The outcome that is 1 for a completed run and -1 for a failed one.
 _FRESH_GROWTH = 1.2  # Fresh starts join the warm one each time the rows have grown by this much.
 T = TypeVar("T")
+State = dict[str, list[float]]
 
 
 def measured(
@@ -31,10 +32,14 @@ def measured(
 
 
 class Start(NamedTuple):
-    state: dict[str, list[float]]  # The last fit's result, or nothing.
+    state: State  # The last fit's result, or nothing.
     same: bool = False  # It was fitted to just this, so it needs no more steps.
     fresh: bool = True  # It is old enough that other starts should be tried too.
     model: Any = None  # The last fit itself, if it is still at hand.
+
+
+# Rows, their results, whatever else a fit depends on, and the fit itself.
+Fitting = tuple[Tensor, Tensor, object, Callable[[Start], tuple[T, State]]]
 
 
 class Fits:
@@ -45,13 +50,26 @@ class Fits:
 
     def __init__(self, encoder: Encoder, memory: Memory) -> None:
         self._memory, self._cache = memory, dict[str, tuple[Any, WarmStart]]()
+        self._versions: dict[str, object] = {}
         space = (encoder.bounds.tolist(), encoder.log, encoder.categorical, encoder.settings)
         self._space = repr(space).encode()
 
-    def get(
-        self, name: str, X: Tensor, y: Tensor, settings: object,
-        fit: Callable[[Start], tuple[T, dict[str, list[float]]]], keep: bool = False,
-    ) -> T:  # fmt: skip
+    def get(self, name: str, records: Records, prepare: Callable[[], Fitting[T]]) -> T:
+        """The fit of this name. Its data are looked at again only if a result has changed."""
+        if self._versions.get(name) is not records.version:
+            self._refresh(name, *prepare())
+            self._versions[name] = records.version
+        found: T = self._cache[name][0]
+        return found
+
+    def _refresh(
+        self,
+        name: str,
+        X: Tensor,
+        y: Tensor,
+        settings: object,
+        fit: Callable[[Start], tuple[Any, State]],
+    ) -> None:
         setting = hashlib.sha256(self._space + repr(settings).encode()).hexdigest()[:6]
         rows = hashlib.sha256(X.cpu().numpy().tobytes() + y.cpu().numpy().tobytes())
         key = setting + rows.hexdigest()[:12]
@@ -65,17 +83,14 @@ class Fits:
                     last.values,
                     last.data == key,
                     not is_recent,
-                    model if warm is last and keep else None,
+                    model if warm is last else None,
                 )
                 fresh_at = last.fresh_at if is_recent or start.same else len(y)
-            del model  # Frees the old factorisation first.
             fitted, state = fit(start)
             self._cache[name] = (
                 fitted,
                 WarmStart.model_construct(data=key, fresh_at=fresh_at, values=state),
             )
-        found: T = self._cache[name][0]
-        return found
 
     def remember(self, models: Sequence[object]) -> None:
         """Start later fits from these, and from no others."""

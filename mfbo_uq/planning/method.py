@@ -1,6 +1,5 @@
 """The parts that make a method, so that any of them can be swapped."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -8,6 +7,7 @@ from typing import Any
 
 from botorch.acquisition import AcquisitionFunction
 
+from mfbo_uq.acquisition.base import SourceAcquisition
 from mfbo_uq.acquisition.composite import CompositeAcquisition
 from mfbo_uq.acquisition.gain import ExpectedGain
 from mfbo_uq.errors import InputError
@@ -20,31 +20,32 @@ from mfbo_uq.models.multi_source.model import MultiSourceGP
 class Method:
     """How a campaign models and chooses. The defaults are the `robust` method.
 
-    That method fits a `MultiSourceGP` to each outcome and maximises `ExpectedGain`. A `model`, a
-    `fit` or another kind of `acquisition` is for `LMGP`s, so with one a campaign fits those
-    instead. To vary the default, give a `partial` of `MultiSourceGP` or of `ExpectedGain`.
+    That method fits a `MultiSourceGP` to each outcome and maximises `ExpectedGain`. To vary it,
+    give a `partial` of either.
 
     Attributes:
-        model: Called like `LMGP`, with tensors and keyword arguments; returns either model.
-        fit: Called like `fit_lmgp`, with the model and keyword arguments, which it may ignore.
+        model: `MultiSourceGP`, `LMGP`, a `partial` of either, or a function that is called like
+            `LMGP` and returns one. With your own `fit`, or another kind of `acquisition`, the
+            default is `LMGP`.
+        fit: Called like `fit_lmgp`, with an `LMGP` and keyword arguments, which it may ignore.
         acquisition: Called with the model and the costs, and with `constraints=` if there are
             outcome constraints or failed runs; returns a BoTorch acquisition function.
         bounded: Limit what cheap sources may spend between two target runs.
         patience: The default of `optimize`'s argument of that name.
     """
 
-    model: Callable[..., Any] = LMGP
+    model: Callable[..., Any] | None = None
     fit: Callable[..., object] = fit_lmgp
     acquisition: Callable[..., AcquisitionFunction] = ExpectedGain
     bounded: bool = True
     patience: int | None = None
 
     def __post_init__(self) -> None:
-        if self.model is LMGP and self.fit is not fit_lmgp and values_gain(self):
-            warnings.warn(
-                "A Method with its own fit searches with LMGP, not with the default MultiSourceGP. "
-                "Give model=partial(LMGP) to confirm that.",
-                stacklevel=3,
+        if ensemble_of(self) and self.fit is not fit_lmgp:
+            raise InputError("A MultiSourceGP fits itself. Leave out fit, or give model=LMGP.")
+        if ensemble_of(self) and _is_kind(self.acquisition, SourceAcquisition):
+            raise InputError(
+                "This acquisition takes an LMGP, not a MultiSourceGP. Give model=LMGP."
             )
 
     @classmethod
@@ -70,7 +71,6 @@ def values_gain(method: Method) -> bool:
 
 def ensemble_of(method: Method) -> Callable[..., MultiSourceGP] | None:
     """What builds the method's `MultiSourceGP`s; None if it works with `LMGP`s."""
-    if _is_kind(method.model, MultiSourceGP):
-        return method.model
-    is_default = method.model is LMGP and method.fit is fit_lmgp and values_gain(method)
-    return MultiSourceGP if is_default else None
+    if method.model is None:
+        return MultiSourceGP if method.fit is fit_lmgp and values_gain(method) else None
+    return method.model if _is_kind(method.model, MultiSourceGP) else None

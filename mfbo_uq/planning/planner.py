@@ -1,23 +1,23 @@
 """Chooses the next run, and keeps the reasons."""
 
 import math
-import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from mfbo_uq import constants
+from mfbo_uq.optim.candidates import Candidates, Tier
+from mfbo_uq.optim.search import Offer
 from mfbo_uq.planning import rules, starting
-from mfbo_uq.planning.choices import Choices, Way, ways_of
+from mfbo_uq.planning.choosers import Chooser, GainChooser
 from mfbo_uq.planning.costs import Costs
 from mfbo_uq.planning.method import values_gain
-from mfbo_uq.planning.offers import Offer, by_acquisition
-from mfbo_uq.planning.records import Recorder, Records
+from mfbo_uq.planning.records import Reader, Records
 from mfbo_uq.planning.rules import Situation
-from mfbo_uq.planning.searching import GainSearch
 from mfbo_uq.planning.surrogates import Surrogates
 from mfbo_uq.study.runs import Run
 from mfbo_uq.study.specs import Design, Level
@@ -27,40 +27,71 @@ _WORTH_LEFTOVERS = math.log(1e-3)  # Of the last target run's gain per cost.
 _TRIAL_RUNS = 6  # The most runs of a batch by which a shared value is judged.
 
 
+class Strategy(NamedTuple):
+    """A start, the surrogates and an acquisition. `reach` is that of each source's first run."""
+
+    sizes: Callable[[Situation, int], dict[Tier, int]]
+    reach: float
+    surrogates: Surrogates
+    chooser: type[Chooser]
+
+    @classmethod
+    def of(cls, surrogates: Surrogates) -> "Strategy":
+        chooser = GainChooser if values_gain(surrogates.method) else Chooser
+        if surrogates.is_ensemble:
+            return cls(starting.ensemble_sizes, constants.CENTRE_REACH, surrogates, chooser)
+        return cls(starting.lmgp_sizes, 1.0, surrogates, chooser)
+
+
 @dataclass(frozen=True)
 class Decision:
-    """The next run or None, the reason in plain words, and every way's best offer, best first."""
+    """The next run or None, the reason in plain words, and every tier's best offer, best first."""
 
     run: Run | None
     reason: str
     offers: Sequence[Offer] = ()
     over_budget: bool = False
     design: Design | None = None  # The run's, with a value for each input that does not apply.
+    log_gain: float = -math.inf
 
 
 class Planner:
     def __init__(self, surrogates: Surrogates) -> None:
-        self.surrogates, self.encoder = surrogates, surrogates.encoder
-        self.definition, self.pool = self.encoder.definition, self.encoder.pool
-        self.records = Recorder(self.encoder)
-        self._by_gain = values_gain(surrogates.method)
-        self._ways = ways_of(self.definition, turning=self._by_gain)
-        self._choices: tuple[Mapping[int, Level], Choices] | None = None
-        self._settled: list[Run] | None = None
-        self._kept: dict[str, Any] = {}
+        self.surrogates, self.strategy = surrogates, Strategy.of(surrogates)
+        self.encoder, self.definition = surrogates.encoder, surrogates.definition
+        self.pool, self.records = self.encoder.pool, Reader(self.encoder)
+        self.tiers = [Tier(self.definition.target, is_target=True)]
+        for i, source in enumerate(self.definition.sources):
+            knobs = (
+                self.definition.knobs_of(source.name) if self.strategy.chooser.turns_knobs else ()
+            )
+            if source.queryable and (knobs or i != self.definition.target):
+                self.tiers.append(Tier(i, tuple(knobs)))
+        self._candidates: tuple[Mapping[int, Level], Candidates] | None = None
+        self._costs: tuple[object, Costs] | None = None
+        self._chooser: Chooser | None = None
 
-    def _since_last_result(self, records: Records) -> dict[str, Any]:
-        """What a batch's runs share. It is emptied when a run that is not pending changes."""
-        settled = list(compress(records.runs, ~records.has("pending")))
-        last = self._settled
-        if last is None or len(last) != len(settled) or not all(map(operator.is_, last, settled)):
-            self._settled, self._kept = settled, {"costs": Costs(self.encoder, records)}
-        return self._kept
+    def candidates(self, fixed: Mapping[int, Level] | None = None) -> Candidates:
+        if self._candidates is None or self._candidates[0] != (fixed or {}):
+            self._candidates = dict(fixed or {}), self.encoder.candidates(fixed or {})
+        return self._candidates[1]
 
-    def choices(self, fixed: Mapping[int, Level] | None = None) -> Choices:
-        if self._choices is None or self._choices[0] != (fixed or {}):
-            self._choices = dict(fixed or {}), Choices(self.encoder, fixed or {})
-        return self._choices[1]
+    def costs(self, records: Records) -> Costs:
+        if self._costs is None or self._costs[0] is not records.version:
+            self._costs = records.version, Costs(self.encoder, records)
+        return self._costs[1]
+
+    def chooser(self, records: Records, fixed: Mapping[int, Level], imposed: bool) -> Chooser:
+        last, candidates, costs = self._chooser, self.candidates(fixed), self.costs(records)
+        if not (
+            last
+            and last.candidates is candidates
+            and (last.costs, last.imposed) == (costs, imposed)
+        ):
+            held = {column: self.encoder.code(column, value) for column, value in fixed.items()}
+            last = self.strategy.chooser(self.surrogates, records, candidates, costs, held, imposed)
+        self._chooser = last
+        return last
 
     def decide(
         self,
@@ -75,21 +106,23 @@ class Planner:
 
         If those values are `imposed`, a run competes with the best that can be reached at them.
         """
-        with threads_for(len(runs)), torch.no_grad():
-            records, choices = self.records(runs), self.choices(fixed)
-            ways = self._open_ways(records, choices, source)
-            if not ways:
+        with threads_for(0 if self.pool else len(runs)), torch.no_grad():
+            records, candidates = self.records(runs), self.candidates(fixed)
+            if not (tiers := self._open_tiers(records, candidates, source)):
                 return Decision(None, "Every design on offer has been run.")
-            costs = self._since_last_result(records)["costs"]
-            rng = np.random.default_rng([self.surrogates.seed, len(runs), 1])
-            situation = self._situation(records, choices, costs, budget, ways)
-            decision = self._start(situation, ways, choices, costs, rng)
-            return decision or self._search(situation, ways, choices, costs, rng, imposed)
+            situation = self._situation(records, candidates, budget, tiers)
+            return self._start(situation, tiers, candidates) or self._search(
+                situation, tiers, self.chooser(records, fixed or {}, imposed)
+            )
 
     def shared_values(
-        self, runs: Sequence[Run], budget: float | None, sources: Sequence[str | None],
-        fixed: Mapping[int, Level], columns: Sequence[int],
-    ) -> dict[int, Level]:  # fmt: skip
+        self,
+        runs: Sequence[Run],
+        budget: float | None,
+        sources: Sequence[str | None],
+        fixed: Mapping[int, Level],
+        columns: Sequence[int],
+    ) -> dict[int, Level]:
         """The values of these columns at which a batch, with a source for each run, gains most.
 
         The values that are tried are those of a batch that is free to vary them.
@@ -104,10 +137,8 @@ class Planner:
 
         def total(values: Mapping[int, Level]) -> tuple[int, float]:
             decisions = batch({**fixed, **values})
-            gains = [d.offers[0].value + math.log(d.offers[0].cost) for d in decisions if d.offers]
-            return sum(d.run is not None for d in decisions), float(
-                np.logaddexp.reduce([-np.inf, *gains])
-            )
+            gain = np.logaddexp.reduce([decision.log_gain for decision in decisions])
+            return sum(decision.run is not None for decision in decisions), float(gain)
 
         designs = [d.design for d in batch(fixed) if d.design is not None]
         options = [
@@ -116,135 +147,145 @@ class Planner:
         ]
         return max(options, key=total) if len(options) > 1 else next(iter(options), {})
 
-    def _open_ways(self, records: Records, choices: Choices, source: str | None) -> list[Way]:
-        """A source that is asked for by name runs at its truth, unless a knob is held down."""
-        names, ways = self.definition.source_names, list[Way]()
-        for way in filter(choices.permits, self._ways):
-            if source in (None, names[way.source]) and not (source and ways):
-                is_open = choices.open_to(way, records)
-                ways += [way] * bool(is_open is None or is_open.any())
-        return ways
+    def _open_tiers(
+        self, records: Records, candidates: Candidates, source: str | None
+    ) -> list[Tier]:
+        """A source that is asked for by name runs at its best, unless a knob is held down."""
+        names, taken, tiers = self.definition.source_names, records.rows(records.live), list[Tier]()
+        turned = {c for c, value in candidates.fixed.items() if candidates.settings[c] != value}
+        for tier in self.tiers:
+            is_stuck = tier.source == self.definition.target and set(tier.knobs) <= {
+                *candidates.fixed
+            }
+            if not turned <= set(tier.knobs) or (is_stuck and not turned and not tier.is_target):
+                continue
+            if source in (None, names[tier.source]) and not (source and tiers):
+                tiers += [tier] * bool(
+                    candidates.listed is None or candidates.left(tier, taken).any()
+                )
+        return tiers
 
     def _situation(
-        self,
-        records: Records,
-        choices: Choices,
-        costs: Costs,
-        budget: float | None,
-        ways: list[Way],
+        self, records: Records, candidates: Candidates, budget: float | None, tiers: list[Tier]
     ) -> Situation:
-        designs, budget = choices.usual, math.inf if budget is None else budget
-        if self.encoder.settings:
-            designs = choices.turned(designs, np.random.default_rng(0), least=0.7)
-        prices = {way: float(costs(choices.rows(designs, way)).mean()) for way in self._ways}
+        costs, budget = self.costs(records), math.inf if budget is None else budget
+        designs = candidates.usual
+        if candidates.knobs:
+            designs = candidates.turned(designs, np.random.default_rng(0), least=0.7)
+        prices = {tier: float(costs(candidates.runs(designs, tier)).mean()) for tier in self.tiers}
         # Pending runs will be charged what they turn out to cost.
         waiting = records.has("pending")
         expected = np.maximum(costs(records.rows(waiting)).cpu().numpy(), records.cost[waiting])
         spent = math.fsum([*records.cost[~waiting], *expected * (records.cost[waiting] > 0)])
-        confirming, bounded = len(ways) > 1 and ways[0].is_truth, self.surrogates.method.bounded
+        confirming, bounded = len(tiers) > 1 and tiers[0].is_target, self.surrogates.method.bounded
         return Situation(
-            records, budget, budget - spent, prices, prices[self._ways[0]], confirming, bounded
+            records, budget, budget - spent, prices, prices[self.tiers[0]], confirming, bounded
         )
 
+    def _valued(self, tiers: Sequence[Tier], records: Records) -> list[Tier]:
+        needs_results = self.strategy.chooser is GainChooser
+        return [tier for tier in tiers if not needs_results or starting.is_modelled(tier, records)]
+
     def _start(
-        self, situation: Situation, ways: list[Way], choices: Choices, costs: Costs,
-        rng: np.random.Generator,
-    ) -> Decision | None:  # fmt: skip
-        records, averaged = situation.records, self.surrogates.build is not None
-        told = int((records.has("completed") & ~records.is_target).sum())
-        wanted = starting.sizes(situation, self.encoder.space.inputs, averaged=averaged, told=told)
-        needs = [way for way in starting.lacking(situation, wanted) if way in ways]
+        self, situation: Situation, tiers: list[Tier], candidates: Candidates
+    ) -> Decision | None:
+        records, space, seed = situation.records, self.encoder.space, self.surrogates.seed
+        sizes = self.strategy.sizes(situation, space.dimension)
+        needs = [tier for tier in starting.lacking(situation, sizes) if tier in tiers]
         has_data = all(
             self.surrogates.has(records, name) for name in self.definition.objective_names
         )
         if (
             not has_data
-            or (self._by_gain and starting.is_flat(records, self.definition))
-            or (self._by_gain and not any(starting.is_modelled(w, records) for w in ways))
+            or starting.is_flat(records, self.definition)
+            or not self._valued(tiers, records)
         ):
-            needs += starting.in_turn(situation, ways)
-        for way in needs:
-            X, places = starting.options(
-                choices, way, records, self.surrogates.seed, rng, centred=averaged
+            needs += starting.in_turn(situation, tiers)
+        for tier in needs:
+            options = starting.spread_out(
+                candidates, space, tier, records, seed, self.strategy.reach
             )
-            prices = costs(X)
-            most = rules.ceiling(situation, way, rules.MONEY).cost
-            for i in (prices <= most).nonzero()[:1, 0].tolist():
-                offer = Offer(
-                    way, X[i], None if places is None else int(places[i]), 0, float(prices[i])
-                )
-                reason = f"It is part of the start, which spreads out runs of {self._name(way)}."
-                return self._decision(records, offer, "start", reason)
-        return None if has_data else self._refusal(situation, ways)
+            reason = f"It is part of the start, which spreads out runs of {self._name(tier)}."
+            if decision := self._first_payable(situation, tier, options, reason):
+                return decision
+        return None if has_data else self._refusal(situation, tiers)
 
-    def _search(
-        self, situation: Situation, ways: list[Way], choices: Choices, costs: Costs,
-        rng: np.random.Generator, imposed: bool,
-    ) -> Decision:  # fmt: skip
-        records, surrogates = situation.records, self.surrogates
+    def _first_payable(
+        self, situation: Situation, tier: Tier, options: starting.Options, reason: str
+    ) -> Decision | None:
+        (X, places), most = options, rules.ceiling(situation, tier, rules.MONEY).cost
+        is_payable = (self.costs(situation.records)(X) <= most) & self._belongs(X, tier)
+        for i in is_payable.nonzero()[:1, 0].tolist():
+            offer = Offer(tier, X[i], 0, None if places is None else int(places[i]))
+            return self._decision(situation.records, offer, "start", reason)
+        return None
+
+    def _belongs(self, X: Tensor, tier: Tier) -> Tensor:
+        """With every knob at its target, a run of the target source is of another tier."""
+        return self.encoder.is_target(X) == tier.is_target
+
+    def _search(self, situation: Situation, tiers: list[Tier], chooser: Chooser) -> Decision:
+        records, costs = situation.records, chooser.costs
         ceilings = {
-            way: most
-            for way in ways
-            if (most := rules.ceiling(situation, way).cost) > 0
-            and (most >= situation.prices[way] or costs.vary)
-            and (starting.is_modelled(way, records) or not self._by_gain)
+            tier: most
+            for tier in self._valued(tiers, records)
+            if (most := rules.ceiling(situation, tier).cost) > 0
+            and (most >= situation.prices[tier] or costs.vary)
         }
-        if not ceilings:
-            return self._refusal(situation, ways)
-        if self._by_gain:
-            key = choices, imposed
-            if self._kept.get("key") != key:
-                search = GainSearch(surrogates, records, choices, costs, imposed)
-                self._kept |= {"key": key, "search": search}
-            offers = self._kept["search"].offers(ceilings, records, rng)
-        else:
-            with torch.random.fork_rng(devices=[]), torch.enable_grad():  # It may draw.
-                torch.default_generator.manual_seed(int(rng.integers(2**31)))
-                offers = by_acquisition(surrogates, choices, costs, ceilings, records, rng)
-        if not offers:
-            return self._refusal(situation, ways)
-        surrogates.fits.remember(surrogates.models(records))
-        offers.sort(key=lambda offer: -offer.value)
-        chosen, reason = offers[0], self._why(offers, int(records.has("pending").sum()))
-        is_last = situation.confirming and situation.remaining < 2 * situation.target_cost
-        has_rival = len(offers) > 1 and offers[1].value > chosen.value + _WORTH_LEFTOVERS
-        if is_last and has_rival and chosen.way.is_truth and situation.bounded and self._by_gain:
-            chosen, reason = offers[1], "It uses budget that the last target run would leave over."
-        return self._decision(records, chosen, "search", reason, offers)
 
-    def _why(self, offers: Sequence[Offer], pending: int) -> str:
+        def is_payable(X: Tensor, tier: Tier) -> Tensor:
+            return (costs(X) <= ceilings[tier]) & self._belongs(X, tier)
+
+        rng = np.random.default_rng([self.surrogates.seed, len(records.runs), 1])
+        allowed = is_payable if costs.vary else None
+        if not (offers := ceilings and chooser.offers([*ceilings], allowed, records, rng)):
+            return self._refusal(situation, tiers)
+        self.surrogates.fits.remember(self.surrogates.models(records))
         first, *others = offers
+        is_last = situation.confirming and situation.remaining < 2 * situation.target_cost
+        has_rival = others and others[0].value > first.value + _WORTH_LEFTOVERS
+        if (
+            is_last
+            and has_rival
+            and first.tier.is_target
+            and situation.bounded
+            and chooser.turns_knobs
+        ):
+            reason = "It spends spare budget on a cheap run before the last target run."
+            return self._decision(records, others[0], "search", reason, offers)
+        if decision := self._check(situation, first.tier, chooser.candidates):
+            return decision
+        said = [self._why(first.tier, records), *chooser.promise(offers, self._name)]
+        return self._decision(records, first, "search", " ".join(said), offers)
+
+    def _check(self, situation: Situation, tier: Tier, candidates: Candidates) -> Decision | None:
+        is_screen = self.encoder.space.roles.is_screen and self.surrogates.is_ensemble
+        if not (found := is_screen and starting.checks(candidates, tier, situation.records)):
+            return None
+        reason = (
+            f"It checks how {self._name(tier)} follows {self.definition.source_names[found[0]]} "
+            "across the library, which runs of the leaders alone cannot show."
+        )
+        return self._first_payable(situation, tier, found[1], reason)
+
+    def _why(self, tier: Tier, records: Records) -> str:
         reason = (
             "It is the most promising design to measure at the target"
-            if first.way.is_truth
-            else f"On {self._name(first.way)} it should best show where to run the target next"
+            if tier.is_target
+            else f"On {self._name(tier)} it should best show where to run the target next"
         )
-        if pending:
-            reason += (
-                f", given the {pending} runs under way"
-                if pending > 1
-                else ", given the run under way"
-            )
-        if self._by_gain and first.way.is_truth and len(self.definition.objectives) == 1:
-            gain, name = math.exp(first.value) * first.cost, self.definition.objective
-            reason += (
-                f". Its chance of being among the best {self.definition.top} is {gain:.0%}"
-                if self.definition.top
-                else f". It promises to improve {name} by about {gain:.2g}"
-            )
-        if not others or not self._by_gain:
-            return reason + "."
-        times = math.exp(min(first.value - others[0].value, 10))
-        much = "far more than" if times > 100 else f"{times:.1f} times as much as"
-        rival = self._name(others[0].way)
-        return f"{reason}. For its cost it promises {much} the best run on {rival}."
+        pending = int(records.has("pending").sum())
+        given = (
+            f", given the {pending} runs under way" if pending > 1 else ", given the run under way"
+        )
+        return reason + given * bool(pending) + "."
 
-    def _name(self, way: Way) -> str:
-        turned = way.source == self.definition.target and not way.is_truth
-        return self.definition.source_names[way.source] + " at a lower fidelity" * turned
+    def _name(self, tier: Tier) -> str:
+        turned = tier.source == self.definition.target and not tier.is_target
+        return self.definition.source_names[tier.source] + " at a lower fidelity" * turned
 
-    def _refusal(self, situation: Situation, ways: list[Way]) -> Decision:
-        most, reason = rules.ceiling(situation, ways[0])
+    def _refusal(self, situation: Situation, tiers: list[Tier]) -> Decision:
+        most, reason = rules.ceiling(situation, tiers[0])
         if most == math.inf:
             return Decision(None, "No design was found that has not been run.")
         return Decision(None, f"{reason.capitalize()}.", over_budget=True)
@@ -252,8 +293,9 @@ class Planner:
     def _decision(
         self, records: Records, offer: Offer, origin: str, reason: str, offers: Sequence[Offer] = ()
     ) -> Decision:
-        source, design = self.definition.sources[offer.way.source], self.encoder.design(offer.x)
-        labels, cost = {}, source.cost
+        source, whole = self.definition.sources[offer.tier.source], self.encoder.design(offer.x)
+        design, labels, cost = whole, {}, source.cost
+        expected = float(self.costs(records)(offer.x[None]))
         if self.pool is not None and offer.place is not None:
             _, listed, found = self.pool.candidates[offer.place]
             design = tuple(
@@ -262,7 +304,7 @@ class Planner:
             labels, known = dict(found), self.pool.cost(source.name, offer.place)
             cost = cost if known is None else known
         if self.definition.at_target(design) != design:
-            cost = float(f"{offer.cost:.3g}")
+            cost = float(f"{expected:.3g}")
         run = Run(
             run_id=len(records.runs) + 1,
             source=source.name,
@@ -271,4 +313,5 @@ class Planner:
             cost=cost,
             origin=origin,
         )
-        return Decision(run, reason, offers, design=self.encoder.design(offer.x))
+        log_gain = offer.value + math.log(expected) if offers else -math.inf
+        return Decision(run, reason, offers, design=whole, log_gain=log_gain)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo_uq.optim.candidates import Tier
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.study.runs import STATUSES, Run, is_target_run, off_offer
 
@@ -24,12 +25,13 @@ class Records(NamedTuple):
     status: np.ndarray
     cost: np.ndarray
     is_target: np.ndarray
-    is_turned: np.ndarray  # Whether a knob is off its target.
     is_offered: np.ndarray  # Whether the design lies in the space that is searched.
+    is_outside: np.ndarray  # Whether it was told without being asked for.
     is_chosen: np.ndarray  # Whether a model chose it.
     outcomes: np.ndarray
     sides: np.ndarray  # Like `outcomes`: -1 for "<", 1 for ">", and else 0.
     errors: np.ndarray  # Like `outcomes`: a standard error, or NaN.
+    version: object  # It stays the same until a run that is not pending changes.
 
     def has(self, *statuses: str) -> np.ndarray:
         return np.array([status in statuses for status in STATUSES])[self.status]
@@ -38,17 +40,14 @@ class Records(NamedTuple):
     def live(self) -> np.ndarray:
         return ~self.has("cancelled", "excluded")
 
-    def without_pending(self) -> "Records":
-        """As if the pending runs were cancelled."""
-        return self._replace(
-            status=np.where(self.has("pending"), STATUSES.index("cancelled"), self.status)
-        )
+    def of(self, tier: Tier) -> np.ndarray:
+        return (self.source == tier.source) & (self.is_target == tier.is_target)
 
     def rows(self, which: np.ndarray) -> Tensor:
         return self.X[torch.as_tensor(which, device=self.X.device)]
 
 
-class Recorder:
+class Reader:
     """Reads only the runs that changed since it was last called. Runs are immutable."""
 
     def __init__(self, encoder: Encoder) -> None:
@@ -65,6 +64,13 @@ class Recorder:
         fresh = [*np.flatnonzero(~same).tolist(), *range(len(same), len(runs))]
         if self._records is not None and not fresh and len(runs) == len(self._runs):
             return self._records
+        gone = (self._runs[i] for i in range(len(self._runs)) if i >= len(same) or not same[i])
+        changed = [
+            *(gone if len(same) < len(self._runs) or not same.all() else ()),
+            *(runs[i] for i in fresh),
+        ]
+        is_same = self._records is not None and all(run.status == "pending" for run in changed)
+        version = self._records.version if self._records and is_same else object()
         X, facts = self._X[: len(same)], self._facts[: len(same)]
         if fresh:
             X = torch.cat([X, X.new_empty(len(runs) - len(same), X.shape[1])])
@@ -75,7 +81,8 @@ class Recorder:
         source, status, cost, *marks = facts[:, :7].T
         whole = source.astype(int), status.astype(int)
         flags = (mark > 0 for mark in marks)
-        self._records = Records(self._runs, X, *whole, cost, *flags, *np.hsplit(facts[:, 7:], 3))
+        results = np.hsplit(facts[:, 7:], 3)
+        self._records = Records._make([self._runs, X, *whole, cost, *flags, *results, version])
         return self._records
 
     def _read(self, run: Run) -> list[float]:
@@ -86,8 +93,8 @@ class Recorder:
             STATUSES.index(run.status),
             run.cost,
             is_target_run(definition, run),
-            definition.at_target(run.design) != run.design,
             not off_offer(definition, run.design),
+            run.origin == "outside",
             run.origin == "search",
             *(outcomes.get(name, math.nan) for name in definition.outcomes),
             *(_SIDES[run.censored.get(name)] for name in definition.outcomes),

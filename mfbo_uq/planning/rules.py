@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mfbo_uq import constants
-from mfbo_uq.planning.choices import Way
+from mfbo_uq.optim.candidates import Tier
 from mfbo_uq.planning.records import Records
 
 
 @dataclass(frozen=True)
 class Situation:
-    """`prices` holds each way's usual cost. `confirming`: the target can run, and may be chosen."""
+    """`prices` holds each tier's usual cost. `confirming`: the target can run, and may be chosen."""
 
     records: Records
     budget: float
     remaining: float
-    prices: Mapping[Way, float]
+    prices: Mapping[Tier, float]
     target_cost: float
     confirming: bool
     bounded: bool
@@ -34,24 +34,24 @@ class Ceiling(NamedTuple):
     reason: str = ""
 
 
-Rule = Callable[[Situation, Way], Ceiling]
+Rule = Callable[[Situation, Tier], Ceiling]
 
 
-def budget(situation: Situation, way: Way) -> Ceiling:
+def budget(situation: Situation, tier: Tier) -> Ceiling:
     return Ceiling(situation.remaining, "what is left of the budget does not pay for another run")
 
 
-def reserve(situation: Situation, way: Way) -> Ceiling:
-    if way.is_truth or not situation.confirming:
+def reserve(situation: Situation, tier: Tier) -> Ceiling:
+    if tier.is_target or not situation.confirming:
         return Ceiling()
     reason = "what is left of the budget does not pay for another target run"
     return Ceiling(situation.remaining - situation.target_cost, reason)
 
 
-def waste(situation: Situation, way: Way) -> Ceiling:
+def waste(situation: Situation, tier: Tier) -> Ceiling:
     """This bounds what a misleading source can waste before the target is consulted again."""
     records = situation.records
-    if way.is_truth or not (situation.confirming and situation.bounded):
+    if tier.is_target or not (situation.confirming and situation.bounded):
         return Ceiling()
     targets = np.flatnonzero(records.is_target & records.live)
     since, origins = 0, {"search", "start"}
@@ -70,7 +70,7 @@ MONEY: tuple[Rule, ...] = (budget, reserve)
 RULES = (*MONEY, waste)
 
 
-def ceiling(situation: Situation, way: Way, rules: tuple[Rule, ...] = RULES) -> Ceiling:
+def ceiling(situation: Situation, tier: Tier, rules: tuple[Rule, ...] = RULES) -> Ceiling:
     """The most that a run may cost, forgiving the round-off of a long sum, and why."""
-    cost, reason = min(rule(situation, way) for rule in rules)
-    return Ceiling(cost + 1e-9 * situation.prices[way], reason)
+    cost, reason = min(rule(situation, tier) for rule in rules)
+    return Ceiling(cost + 1e-9 * situation.prices[tier], reason)

@@ -54,7 +54,7 @@ def _candidates(review: Review, rows: np.ndarray, *, measured: bool) -> Table:
         runs = (ranking.results(insight)[place] for place in places)
         columns[f"measured {name}"] = [joined((review.told(r, name) for r in rs), 3) for rs in runs]
     if ranking.results(insight):
-        predicted = insight.predict_rows(insight.encoder.candidates[places], [name]).to_numpy()
+        predicted = insight.predict_rows(insight.encoder.pool_rows[places], [name]).to_numpy()
         columns["estimate (95% interval)"] = [
             "{} ({} to {})".format(*(to_within(value, high - low) for value in (mean, low, high)))
             for mean, _, low, high in predicted

@@ -6,13 +6,26 @@ import torch
 from torch import Tensor
 
 from mfbo_uq.models.conditional import cholesky
+from mfbo_uq.models.multi_source.process import Process
+from mfbo_uq.models.multi_source.results import Results
 
 _ROUNDS, _DAMPING = 12, 0.6
 _WEAKEST = 1e-3  # The least precision of a stand-in, for a bound that says next to nothing.
 
 
-def stand_ins(K: Tensor, t: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
-    """Gaussian results and extra variances that move the process as the bounds would.
+def stand_ins(process: Process) -> Results:
+    """For one member: Gaussian results, with known variances, that move it as the bounds would."""
+    results, warp = process.results, process.warps
+    K, mean = process.conditional.prior_moments()
+    value, extra = _sites(K[0], (warp.forward(results.y) - mean)[0], results.side)
+    return results._replace(
+        y=warp.inverse(mean + value)[0].where(results.side != 0, results.y),
+        known=results.known + extra * (-2 * warp.log_slope(results.y)[0]).exp(),
+    )
+
+
+def _sites(K: Tensor, t: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's value and its extra variance.
 
     `K` is the covariance of the results, noise included. Rows with a `side` of 0 stay as they are.
     """

@@ -1,147 +1,75 @@
-"""The cheap sources as one Gaussian process, built by recursive co-kriging.
-
-Each source is a line in the better-known ones plus a process of its own (Le Gratiet and Garnier
-2014). So each is a weighted sum of independent processes, and its weights are its *loading*.
-"""
-
-import copy
-from typing import NamedTuple
+"""A fitted cheap source, as the parent of others."""
 
 import torch
 from torch import Tensor
 
-from mfbo_uq import constants
-from mfbo_uq.kernels.base import sum_of_products
-from mfbo_uq.kernels.source import SourceKernel
-from mfbo_uq.kernels.space import Pair, Rows
-from mfbo_uq.models.conditional import Conditional, Points
-from mfbo_uq.models.multi_source.data import Results
-from mfbo_uq.models.multi_source.mode import Fit
+from mfbo_uq.kernels.space import Rows
+from mfbo_uq.models.multi_source.process import Estimate, Process
+from mfbo_uq.models.multi_source.results import Results
+
+_POOL_ROWS = 1000  # Of a pool's known values, this many inform the candidates with none.
+_LEAST_VARIANCE = 0.1  # Of a source over the space, in variances of its results.
 
 
-class Loaded(NamedTuple):
-    """`q` designs on `R` sources, which count as `R q` rows, source by source."""
-
-    rows: Rows
-    loading: Tensor  # batch x R x processes x q
-    first: int = 0  # The processes before this one have no weight.
-
-    def take(self, index: Tensor | slice) -> "Loaded":
-        return Loaded(self.rows.take(index), self.loading[..., index], self.first)
-
-
-class CheapPoints(NamedTuple):
-    """Every cheap source at `q` designs."""
-
-    loaded: Loaded
-    mean: Tensor  # batch x S x q
-    white: Tensor  # batch x S x q x n
-
-    def take(self, index: Tensor | slice) -> "CheapPoints":
-        return CheapPoints(
-            self.loaded.take(index), self.mean[..., index], self.white[..., index, :]
-        )
-
-
-class CheapSources:
-    """It is the prior of its own `process`. Sources are numbered in the order of adding.
+class CheapSource:
+    """It is standardised over the `usual` designs, as a search's own runs crowd at the best ones.
 
     In a pool, a source's result *is* its value for that candidate. So a result is never smoothed
     away, and a library's worth of them costs no more than a table.
+
+    Attributes:
+        signal: The share of its variance that is not noise.
     """
 
-    def __init__(self, kernel: SourceKernel) -> None:
-        self.kernel, self.process = kernel, Conditional(self)
-        self.fits: list[Fit] = []
-        self._tables: list[Tensor | None] = []
+    def __init__(self, fitted: Process, results: Results, usual: Rows) -> None:
+        self.process, self._table = fitted, None
+        if fitted.prior.space.is_pool and len(results.y):
+            exact = (results.known == 0) & ~results.rows.knobs.any(dim=1)
+            t = fitted.warps.forward(results.y[exact])[0]
+            self._table = _by_candidate(results.rows.identity[exact], t)
+            results = results.take(results.subset(_POOL_ROWS))
+        if len(results.y) > len(fitted.results.y):
+            self.process = Process(fitted.prior, fitted.members, fitted.warps, results)
+        self._centre, self._factor = usual.features.new_zeros(1, 1), usual.features.new_ones(1, 1)
+        estimate = self.at(usual)
+        variance, self._centre = torch.var_mean(estimate.mean, dim=1, keepdim=True)
+        variance = variance + estimate.variance.mean()
+        self.signal = (variance / (variance + self.process.noise)).view(())
+        least = _LEAST_VARIANCE * fitted.warps.forward(results.y).var() if len(results.y) > 1 else 0
+        self._factor = variance.clamp_min(least + 1e-12).rsqrt()
+        self.warp = fitted.warps.rescaled(self._centre, 1 / self._factor)
+        self.noise = self.process.noise * self._factor**2
 
-    def add(self, fit: Fit, results: Results | None) -> None:
-        self.fits.append(fit)
-        self._values = torch.stack([f.values for f in self.fits])
-        self._sizes = torch.stack([f.size for f in self.fits])[:, None]
-        self._tables.append(None)
-        if results is None:
-            return
-        rows, t, noise = (
-            results.rows,
-            fit.warp.forward(results.y)[0],
-            results.noise(fit.warp, fit.noise)[0],
+    def noise_at(self, rows: Rows) -> Tensor:
+        return self.process.noise_at(rows) * self._factor**2
+
+    def at(self, rows: Rows) -> Estimate:
+        told, factor = None, self._factor
+        if self._table is not None:
+            told = self._table[rows.identity.clamp_max(len(self._table) - 1)].unsqueeze(-2)
+            is_open = told.isnan() | rows.knobs.any(dim=-1).unsqueeze(-2)
+            if not is_open.any():
+                none = torch.zeros_like(told)
+                return Estimate((told - self._centre) * factor, none, none, None)
+            factor = factor * is_open
+        points = self.process.conditional.at(rows)
+        mean = points.mean if told is None else points.mean.where(is_open, told)
+        variance = self.process.conditional.paired(points, points).clamp_min(0) * factor**2
+        return Estimate(
+            (mean - self._centre) * self._factor, variance, factor.expand_as(mean), points
         )
-        if self.kernel.space.is_pool and not rows.knobs.any():
-            exact = results.known == 0
-            self._tables[-1] = _by_candidate(rows.identity[exact, 0], t[exact])
-            some = results.most(constants.POOL_ROWS)
-            rows, t, noise = rows.take(some), t[some], noise[some]
-        points = self._own(rows, len(self.fits) - 1)
-        self.process = self.process.given(points, t, noise + constants.NOISE_FLOOR * fit.size)
 
-    def expecting(self, rows: Rows, source: int) -> "CheapSources":
-        """Once these runs have come out as expected."""
-        twin, points, fit = copy.copy(self), self._own(rows, source), self.fits[source]
-        noise = fit.size * constants.NOISE_FLOOR + fit.noise.minimum(
-            constants.PENDING_NOISE * fit.size
-        )
-        twin.process = self.process.given(points, points.mean, noise.expand_as(points.mean))
-        return twin
-
-    def _own(self, rows: Rows, source: int) -> Points:
-        loading, mean = self._loadings(rows, latent=source)
-        return self.process.updated(Loaded(rows, loading[source, None, : source + 1]), mean[source])
-
-    def _loadings(self, rows: Rows, latent: int | None = None) -> tuple[Tensor, Tensor]:
-        """`batch x S x S x q` and `batch x S x q`. The `latent` source's table is not used."""
-        zero = rows.features.new_zeros(rows.features.shape[:-1])
-        eye = torch.eye(len(self.fits), dtype=zero.dtype, device=zero.device)
-        loadings: list[Tensor] = []
-        means: list[Tensor] = []
-        for s, (fit, table) in enumerate(zip(self.fits, self._tables, strict=True)):
-            loading, mean = eye[s, :, None] + zero.unsqueeze(-2), fit.offset + zero
-            if s:
-                loading = loading + torch.stack(loadings, dim=-1) @ fit.slopes
-                mean = mean + torch.stack(means, dim=-1) @ fit.slopes
-            if table is not None and s != latent:
-                told = table[rows.identity[..., 0].clamp_max(len(table) - 1)]
-                is_open = told.isnan() | rows.knobs.any(dim=-1)
-                loading, mean = loading * is_open.unsqueeze(-2), mean.where(is_open, told)
-            loadings.append(loading)
-            means.append(mean)
-        return torch.stack(loadings, dim=-3), torch.stack(means, dim=-2)
-
-    def embed(self, rows: Rows) -> tuple[Loaded, Tensor]:
-        loading, mean = self._loadings(rows)
-        first = 0
-        if self.kernel.space.is_pool:  # A library's kernel is dear, and mostly not needed.
-            first = int((loading.movedim(-2, 0).flatten(1).any(dim=1).cumsum(dim=0) == 0).sum())
-        return Loaded(rows, loading, first), mean.flatten(-2)
-
-    def between(self, a: Loaded, b: Loaded, diag: bool) -> Tensor:
-        return self._prior(a, b, diag).flatten(-2).flatten(-3, -2)
-
-    def _prior(self, a: Loaded, b: Loaded, diag: bool) -> Tensor:
-        """`batch x R x q x R' x n`, where n is 1 with `diag`."""
-        used = slice(max(a.first, b.first), min(a.loading.shape[-2], b.loading.shape[-2]))
-        left, right = a.loading[..., used, :] * self._sizes[used], b.loading[..., used, :]
-        # Each becomes batch x processes x R x q x R' x n.
-        left, right = left.transpose(-2, -3)[..., None, None], right.transpose(-2, -3)
-        right = right.mT[..., None, :, :, None] if diag else right[..., None, None, :, :]
-        if used.start >= used.stop:
-            return (left * right).sum(dim=-5)
-        K = self.kernel(Pair(self.kernel.space, a.rows, b.rows, diagonal=diag), self._values[used])
-        return sum_of_products((left * K[0][..., None, :, None, :]).unbind(-5), right.unbind(-5))
-
-    def at(self, rows: Rows) -> CheapPoints:
-        loaded, mean, white = self.process.updated(*self.embed(rows))
-        shape = (len(self.fits), rows.features.shape[-2])
-        return CheapPoints(loaded, mean.unflatten(-1, shape), white.unflatten(-2, shape))
-
-    def covariance(self, a: CheapPoints, b: CheapPoints, diag: bool = False) -> Tensor:
-        """`batch x S x q x S x n`, where n is 1 with `diag`."""
-        prior = self._prior(a.loaded, b.loaded, diag)
+    def covariance(self, a: Estimate, b: Estimate, diag: bool) -> Tensor | None:
+        """`batch x 1 x q x n`, where n is 1 with `diag`; None if it is zero."""
+        if a.points is None or b.points is None:
+            return None
+        conditional = self.process.conditional
+        if diag and a is b:
+            return a.variance.unsqueeze(-1)
         if diag:
-            known = a.white.transpose(-2, -3) @ b.white.movedim(-3, -1)
-            return prior - known.transpose(-2, -3).unsqueeze(-1)
-        known = a.white.flatten(-3, -2) @ b.white.flatten(-3, -2).mT
-        return prior - known.view(*known.shape[:-2], *prior.shape[-4:])
+            return (conditional.paired(a.points, b.points) * a.factor * b.factor).unsqueeze(-1)
+        factors = a.factor.unsqueeze(-1) * b.factor.unsqueeze(-2)
+        return conditional.covariance(a.points, b.points) * factors
 
 
 def _by_candidate(identity: Tensor, t: Tensor) -> Tensor:

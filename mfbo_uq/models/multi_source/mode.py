@@ -1,208 +1,173 @@
-"""The posterior mode of one source's hyperparameters, given the sources that are better known."""
+"""The posterior mode of one source's hyperparameters, given at most one parent."""
 
-import logging
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from mfbo_uq import constants
-from mfbo_uq.kernels.source import SourceKernel, log_moments
-from mfbo_uq.kernels.space import Pair
-from mfbo_uq.models.conditional import safe_inverse
 from mfbo_uq.models.multi_source.censoring import stand_ins
-from mfbo_uq.models.multi_source.data import Results
+from mfbo_uq.models.multi_source.likelihood import Likelihood
+from mfbo_uq.models.multi_source.members import Hyperprior, Members, Relations
 from mfbo_uq.models.multi_source.outliers import student_density
+from mfbo_uq.models.multi_source.process import Process, SourcePrior
+from mfbo_uq.models.multi_source.results import Results
 from mfbo_uq.models.optimizers import bfgs
-from mfbo_uq.models.warps import Warps, rounded, warps_for
 
-logger = logging.getLogger(__name__)
-
-
-class Parents(NamedTuple):
-    """The better-known sources at `n` rows. `warps` holds those whose units may be shared.
-
-    If the rows were promoted from a library's tail, `tail` has the side of each parent's.
-    """
-
-    mean: Tensor  # parents x n
-    covariance: Tensor  # parents x n x n
-    warps: Sequence[Warps] = ()
-    tail: Tensor | None = None
-
-    def take(self, index: Tensor) -> "Parents":
-        return Parents(self.mean[:, index], self.covariance[:, index][:, :, index], *self[2:])
-
-
-class Fit(NamedTuple):
-    """In the units of `warp`, a source is `offset` + `slopes` · parents + a process + noise."""
-
-    values: Tensor  # Of the process's kernel, which `size` multiplies.
-    size: Tensor
-    noise: Tensor  # The learned variance.
-    warp: Warps
-    slopes: Tensor
-    offset: Tensor
+_TAIL_ROUNDS = 4
+_NOISY_START = 1.9  # In sds of the noise's prior.
 
 
 class Mode:
-    """θ holds the kernel's, the log noise, and the log of each parent's squared slope.
+    """θ is standard normal under the prior.
 
-    The warp, the overall size and the slopes are integrated out, each in closed form.
+    A source has its parent's units, rises with it in units of its own, or falls as it rises. That
+    *relation* is 0, 1 or 2, and `odds` holds the prior chance of each.
+
+    Attributes:
+        prior: With the tails of a screen's candidates.
+        results: With a Gaussian stand-in for each bound.
     """
 
-    def __init__(self, kernel: SourceKernel, results: Results, parents: Parents) -> None:
-        self.kernel, self.results, self.parents, y = kernel, results, parents, results.y
-        self._pair, fixed = Pair(kernel.space, results.rows, results.rows), results.fixes_scale
-        follows = bool(parents.warps) and not (fixed or results.side.any()) and len(y) > 2
-        self._is_promoted = is_promoted = follows and parents.tail is not None
-        bend = results.bends and not (fixed or results.plain or is_promoted)
-        self.warps, log_prior = warps_for(y, bend=bend)
-        self._known = results.known * (2 * self.warps.log_slope(y)[0]).exp()
-        self._extra, own = torch.zeros_like(y), len(log_prior)
-        # For each warp, the slopes that the prior expects.
-        self._usual = y.new_zeros(own, len(parents.mean))
-        if is_promoted and parents.tail is not None:
-            spread = constants.PROMOTED_DISCREPANCY.median + parents.mean[-1].var()
-            self._usual[:, -1] = parents.tail[-1] * spread.rsqrt()
-        if follows:  # Or it is a parent plus a discrepancy, in that parent's units.
-            self.warps = self.warps.join(*parents.warps)
-            self._usual = torch.cat([self._usual, torch.eye(len(parents.mean)).to(y)])
-        rest = self.warps.forward(y) - self._usual @ parents.mean
-        spreads, offsets = torch.std_mean(rest, dim=1, correction=0, keepdim=True)
-        has_slope = self._usual.any(dim=1, keepdim=True)
-        self._offsets, self._spreads = (
-            offsets * has_slope,
-            spreads.clamp_min(1e-3).where(has_slope, 1.0),
-        )
-        t, slopes = (
-            (rest - self._offsets) / self._spreads,
-            self.warps.log_slope(y) - self._spreads.log(),
-        )
-        # An offset of many sds is as good as other units.
-        odds = -math.log(max(len(parents.mean), 1)) - offsets[own:, 0].square() / 2
-        log_prior = torch.cat([log_prior, odds])
-        self._told = self._t = rounded(t.T)
-        self._freedom = 1e6 if fixed else constants.SIZE_ROWS
-        constant = math.lgamma((self._freedom + len(y)) / 2) - math.lgamma(self._freedom / 2)
-        constant -= len(y) / 2 * math.log(math.pi * self._freedom)
-        base = log_prior + slopes.sum(dim=1) + constant
-        self._shift, self._base = base[0], rounded(base - base[0])
+    def __init__(
+        self, prior: SourcePrior, hyperprior: Hyperprior, results: Results, odds: Tensor, bend: bool
+    ) -> None:
+        self.prior, self.hyperprior, self.results, self._told = prior, hyperprior, results, results
+        self._log_odds, self._bend = odds.clamp_min(1e-300).log(), bend
+        self.theta, self.relation = torch.zeros_like(hyperprior.means), odds.argmax()
+        self._has_tails = prior.space.roles.is_screen and bool(prior.parents)
 
-        self._centred = parents.mean - parents.mean.mean(dim=1, keepdim=True)
-        linear = parents.covariance + self._centred[:, None] * self._centred[..., None]
-        self._reach = (
-            linear.diagonal(dim1=1, dim2=2).mean(dim=1).clamp_min(1e6 if is_promoted else 1e-6)
-        )
-        self._linear = (linear / self._reach[:, None, None]).flatten(1)
-        noise = constants.POOL_NOISE if kernel.space.is_pool else constants.NOISE
-        self._p = len(kernel.priors)
-        priors = [*kernel.priors, noise, *[constants.PARENT] * len(linear)]
-        self.centre, self._width = log_moments(priors, y)
-        self.theta = self.centre
+    @property
+    def state(self) -> list[float]:
+        return [*self.theta.tolist(), float(self.relation)]
 
-    def fresh_starts(self) -> list[Tensor]:
-        """The prior's centre, and a noisy one: scatter can also be fitted as a rough surface."""
-        noisy = self.centre.clone()
-        noisy[self._p] = math.log(constants.NOISY_START)
-        return [self.centre, noisy]
+    def members(self, theta: Tensor, relation: Tensor) -> Members:
+        relations = None
+        if self.prior.parents:
+            sign = (1 - 2 * (relation == 2)).to(theta)[:, None, None]
+            relations = Relations(sign, torch.ones_like(sign), (relation > 0).long())
+        return Members.of(self.prior.space, self.hyperprior(theta), relations)
 
-    def _covariance(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        values = theta.exp()
-        K, backward = self.kernel(self._pair, values[:, : self._p])
-        if len(self._linear):
-            K.view(len(K), -1).addmm_(values[:, self._p + 1 :], self._linear)
-        noise = values[:, self._p, None] * self.results.learned + self._known + self._extra
-        K.diagonal(dim1=1, dim2=2).add_(noise + constants.NOISE_FLOOR * (1 + K[:, :1, 0]))
-        return K, backward
+    @property
+    def member(self) -> Members:
+        return self.members(self.theta[None], self.relation[None])
 
-    def loss(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Minus the log posterior density of `starts x p` values, and its gradient."""
-        K, backward = self._covariance(theta)
-        factor, failed = torch.linalg.cholesky_ex(K)
-        P = safe_inverse(factor, failed)
-        alpha, count = P @ self._t, self._freedom + len(self._t)
-        misfit = (alpha * self._t).sum(dim=1).clamp_min(0) + self._freedom
-        each = self._base - count / 2 * (misfit / self._freedom).log()
-        self._last = each[0], misfit[0] / count, alpha[0], P[0]
-        weights = each.softmax(dim=1) * count / misfit
-        G = P.baddbmm(alpha * weights[:, None], alpha.mT, beta=0.5, alpha=-0.5)
-        noise = G.diagonal(dim1=1, dim2=2) @ self.results.learned[:, None]
-        others = (
-            torch.cat([noise, G.flatten(1) @ self._linear.T], dim=1) * theta[:, self._p :].exp()
-        )
-        z = (theta - self.centre) / self._width
-        loss = factor.diagonal(dim1=1, dim2=2).log().sum(dim=1) - each.logsumexp(dim=1)
-        loss = (loss + (z * z).sum(dim=1) / 2).masked_fill_(failed != 0, torch.nan)
-        return loss, torch.cat([backward(G), others], dim=1).addcdiv_(z, self._width)
+    def log_posterior(self, theta: Tensor, relation: Tensor) -> Tensor:
+        density = self.likelihood(self.members(theta, relation)) + self._log_odds[relation]
+        return density - (theta * theta).sum(dim=1) / 2
 
-    def descend(self, starts: Tensor, steps: int) -> "Mode":
-        """Move to the best end of these starts. With no steps, that is the first start."""
-        is_censored = bool(self.results.side.any())
-        self.theta = starts[0]
-        for _ in range(1 + is_censored if steps else 0):
-            if is_censored:
-                self._censor()
-            first = 1 / (1 + 0.3 * len(self._t) / len(self.centre))  # About the inverse curvature.
-            with torch.inference_mode():  # It saves a quarter of the time of small operations.
-                starts, losses = bfgs(self.loss, starts, steps, first=first)
-            self.theta = starts.index_select(0, losses.argmin()[None])[0].round(decimals=4)
-        if is_censored:
-            self._censor()
-        self.evidence = float(self._shift - self.loss(self.theta[None])[0])
-        if not math.isfinite(self.evidence) and not self.theta.equal(self.centre):
-            logger.warning("A source's fit failed, so it has the prior's hyperparameters.")
-            return self.descend(self.centre[None], 0)
-        self._chosen = int(self._last[0].argmax())
+    def _loss(self, relation: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            theta = theta.detach().requires_grad_()
+            loss = -self.log_posterior(theta, relation)
+            (slope,) = torch.autograd.grad(loss.sum(), theta)
+        return loss.detach(), slope
+
+    def _fresh_starts(self) -> Tensor:
+        """The prior's centre, a noisy start, and the descriptor that does best by itself."""
+        inputs, hyperprior = self.prior.space.inputs, self.hyperprior
+        starts = self.theta.new_zeros(2, len(self.theta))
+        starts[1, hyperprior.index("noise")] = _NOISY_START
+        if not (described := [i for i, each in enumerate(inputs) if each.is_descriptor]):
+            return starts
+        alone = self.theta.new_zeros(len(described), len(self.theta))
+        for theta, i in zip(alone, described, strict=True):
+            level = [j for j, e in enumerate(inputs[:i]) if e.column == inputs[i].column][:1]
+            theta[[j for j in level if not inputs[j].is_descriptor]] = -_NOISY_START
+            theta[i] = -math.log(inputs[i].prior.median) / inputs[i].prior.sd
+        found = [
+            self.log_posterior(part, self.relation.expand(len(part))) for part in alone.split(16)
+        ]
+        return torch.cat([starts, alone[torch.cat(found).argmax(), None]])
+
+    def fit(self, start: Sequence[float], steps: int) -> "Mode":
+        """Descend from `start`, which is an earlier `state`, and from fresh starts."""
+        if is_warm := len(start) == len(self.theta) + 1:
+            self.theta = self.theta.new_tensor(start[:-1])
+            self.relation = self.relation.new_tensor(round(start[-1]))
+        self._refine()
+        for again in range(1 + (self._has_tails or bool(self._told.side.any())) if steps else 0):
+            starts = [self.theta[None]] * (is_warm or again) + [self._fresh_starts()] * (not again)
+            self._descend(torch.cat(starts), steps)
+            self._refine(again=True)
         return self
 
-    def _censor(self) -> None:
-        self._extra = torch.zeros_like(self._extra)
-        K = self._covariance(self.theta[None])[0][0]
-        t, self._extra = stand_ins(K, self._told[:, 0], self.results.side)
-        self._t = t[:, None]
+    def _descend(self, starts: Tensor, steps: int) -> None:
+        relation = self.relation.expand(len(starts))
+        if self.prior.parents:
+            each = torch.arange(3, device=starts.device).repeat(len(starts))
+            found = self.log_posterior(starts.repeat_interleave(3, dim=0), each)
+            relation = found.view(-1, 3).argmax(dim=1)
+        first = 1 / (1 + len(self.results.y) / len(self.prior.space.inputs) / 2)
+        ends, losses = bfgs(partial(self._loss, relation), starts, steps, first=first)
+        best = losses.argmin()
+        self.theta, self.relation = ends[best].round(decimals=4), relation[best]
 
-    def gaussian_results(self) -> Results:
-        """The results with a Gaussian stand-in for each bound."""
-        results, warp = self.results, self.warps.take(slice(1))
-        if not results.side.any():
-            return results
-        known = results.known + self._extra * (-2 * warp.log_slope(results.y)[0]).exp()
-        y = warp.inverse(self._t.T)[0].where(results.side != 0, results.y)
-        return results._replace(y=y, known=known, side=torch.zeros_like(y))
+    def _refine(self, again: bool = False) -> None:
+        """Set what depends on θ alone, so that a saved θ gives the same fit."""
+        is_censored = bool(self._told.side.any())
+        if again and not (is_censored or self._has_tails):
+            return
+        self.prior, self.results = replace(self.prior, tails=None), self._told
+        self.likelihood = Likelihood(self.prior, self.results, bend=self._bend)
+        if is_censored:
+            self.results = stand_ins(self._process())
+            self.likelihood = Likelihood(self.prior, self.results, bend=self._bend)
+        for _ in range(_TAIL_ROUNDS * self._has_tails):
+            self.prior = replace(self.prior, tails=_tails(self._process()))
+            self.likelihood = Likelihood(self.prior, self.results, bend=self._bend)
+
+    def _process(self) -> Process:
+        member = self.member
+        return Process(self.prior, member, self.likelihood.warps_of(member), self.results)
+
+    @cached_property
+    def process(self) -> Process:
+        return self._process()
+
+    @cached_property
+    def evidence(self) -> float:
+        """The log density of the results, in their own units."""
+        found = self.log_posterior(self.theta[None], self.relation[None]) + self.likelihood.log_unit
+        return float(found) - len(self.results.y) / 2 * math.log(2 * math.pi)
 
     def held_out_density(self) -> Tensor:
         """The log density of each result, given the others."""
-        i, (_, sizes, alpha, P) = self._chosen, self._last
-        error, n = alpha[:, i] / P.diagonal(), len(P)
-        # The size is judged without the row too, or an outlier would hide behind its own.
-        size = (sizes[i] * (self._freedom + n) - error * alpha[:, i]) / (self._freedom + n - 1)
-        density = student_density(error, size.clamp_min(1e-12) / P.diagonal())
-        density += self.warps.take(slice(i, i + 1)).log_slope(self.results.y)[0]
-        return density - self._spreads[i].log()
+        (error, variance), n = self.process.leave_one_out(), len(self.results.y)
+        # The scale is judged without the row too, or an outlier would hide behind its own.
+        size = ((n + 1 - error * error / variance) / n).clamp_min(1 / n)
+        density = student_density(error, size * variance)
+        return (density + self.process.warps.log_slope(self.results.y))[0]
 
     def noise_factors(self, chances: Tensor) -> Tensor:
         """Quantiles of the learned noise variance over its mode, with the rest of θ held."""
         shifts = torch.linspace(-3, 3, 41, dtype=chances.dtype, device=chances.device).sinh()
-        theta, kept = self.theta.repeat(len(shifts), 1), self._last
-        theta[:, self._p] += shifts
-        losses = torch.cat([self.loss(part)[0] for part in theta.split(8)]).nan_to_num(torch.inf)
-        self._last = kept
-        mass = (shifts.square().log1p() / 2 - losses).softmax(dim=0)
-        found = torch.searchsorted(mass.cumsum(dim=0), chances).clamp_max(len(shifts) - 1)
-        return shifts[found].exp()
+        theta, column = self.theta.repeat(len(shifts), 1), self.hyperprior.index("noise")
+        theta[:, column] += shifts / self.hyperprior.sds[column]
+        found = [
+            self.log_posterior(part, self.relation.expand(len(part))) for part in theta.split(8)
+        ]
+        mass = (shifts.square().log1p() / 2 + torch.cat(found)).softmax(dim=0)
+        place = torch.searchsorted(mass.cumsum(dim=0), chances).clamp_max(len(shifts) - 1)
+        return shifts[place].exp()
 
-    def fit(self) -> Fit:
-        i, (_, sizes, alpha, _), values = self._chosen, self._last, self.theta.exp()
-        prior = values[self._p + 1 :] / self._reach
-        slopes, size = prior * (self._centred @ alpha[:, i]), sizes[i]
-        spread = self._spreads[i, 0]
-        offset = self._offsets[i, 0] - spread * slopes @ self.parents.mean.mean(dim=1)
-        slopes, size = self._usual[i] + spread * slopes, size * spread**2
-        if self._is_promoted:  # The largest errors are what put many candidates in the tail.
-            most = constants.PROMOTED_DISCREPANCY.median * slopes.square().sum()
-            size = size.minimum(most / values[self.kernel.space.inputs : self._p].sum())
-        noise = size * values[self._p]
-        return Fit(values[: self._p], size, noise, self.warps.take(slice(i, i + 1)), slopes, offset)
+
+def _tails(process: Process) -> Tensor:
+    """One EM step for Student deviations, which are Gaussians with a variance each."""
+    values, identity = process.members.values, process.results.rows.identity
+    usual = (values.discrepancy * values.candidate / (1 + values.candidate))[0]
+    tails = usual.new_ones(int(identity.max()) + 2)
+    tails = tails if process.prior.tails is None else process.prior.tails
+    error, variance = (part[0] for part in process.leave_one_out())
+    pull, precision = (
+        torch.zeros_like(tails).index_put_((identity,), part, accumulate=True)
+        for part in (error / variance, 1 / variance)
+    )
+    prior, freedom = usual * tails * tails, constants.FREEDOM
+    square = (prior * pull).square() + (prior - prior * prior * precision).clamp_min(0)
+    found = ((freedom + square / usual) / (freedom + 1)).sqrt()
+    is_told = (precision > 0).index_fill(0, identity.new_tensor(-1), False)
+    return found.where(is_told, math.sqrt(freedom / (freedom - 2)))

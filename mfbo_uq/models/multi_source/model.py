@@ -1,7 +1,8 @@
 """`MultiSourceGP`: the default model, with BoTorch's interface."""
 
 import copy
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,7 +13,6 @@ from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import Posterior
-from botorch.utils.datasets import SupervisedDataset
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultivariateNormal
 from linear_operator import to_linear_operator
@@ -20,21 +20,22 @@ from torch import Tensor
 
 from mfbo_uq import constants
 from mfbo_uq.errors import InputError
-from mfbo_uq.kernels.space import Space
-from mfbo_uq.models import ax
+from mfbo_uq.kernels.space import Rows, Space
 from mfbo_uq.models.adapter import DefaultType, RawInputEnsemble
 from mfbo_uq.models.checks import check_further_results, check_query, check_results, read_columns
-from mfbo_uq.models.multi_source.data import Results
+from mfbo_uq.models.multi_source.ensemble import Ensemble
 from mfbo_uq.models.multi_source.posterior import WarpedPosterior
-from mfbo_uq.models.multi_source.source import FittedSource, State
-from mfbo_uq.models.multi_source.target import Ensemble, Layout
+from mfbo_uq.models.multi_source.results import Results
+from mfbo_uq.models.multi_source.source import State
 from mfbo_uq.models.multi_source.training import Knowledge, Training
-from mfbo_uq.models.predictive import MIN_VARIANCE, levels_of
+from mfbo_uq.models.predictive import MIN_VARIANCE
 from mfbo_uq.models.transforms import KeepCodes
-from mfbo_uq.models.warps import Warps
+from mfbo_uq.models.warps import Bounded, LogWarps, Transformed, Warp
 from mfbo_uq.threads import threads_for
 
 _ENTRIES = 20_000_000  # Of all members' Cholesky factors together.
+TELLING_ROWS = 3  # With this many target results, units and signs are left to the data.
+_USUAL_DESIGNS = 128  # They stand for the whole space, when a cheap source is standardised.
 
 
 class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
@@ -58,9 +59,9 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         bounds: `2 x (d + 1)`: the design space, which also declares levels that have no rows
             yet. The default is the range of `train_X`.
         log_features: Positive numeric columns to model by their logarithm.
-        same_units: Bet that a source rises with the target and has its units, until the results
-            say otherwise. That helps a search. Without the bet, a source's sign, scale and offset
-            change nothing. By default it ends at the third target row.
+        same_units: Expect a source to rise with the target and to have its units, until the
+            results say otherwise. That helps a search. Without it, a source's sign, scale and
+            offset change nothing. By default it holds until the third target row.
         knowledge: For a campaign's own use.
     """
 
@@ -103,8 +104,7 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
             list(log_features),
         )
         if isinstance(outcome_transform, OutcomeTransform):
-            train_Y, train_Yvar = outcome_transform.train()(train_Y, train_Yvar, X=train_X)
-            self.outcome_transform = outcome_transform.eval()
+            self.outcome_transform = outcome_transform
         bounds = (
             torch.stack(tuple(train_X.aminmax(dim=0))) if bounds is None else bounds.to(train_X)
         )
@@ -112,7 +112,6 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
             self.input_transform = KeepCodes(
                 input_transform, [self.source_feature, *self.categorical_levels]
             )
-            self.input_transform.train()(train_X)
         for name, value in (
             ("train_X", train_X),
             ("train_Y", train_Y),
@@ -125,19 +124,6 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         self.forget()
         self.eval()
 
-    @classmethod
-    def construct_inputs(
-        cls,
-        training_data: SupervisedDataset,
-        fidelity_features: Sequence[int] | None = None,
-        **options: Any,
-    ) -> dict[str, Any]:
-        """The constructor's arguments from a data set; a fidelity feature is the source."""
-        return {
-            **super().construct_inputs(training_data),
-            **ax.options(training_data, fidelity_features, options),
-        }
-
     def fit(
         self, seed: int | None = None, *, warm_start: "MultiSourceGP | State | None" = None
     ) -> Self:
@@ -149,10 +135,8 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
                 times faster than starting from the prior.
         """
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
-        if isinstance(warm_start, MultiSourceGP):
-            last, kept = warm_start.state, warm_start.training_.fitted
-        else:
-            last, kept = warm_start or {}, {}
+        kept = warm_start.training_ if isinstance(warm_start, MultiSourceGP) else None
+        last = warm_start.state if isinstance(warm_start, MultiSourceGP) else warm_start or {}
         self._absorb_observations()
         self.forget()
         self._training = self._train(seed, last, kept)
@@ -171,8 +155,13 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
             new = Y * torch.nan if noise is None else noise.reshape(-1, 1).to(Y).expand_as(Y)
             self.train_X = torch.cat([self.train_X, X.detach().to(self.train_X)])
             self.train_Y, self.train_Yvar = torch.cat([self.train_Y, Y]), torch.cat([old, new])
-            if (side := self.knowledge.side) is not None:
-                self.knowledge = replace(self.knowledge, side=torch.cat([side, 0 * Y[:, 0]]))
+            marks = {"side": self.knowledge.side, "picked": self.knowledge.picked}
+            longer: dict[str, Any] = {
+                name: torch.nn.functional.pad(mark, (0, len(Y)))
+                for name, mark in marks.items()
+                if mark is not None
+            }
+            self.knowledge = replace(self.knowledge, **longer)
         self._observed = []
 
     @property
@@ -200,91 +189,106 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         if self._fitted is None:
             raise InputError("This MultiSourceGP is not fitted yet. Call its fit() first.")
         if self._training is None:
-            self._training = self._train(*self._fitted, {})
+            self._training = self._train(*self._fitted, None)
         return self._training
+
+    def train(self, mode: bool = True) -> Self:
+        """It changes nothing: the transforms learn from the training rows alone, in `fit`."""
+        super().train(False)
+        self.training = mode
+        return self
 
     @torch.no_grad()
     @threads_for(0)
-    def _train(self, seed: int, last: State, kept: Mapping[int, FittedSource]) -> Training:
-        X, y, knowledge = self._inputs(self.train_X), self.train_Y.double()[:, 0], self.knowledge
-        bounds = self.bounds.double()
+    def _train(self, seed: int, last: State, kept: Training | None) -> Training:
+        bounds, knowledge = self.bounds.double(), self.knowledge
         if hasattr(self, "input_transform"):
-            bounds = torch.stack([torch.zeros_like(X[0]), torch.ones_like(X[0])])
-        space = knowledge.space
-        if space is None or space.bounds.device != X.device:
-            space = Space(
-                bounds,
-                self.source_feature,
-                self.categorical_levels,
-                self.log_features,
-                None if space is None else space.roles,
-            )
-        known = (
-            torch.full_like(y, torch.nan)
-            if self.train_Yvar is None
-            else self.train_Yvar.double()[:, 0]
-        )
+            self.input_transform.train()(self.train_X)
+            self.input_transform.eval()
+            bounds = torch.stack([torch.zeros_like(bounds[0]), torch.ones_like(bounds[0])])
+        X, space = self._inputs(self.train_X), knowledge.space
+        if space is None or space.bounds.device != X.device or hasattr(self, "input_transform"):
+            columns = self.source_feature, self.categorical_levels, self.log_features
+            space = Space(bounds, *columns, space and space.roles)
+        every, sources = self._results(space.rows(X)), self.row_sources
+        told = {
+            s: every.take((sources == s).nonzero()[:, 0]) for s in dict.fromkeys(sources.tolist())
+        }
+        picked = {}
+        if space.roles.is_screen:
+            told = {source: _believed(results) for source, results in told.items()}
+            if knowledge.picked is not None:
+                chosen = {s: knowledge.picked[sources == s] for s in told}
+                picked = {s: told[s].rows.take(mask) for s, mask in chosen.items() if mask.any()}
+        wanted = range(self.num_sources) if knowledge.sources is None else knowledge.sources
+        unseen = [s for s in wanted if s not in told and s != self.target_source]
+        rows = int((sources == self.target_source).sum())
+        expects = rows < TELLING_ROWS if self.same_units is None else self.same_units or not rows
+        with threads_for(0 if space.is_pool else len(X)):
+            listed = X if knowledge.candidates is None else knowledge.candidates.to(X)
+            usual = space.rows(space.spread(listed, _USUAL_DESIGNS))
+            data = space, knowledge, self.target_source, told, picked, unseen, usual, expects
+            return Training(*data).run(seed, last, kept)
+
+    def _results(self, rows: Rows) -> Results:
+        """The training rows, after any outcome transform."""
+        y, knowledge = self.train_Y.double()[:, 0], self.knowledge
+        known = y * torch.nan if self.train_Yvar is None else self.train_Yvar.double()[:, 0]
         side = torch.zeros_like(y) if knowledge.side is None else knowledge.side.to(y)
         # A result at the end of the outcome's range says only that it would have gone further.
         side = side.where(side != 0, (y >= knowledge.high).to(y) - (y <= knowledge.low).to(y))
-        every = Results(
-            space.rows(X), y, known.nan_to_num(0.0), known.isnan().to(y), side, knowledge.plain
-        )
-        self.row_levels = self._levels(X, space)
-        results = {
-            level: every.take((self.row_levels == level).nonzero()[:, 0])
-            for level in dict.fromkeys(self.row_levels.tolist())
-        }
-        wanted = (
-            range(self.num_sources + bool(space.roles.knobs))
-            if knowledge.levels is None
-            else knowledge.levels
-        )
-        unseen = [s for s in wanted if s not in results and s != self.target_source]
-        rows = int((self.row_levels == self.target_source).sum())
-        bets = (
-            rows < constants.TELLING_ROWS
-            if self.same_units is None
-            else self.same_units or not rows
-        )
-        with threads_for(min(len(y), constants.POOL_ROWS) if space.is_pool else len(y)):
-            listed = X if knowledge.candidates is None else knowledge.candidates.to(X)
-            usual = space.rows(space.spread(listed, constants.USUAL_DESIGNS))
-            return Training(
-                space, results, unseen, self.target_source, self.num_sources, usual, knowledge,
-                bets, seed, last, kept,
-            )  # fmt: skip
+        if hasattr(self, "outcome_transform"):
+            t, _ = self.outcome_transform.train()(self.train_Y, X=self.train_X)
+            if not t.isfinite().all():
+                raise InputError("The outcome_transform is undefined for some of the results.")
+            slopes = Transformed(self.outcome_transform.eval(), self.train_X).log_slope(y)
+            y, known = t.double()[:, 0], known * (2 * slopes).exp()
+        return Results(rows, y, known.nan_to_num(0.0), known.isnan().to(y), side)
 
-    def _levels(self, X: Tensor, space: Space) -> Tensor:
-        return levels_of(
-            X, self.source_feature, self.target_source, self.num_sources, space.roles.knobs
-        )
+    @property
+    def row_sources(self) -> Tensor:
+        return self.train_X[:, self.source_feature].round().long()
 
     def _inputs(self, X: Tensor) -> Tensor:
-        inputs: Tensor = self.transform_inputs(
-            X.to(self.train_X.dtype) if hasattr(self, "input_transform") else X
-        ).double()
-        return inputs
+        if hasattr(self, "input_transform"):
+            X = self.input_transform(X.to(self.train_X.dtype))
+        return X.double()
+
+    def _rows(self, X: Tensor) -> Rows:
+        return self.training_.space.rows(self._inputs(X))
+
+    def _outer(self, warps: LogWarps, sources: Tensor) -> Warp:
+        """These warps from the outcome's own units, and within its range."""
+        warp: Warp = warps
+        if hasattr(self, "outcome_transform"):
+            X = self.train_X[0].repeat(*sources.shape, 1)
+            X[..., self.source_feature] = sources
+            warp = Transformed(self.outcome_transform, X, warps)
+        ends = self.knowledge.low, self.knowledge.high
+        return Bounded(warp, *ends) if any(map(math.isfinite, ends)) else warp
 
     @property
     def members(self) -> int:
-        """How many members there are: fewer with many target rows."""
-        most = max(_ENTRIES // max(len(self.training_.results.y), 1) ** 2, 1)
-        return min(most, constants.MEMBERS, len(self.training_.particles))
+        """How many members its posteriors have: fewer with over 500 target rows."""
+        rows = max(int((self.row_sources == self.target_source).sum()), 1)
+        return min(1 << max(_ENTRIES // rows**2, 1).bit_length() - 1, constants.MEMBERS)
+
+    @property
+    def distinct_members(self) -> int:
+        """How many of them differ: fewer with over 40 target rows, and the others repeat."""
+        return self.members if self._observed else min(len(self.training_.particles), self.members)
 
     def predictive(self, members: int | None = None) -> Ensemble:
-        """The ensemble, or its first `members`, after any outcome transform."""
-        training, count = self.training_, min(members or self.members, self.members)
+        """The ensemble, or up to that many of its members."""
+        return self._ensemble(min(members or self.distinct_members, self.distinct_members))
+
+    def _ensemble(self, count: int) -> Ensemble:
         if count not in self._ensembles:
-            noises = {s: training.noise(s) for s in training.places}
-            layout = Layout(
-                self.source_feature, self.target_source, self.num_sources,
-                training.space.roles.knobs, training.places, noises, self._inputs,
-            )  # fmt: skip
+            training = self.training_
             with threads_for(len(training.results.y)), torch.no_grad():
-                found = Ensemble(
-                    training.prior.links, *training.members(count), training.results, layout
-                )
+                cheap = {source: training.cheap[source] for source in training.sources}
+                columns = self.source_feature, self.target_source
+                found = Ensemble(training.process(count), cheap, *columns, self._rows, self._outer)
             for observed in self._observed:
                 found = self._given(found, *observed)
             self._ensembles[count] = found
@@ -322,36 +326,42 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
             self.train_X
         )
 
-    def noise_quantiles(self, level: int, chances: Sequence[float]) -> Tensor:
+    def noise_quantiles(self, source: int, chances: Sequence[float]) -> Tensor:
         """Of a source's noise sd; NaN if it has no rows."""
         training, p = self.training_, self.bounds.new_tensor(chances, dtype=torch.float64)
-        if level not in training.fitted:
+        if source not in training.fitted:
             return p * torch.nan
-        fitted, ensemble = training.fitted[level], self.predictive()
-        slope = ensemble.warp(level).log_slope(fitted.results.y.quantile(0.5)[None])
-        sds = (ensemble.noise(level).sqrt() / slope.exp()).quantile(p)
-        if level == self.target_source or not fitted.results.learned.any():
+        fitted, ensemble = training.fitted[source], self.predictive()
+        typical = self.train_Y[self.row_sources == source].double().quantile(0.5)
+        slope = ensemble.warp(source).log_slope(typical[None])
+        sds = (ensemble.noise(source).sqrt() / slope.exp()).quantile(p)
+        if source == self.target_source or not fitted.results.learned.any() or (p == 0.5).all():
             return sds
         return sds * fitted.mode.noise_factors(p).sqrt().where(p != 0.5, 1.0)
 
     @property
     def outliers(self) -> Tensor:
         """`n`: the training rows that the fit leaves out."""
-        fitted = self.training_.fitted
-        found = torch.zeros_like(self.row_levels, dtype=torch.bool)
-        for level, source in fitted.items():
-            found[self.row_levels == level] = source.outliers
+        sources = self.row_sources
+        found = torch.zeros_like(sources, dtype=torch.bool)
+        for source, fitted in self.training_.fitted.items():
+            found[sources == source] = fitted.outliers
         return found
 
+    @torch.no_grad()
     def suspects(self) -> tuple[list[int], list[float]]:
         """The rows that their source's other rows contradict, and the values that those suggest.
 
         Unlike `outliers`, they include the high results that the fit keeps in case they are peaks.
         """
         rows, values = [], []
-        for level in self.training_.fitted:
-            mask, expected = self.training_.suspects(level)
-            rows += (self.row_levels == level).nonzero()[mask, 0].tolist()
+        for source in self.training_.fitted:
+            mask, expected = self.training_.suspects(source)
+            rows += (found := (self.row_sources == source).nonzero()[mask, 0]).tolist()
+            if hasattr(self, "outcome_transform"):
+                expected = Transformed(self.outcome_transform, self.train_X[found]).inverse(
+                    expected
+                )
             values += expected.tolist()
         return rows, values
 
@@ -380,42 +390,35 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         if output_indices is not None and list(output_indices) != [0]:
             raise InputError(f"This model has one output, so {output_indices=} cannot be served.")
         self.check_inputs(X)
-        ensemble, inputs = self.predictive(), X.double()
-        points, (warps, usual) = ensemble.process.at(inputs), ensemble.by_row(inputs)
+        ensemble, inputs = self._ensemble(self.members), X.double()
+        points, warp = ensemble.at(inputs), ensemble.warp_at(inputs)
         covariance = ensemble.covariance(points, points)
-        noise = (
-            constants.NOISE_FLOOR * covariance.diagonal(dim1=-2, dim2=-1).detach().abs()
-            + MIN_VARIANCE
-        )
+        floor = constants.NOISE_FLOOR * covariance.diagonal(dim1=-2, dim2=-1).detach().abs()
+        noise = floor + MIN_VARIANCE
         if isinstance(observation_noise, Tensor):
             noise = noise + _warped(
-                observation_noise.unsqueeze(-3), warps, warps.inverse(points.mean)
+                observation_noise.unsqueeze(-3), warp, warp.inverse(points.mean)
             )
         elif observation_noise:
-            noise = noise + usual
+            noise = noise + ensemble.noise_at(inputs)
         covariance = covariance + torch.diag_embed(noise)
         batch = torch.broadcast_shapes(points.mean.shape[:-1], covariance.shape[:-2])
         lazy = to_linear_operator(covariance.expand(*batch, -1, -1))
         normal = MultivariateNormal(points.mean.expand(*batch, -1), lazy)
-
-        def to_outcome(t: Tensor) -> Tensor:
-            Y = warps.inverse(t[..., 0]).unsqueeze(-1).to(X.dtype)
-            if hasattr(self, "outcome_transform"):
-                Y, _ = self.outcome_transform.untransform(Y, X=X.unsqueeze(-3))
-            return Y
-
         if isinstance(affine := posterior_transform, ScalarizedPosteriorTransform):
             # BoTorch applies this one to Gaussians only.
-            return WarpedPosterior(normal, lambda t: affine.evaluate(to_outcome(t), X)[..., None])
-        posterior = WarpedPosterior(normal, to_outcome)
+            return WarpedPosterior(
+                normal, warp, X.dtype, float(affine.weights), float(affine.offset)
+            )
+        posterior = WarpedPosterior(normal, warp, X.dtype)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def _given(self, ensemble: Ensemble, X: Tensor, Y: Tensor, noise: Tensor | None) -> Ensemble:
         X, y = X.to(self.train_X.device, torch.float64), Y[..., 0].to(X.device, torch.float64)
-        warps, usual = ensemble.by_row(X)
+        warp, usual = ensemble.warp_at(X), ensemble.noise_at(X)
         if noise is not None:
-            usual = _warped(noise.nan_to_num(), warps, y).where(~noise[..., 0].isnan(), usual)
-        return ensemble.given(X, warps.forward(y), usual)
+            usual = _warped(noise.nan_to_num(), warp, y).where(~noise[..., 0].isnan(), usual)
+        return ensemble.given(ensemble.at(X), warp.forward(y), usual)
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
@@ -426,24 +429,23 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         """
         self.check_inputs(X)
         check_further_results(X, Y, noise)
-        if hasattr(self, "outcome_transform"):
-            Y, noise = self.outcome_transform(Y, noise, X=X)
         if Y.ndim <= X.ndim or Y.shape[-3] not in (1, self.members):
             Y = Y.unsqueeze(-3)
         observed = X, Y, noise if noise is None or noise.ndim > X.ndim else noise.unsqueeze(-3)
-        twin, whole = copy.copy(self), self.predictive()
+        twin, whole = copy.copy(self), self._ensemble(self.members)
         twin._training, twin._observed = self._training, [*self._observed, observed]
         twin._buffers, twin._modules = dict(self._buffers), dict(self._modules)
         twin._ensembles = {whole.members: self._given(whole, *observed)}
         return twin
 
-    def subset_output(self, idcs: list[int]) -> Self:
-        """A copy of the model, whose only output is number 0."""
-        if list(idcs) not in ([0], [-1]):
-            raise InputError(f"This model has one output, so it has no outputs {list(idcs)}.")
-        return copy.deepcopy(self)
+
+def _believed(results: Results) -> Results:
+    """In a screen a reading is the candidate's value, unless replicates show that it is noisy."""
+    identity = results.rows.identity
+    has_replicates = len(identity[identity >= 0].unique()) < (identity >= 0).sum()
+    return results if has_replicates else results._replace(learned=0 * results.learned)
 
 
-def _warped(variance: Tensor, warps: Warps, y: Tensor) -> Tensor:
+def _warped(variance: Tensor, warp: Warp, y: Tensor) -> Tensor:
     """`... x q x 1` variances of results near `y`, in the members' units."""
-    return variance[..., 0].to(y) * (2 * warps.log_slope(y)).exp()
+    return variance[..., 0].to(y) * (2 * warp.log_slope(y)).exp()

@@ -10,6 +10,9 @@ from torch import Tensor
 from mfbo_uq import constants
 from mfbo_uq.models.warps import spread_of
 
+_GAP = 3.0  # A result this many times further out than the next gets a second fit.
+_PEAK_WIDTH = 0.02  # Of each input's range.
+
 
 class Explanation(Protocol):
     evidence: float  # The log density of the values that it was fitted to, in their own units.
@@ -38,24 +41,35 @@ def beyond_gap(y: Tensor) -> Tensor:
     distance, order = (y - y.quantile(0.5)).abs().sort()
     first = len(y) - int(constants.OUTLIER_SHARE * len(y))
     inner, outer = distance[first - 1 : -1], distance[first:]
-    jumps = ((outer > constants.OUTLIER_GAP * inner) & (inner > 0)).nonzero()
+    jumps = ((outer > _GAP * inner) & (inner > 0)).nonzero()
     far = torch.zeros_like(y, dtype=torch.bool)
     return far.index_fill_(0, order[first + int(jumps[0]) :], True) if len(jumps) else far
 
 
-def peaks(places: Tensor | None, y: Tensor, doubted: Tensor, height: float) -> Tensor:
-    """The doubted results that may be a sharp peak, so that the search should go and look.
+def is_code(y: Tensor, others: Tensor) -> Tensor:
+    """Which values look like a spreadsheet's mark for a missing result, such as -999 or 1e6."""
+    size = y.abs()
+    is_round = (torch.stack([size, size + 1]).log10().add(1e-9).frac() < 2e-9).any(dim=0)
+    has_other_sign = (y[:, None] * others < 0).all(dim=1)
+    return is_round & (size >= torch.where(has_other_sign, 99, 999))
 
-    They are high, by up to `height` ranges of the others, and no run right next to them is low.
-    """
+
+def believable(y: Tensor, doubted: Tensor, height: float) -> Tensor:
+    """The doubted results that are no code, and within `height` ranges of the others."""
+    if doubted.all() or not doubted.any():
+        return doubted
+    others = y[~doubted]
+    is_near = (y - y.clamp(*others.aminmax())).abs() <= height * spread_of(others)
+    return doubted & is_near & ~is_code(y, others)
+
+
+def peaks(places: Tensor | None, y: Tensor, doubted: Tensor) -> Tensor:
+    """The doubted results that may be a sharp peak: they are high, and no run beside them is low."""
     high = doubted & (y > y.quantile(0.5))
-    if doubted.all() or not high.any():
-        return high
-    high &= y - y[~doubted].max() <= height * spread_of(y[~doubted])
-    if places is None:
+    if places is None or doubted.all() or not high.any():
         return high
     apart = torch.cdist(places, places[~doubted]).amin(dim=1)
-    return high & (apart > constants.PEAK_WIDTH * math.sqrt(places.shape[1]))
+    return high & (apart > _PEAK_WIDTH * math.sqrt(places.shape[1]))
 
 
 def explain(
@@ -73,7 +87,7 @@ def explain(
 
     def consider(doubted: Tensor) -> None:
         nonlocal best, left_out
-        doubted = doubted & ~spared(doubted)
+        doubted = doubted & ~spared(doubted) if doubted.any() else doubted
         if not doubted.equal(left_out) and doubted.sum() <= most:
             other = fit(doubted)
             if other.evidence + accident[doubted].sum() > best.evidence + accident[left_out].sum():

@@ -1,7 +1,4 @@
-"""Sequential Monte Carlo for a standard normal prior (Del Moral, Doucet and Jasra 2006).
-
-Every loop has a fixed length and makes its choices on the device, so nothing is read back.
-"""
+"""Sequential Monte Carlo for a standard normal prior (Del Moral, Doucet and Jasra 2006)."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfbo_uq import constants
+_STAGES, _STAGE_MOVES = 14, 5  # The most temperatures on the way from the prior, and moves at each.
+_EFFECTIVE_SHARE = 0.6  # Of the particles, the effective sample that reweighting leaves.
 
 
 class Particles(NamedTuple):
@@ -42,17 +40,18 @@ class Sampler:
         return self._draw(torch.randn, count, len(self.groups))
 
     @torch.inference_mode()
-    def temper(self, normal: Tensor, held: Tensor | None = None) -> Particles:
-        """From draws of the prior to the posterior. The numbers that are `held` do not move."""
+    def temper(self, normal: Tensor) -> Particles:
+        """From draws of the prior to the posterior."""
         particles = Particles(normal, self.log_likelihood(normal))
         power = normal.new_zeros(())
-        for left in reversed(range(constants.STAGES)):
+        for left in reversed(range(_STAGES)):
             # However sharp the likelihood is, the last stages must be at its full power.
             least = (1 - power) * 0.2 ** max(left - 1, 0)
             step = self._safe_power(particles.log_likelihood, 1 - power).maximum(least)
             particles = particles.take(self._resample(step * particles.log_likelihood, len(normal)))
-            power = power + step
-            particles = self.move(particles, constants.STAGE_MOVES, power, held)
+            particles = self.move(particles, _STAGE_MOVES, power := power + step)
+            if step < 1e-9:
+                break
         return particles
 
     @torch.inference_mode()
@@ -70,7 +69,7 @@ class Sampler:
         """About the highest power, up to `most`, that leaves a healthy effective sample."""
         powers = most * torch.logspace(-8, 0, 65, dtype=most.dtype, device=most.device)
         sizes = effective_size(powers[:, None] * log_weights)
-        return powers.where(sizes >= constants.EFFECTIVE_SHARE * len(log_weights), powers[0]).max()
+        return powers.where(sizes >= _EFFECTIVE_SHARE * len(log_weights), powers[0]).max()
 
     def _resample(self, log_weights: Tensor, count: int) -> Tensor:
         """Systematic resampling, which keeps each particle once if the weights are equal."""
@@ -78,10 +77,7 @@ class Sampler:
         total = log_weights.softmax(dim=0).cumsum(dim=0)
         return torch.searchsorted(total, ticks / count).clamp_max(len(total) - 1)
 
-    def move(
-        self, particles: Particles, count: int, power: Tensor | float = 1.0,
-        held: Tensor | None = None,
-    ) -> Particles:  # fmt: skip
+    def move(self, particles: Particles, count: int, power: Tensor | float = 1.0) -> Particles:
         """Preconditioned Crank-Nicolson steps (Cotter et al. 2013) on some of the numbers.
 
         They keep the prior, so the likelihood alone decides. A step may redraw a whole group,
@@ -94,7 +90,6 @@ class Sampler:
         in_group = (draws < 1 / self._group_count) | (draws == draws.amin(dim=-1, keepdim=True))
         chosen = in_group[..., self.groups] & (self._draw(torch.rand, count, N, size) < 0.5 + share)
         steps = chosen * (2 * 10**-length).clamp_max(1)
-        steps = steps if held is None else steps * ~held
         kept, added = (1 - steps * steps).sqrt(), steps * self._draw(torch.randn, count, N, size)
         for keep, add, bar in zip(kept, added, luck[..., 0].log() / power, strict=True):
             moved = add.addcmul(keep, normal)

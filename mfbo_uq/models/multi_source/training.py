@@ -1,27 +1,30 @@
 """Fits the cheap sources in turn, and then samples the target's members."""
 
+import hashlib
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from mfbo_uq import constants
-from mfbo_uq.kernels.source import SourceKernel, log_moments
 from mfbo_uq.kernels.space import Rows, Space
-from mfbo_uq.models.multi_source.cheap import CheapSources
-from mfbo_uq.models.multi_source.data import Results
+from mfbo_uq.models.multi_source.cheap import CheapSource
 from mfbo_uq.models.multi_source.likelihood import Likelihood
-from mfbo_uq.models.multi_source.links import Links, Members
-from mfbo_uq.models.multi_source.mode import Fit, Parents
-from mfbo_uq.models.multi_source.particles import SampleKey, sample
-from mfbo_uq.models.multi_source.prior import MemberPrior
-from mfbo_uq.models.multi_source.sampler import Sampler
-from mfbo_uq.models.multi_source.source import FittedSource, Key, State, digest, fit_source
-from mfbo_uq.models.warps import Warps
+from mfbo_uq.models.multi_source.members import Hyperprior
+from mfbo_uq.models.multi_source.mode import Mode
+from mfbo_uq.models.multi_source.prior import Beliefs, MemberPrior
+from mfbo_uq.models.multi_source.process import Process, SourcePrior
+from mfbo_uq.models.multi_source.results import Results
+from mfbo_uq.models.multi_source.sampler import Particles, Sampler
+from mfbo_uq.models.multi_source.source import FittedSource, SourceFitter, State
 
-_NO_WEIGHT = 1e-30  # Of an input that a source lacks.
+_ENTRIES = 100_000  # Of all the particles' covariance matrices together.
+_BETTER_KNOWN = 1.5  # A parent has at least this many times as many results.
+_CHEAP_ROWS_A_MOVE = 5
+PARENTS = False
+LIBRARY_BEND = True
 
 
 @dataclass(frozen=True)
@@ -32,227 +35,249 @@ class Knowledge:
         space: Its columns, with any knobs, descriptors, pool and conditions.
         candidates: A pool's rows.
         side: For each row: -1 if the true value is below it, 1 if above, and else 0.
+        picked: For each row, whether a person chose it, presumably as a good design.
         low, high: The outcome's range.
-        costs: By level. A dearer source is likelier to be close to the target.
-        ignored: By level, the columns that it lacks.
-        levels: The cheap levels to model even if they have no rows; by default, all.
+        costs: By source. A dearer one is likelier to be close to the target.
+        ignored: By source, the columns that it lacks.
+        sources: The cheap sources to model even if they have no rows; by default, all.
         peaks: Whether high results are sought, so that an isolated one is kept.
-        plain: Neither warp the outcome, nor look for outliers.
+        robust: Whether the outcome may be warped, and have outliers.
     """
 
     space: Space | None = None
     candidates: Tensor | None = None
     side: Tensor | None = None
+    picked: Tensor | None = None
     low: float = -math.inf
     high: float = math.inf
     costs: Mapping[int, float] = field(default_factory=dict)
     ignored: Mapping[int, Sequence[int]] = field(default_factory=dict)
-    levels: Sequence[int] | None = None
+    sources: Sequence[int] | None = None
     peaks: bool = True
-    plain: bool = False
+    robust: bool = True
 
 
-def _no_parents(rows: Rows) -> Parents:
-    n = len(rows.features)
-    return Parents(rows.features.new_zeros(0, n), rows.features.new_zeros(0, n, n))
+def digest(*parts: object) -> float:
+    """A number that changes when any part does."""
+    each = (p.cpu().numpy().tobytes() if isinstance(p, Tensor) else repr(p).encode() for p in parts)
+    return float(int.from_bytes(hashlib.sha256(b"".join(each)).digest()[:6]))
 
 
+@dataclass
 class Training:
-    """A fit is a function of the data, the seed and the `last` state. Equal data move nothing.
+    """A fit is a function of the data, the seed and the last state. Equal data move nothing.
 
-    Args:
-        results: By level, in the order of first appearance, which no relabelling changes.
-        unseen: The cheap levels that have no rows.
-        turned: The level of the target's runs with a knob turned down.
+    Attributes:
+        told: By source, in the order of first appearance, which no relabelling changes.
+        picked: By source, the rows that a person chose from a screen's library.
+        unseen: The cheap sources that have no rows.
         usual: Designs that stand for the whole space.
-        bets: Whether a source is taken to rise with the target and to share its units.
-        kept: Fits that belong to `last`, to save building them again.
+        expects: Whether sources are expected to rise with each other, and to share their units.
     """
 
-    def __init__(
-        self, space: Space, results: Mapping[int, Results], unseen: Sequence[int], target: int,
-        turned: int, usual: Rows, knowledge: Knowledge, bets: bool, seed: int,
-        last: State, kept: Mapping[int, FittedSource],
-    ) -> None:  # fmt: skip
-        self.space, self.knowledge, self.bets, self.target = space, knowledge, bets, target
-        self.state, self.fitted, self._told = State(), dict[int, FittedSource](), results
-        self._usual, self._turned = usual, turned
-        self._seen = [level for level in results if level != target]
-        self._digests = {level: digest(*r.rows, *r[1:]) for level, r in results.items()}
-        self.places = {
-            level: i for i, level in enumerate([*sorted(self._seen, key=self._rank), *unseen])
-        }
-        self.cheap = CheapSources(SourceKernel(space))
-        for level in [*list(self.places)[: len(self._seen)], *[target] * (target in results)]:
-            fitted = self.fitted[level] = self._fit(level, last, kept.get(level))
-            self.state |= {f"{level}.{name}": values for name, values in fitted.state.items()}
-            if level != target:
-                self.cheap.add(self._with_all_slopes(level, fitted.fit), fitted.results)
-        for level in unseen:
-            self.cheap.add(self._unseen(level), None)
-        none = next(iter(results.values())).take(space.input_of_feature[:0])
-        self.results = self.fitted[target].results if target in results else none
-        self.prior = self._member_prior(unseen)
-        self.likelihood = Likelihood(self.prior, self.results) if target in results else None
-        if self.likelihood is None:
-            # The same draws at every step, so that a search keeps its course.
-            sampler = Sampler(torch.clone, self.prior.groups, seed)
-            self.particles = sampler.prior(constants.PARTICLES)
-            return
-        key = SampleKey(
-            digest(bets, seed, self.prior.size, self.prior.is_promoted),
-            digest(*self._digests.values()), self._digests[target],
-            len(results[target].y), sum(len(results[level].y) for level in self._seen),
-        )  # fmt: skip
-        self.particles, state = sample(self.likelihood, self.fitted[target].fit, key, last, seed)
-        self.state |= state
+    space: Space
+    knowledge: Knowledge
+    target: int
+    told: Mapping[int, Results]
+    picked: Mapping[int, Rows]
+    unseen: Sequence[int]
+    usual: Rows
+    expects: bool
 
-    def _lacks(self, level: int) -> set[int]:
-        return set(self.knowledge.ignored.get(level, ()))
-
-    def _rank(self, level: int) -> tuple[int, int, float]:
-        """The best known first. A count must double to matter, or the order would keep changing."""
-        count, cost = len(self._told[level].y), self.knowledge.costs.get(level, 0.0)
-        return -len(self._lacks(level)), -count.bit_length(), cost
-
-    def _parents(self, level: int) -> list[int]:
-        """The earlier sources that have results, and no input which this one lacks."""
-        earlier = list(self.places)[: min(self.places.get(level, 0), len(self._seen))]
-        return [other for other in earlier if self._lacks(other) >= self._lacks(level)]
-
-    def _is_library(self, level: int) -> bool:
-        is_large = len(self._told[level].y) >= constants.LIBRARY_ROWS
-        return self.space.is_pool and is_large and level != self.target
-
-    def _tail(self, means: Tensor) -> Tensor | None:
-        """Each source's side, if rows with these values were promoted from the tail of a library.
-
-        A tail says little of the rest. Taken at their word, its rows often make a tier look
-        unrelated or reversed, and then the worst candidates look best.
-        """
-        levels = list(self.places)[: min(len(means), len(self._seen))]
-        known = [i for i, s in enumerate(levels) if self._is_library(s)]
-        if not known:
-            return None
-        if not means.shape[1]:
-            return means.new_ones(len(means))
-        if means[known].mean(dim=1).abs().max() < constants.TAIL:
-            return None
-        usual = self.cheap.at(self._usual).mean.mean(dim=1)
-        return (means.mean(dim=1) >= usual).to(means) * 2 - 1
-
-    def _fit(self, level: int, last: State, kept: FittedSource | None) -> FittedSource:
-        parents, prefix = self._parents(level), f"{level}."
-        which = [self.places[parent] for parent in parents]
-
-        def parents_at(rows: Rows) -> Parents:
-            if not parents:
-                return _no_parents(rows)
-            points = self.cheap.at(rows)
-            covariance = self.cheap.covariance(points, points)[which, :, which]
-            tail = self._tail(points.mean)
-            warps = (
-                [self.cheap.fits[i].warp for i in which] if self.bets or tail is not None else []
-            )
-            return Parents(
-                points.mean[which], covariance, warps, None if tail is None else tail[which]
-            )
-
-        data = digest(*(self._digests[s] for s in (level, *parents)))
-        counts = len(self._told[level].y), 1 + sum(len(self._told[s].y) for s in parents)
-        key = Key(digest(parents, parents and self.bets), data, math.log(math.prod(counts)))
-        if kept is not None and kept.state["key"][:2] == list(key[:2]):
-            return kept
-        own = {name.removeprefix(prefix): v for name, v in last.items() if name.startswith(prefix)}
-        height = math.inf if level == self.target else constants.PEAK_HEIGHT
-        height = height if self.knowledge.peaks else 0.0
-        # A line in a warped library, fitted to its tail, would be far off for all the rest.
-        results = self._told[level]._replace(bends=not self._is_library(level))
-        return fit_source(self.cheap.kernel, results, parents_at, own, key, height)
-
-    def _with_all_slopes(self, level: int, fit: Fit) -> Fit:
-        """Slopes on every earlier source, and no weight on the inputs that the level lacks."""
-        slopes, values = fit.size.new_zeros(len(self.cheap.fits)), fit.values.clone()
-        slopes[[self.places[parent] for parent in self._parents(level)]] = fit.slopes
-        lacking = self._lacks(level)
-        values[[i for i, c in enumerate(self.space.column_of_input) if c in lacking]] = _NO_WEIGHT
-        return fit._replace(slopes=slopes, values=values)
-
-    def _unseen(self, level: int) -> Fit:
-        """A source with no results is like the last of the others, or else unlike anything."""
-        parents = self._parents(level)
-        like = self.fitted[parents[-1] if parents else next(iter(self.fitted))].fit
-        values = log_moments(self.cheap.kernel.priors, like.size)[0].exp()
-        slopes, size = values.new_zeros(len(parents)), values.new_ones(())
-        if parents:
-            slopes[-1], size = 1, size * constants.UNSEEN_DISCREPANCY
-        if self.space.is_pool:  # What a dearer tier adds is mostly what the inputs do not tell.
-            values[self.space.inputs + 3] = 1
-        fit = Fit(values, size, size * constants.NOISE.median, like.warp, slopes, 0 * size)
-        return self._with_all_slopes(level, fit)
-
-    def _member_prior(self, unseen: Sequence[int]) -> MemberPrior:
-        like, levels, y = self.space.bounds, list(self.places), self.results.y
-        costs = like.new_tensor([self.knowledge.costs.get(level, 1.0) for level in levels])
-        odds = (costs / costs.sum().clamp_min(1e-300) + 0.01) ** constants.DEARER
-        odds *= like.new_tensor([s in self._seen or bool(self._parents(s)) for s in levels])
-        means = self.cheap.at(self.results.rows).mean if levels else y[None, :0]
-        signs = tail = self._tail(means)
-        turned = self.places[self._turned] if self._turned in self._seen else None
-        bets = self.bets or tail is not None or turned is not None
-        if levels and not bets:
-            # Each sign is as likely. Naming them after the data keeps the draws the same.
-            signs = (means @ (y - y.mean()) >= 0).to(like) * 2 - 1
-        same_units = constants.SAME_UNITS if turned is None else constants.CONVERGES
-        same_units = same_units * (bets and bool(self._seen)) if len(y) else 1.0
-        slots = [[*self._seen, *unseen].index(level) for level in levels]
-        told = torch.cat([r.rows.features[:, : self.space.numbers] for r in self._told.values()])
-        kernel = SourceKernel(self.space, knobs=False)
-        links = Links(kernel, self.cheap, self._usual, told, same_units > 0)
-        return MemberPrior(
-            links, slots, odds, signs, self._axes(), same_units, tail is not None, turned
+    def run(self, seed: int, last: State, kept: "Training | None") -> "Training":
+        """`kept` belongs to `last`. Its fits are taken over where their data are the same."""
+        self.state, self._keys = State(), dict[int, float]()
+        self.fitted, self.cheap = dict[int, FittedSource](), dict[int, CheapSource]()
+        self._fitters = dict[int, SourceFitter]()
+        for source in sorted(self.told, key=lambda s: (s == self.target, -self._count(s))):
+            self._fit(source, last, kept)
+        for source in self.unseen:
+            self.cheap[source] = self._unseen(source)
+        self.sources = [s for s in (*self.told, *self.unseen) if s != self.target]
+        own = self.fitted.get(self.target)
+        self.results = own.results if own else self._none()
+        x = torch.cat([r.rows.features[:, : self.space.numbers] for r in self.told.values()])
+        parents = [self.cheap[source] for source in self.sources]
+        extent, tails = torch.stack(tuple(x.aminmax(dim=0))), own and own.mode.prior.tails
+        self.prior = SourcePrior(self.space, parents, extent, tails)
+        modes = [self.fitted[s].mode for s in self.sources if s in self.fitted]
+        self.member_prior = MemberPrior(
+            self.space, own and own.mode, modes, self._beliefs(), self._axes()
         )
+        self.likelihood = own and Likelihood(self.prior, self.results, bend=self.knowledge.robust)
+        self.particles = self._sample(seed, last)
+        return self
+
+    def _count(self, source: int) -> int:
+        return len(self.told[source].y) if source in self.told else 0
+
+    def _none(self) -> Results:
+        return next(iter(self.told.values())).take(self.space.input_of_feature[:0])
+
+    def _lacks(self, source: int) -> set[int]:
+        return set(self.knowledge.ignored.get(source, ()))
+
+    def _parent(self, source: int) -> int | None:
+        """The next better-known cheap source that has no input which this one lacks."""
+        options = [
+            other
+            for other in self.fitted
+            if other != self.target
+            and (PARENTS or self.space.is_pool or not self._count(source))
+            and self._count(other) >= _BETTER_KNOWN * self._count(source)
+            and self._lacks(other) >= self._lacks(source)
+        ]
+        return options[-1] if options else None
+
+    def _rising(self, source: int, parent: int) -> float:
+        """The chance that the two rise together. People pick a library's leaders to test."""
+        if not self.expects:
+            return 0.5
+        logit = math.log(constants.RISING / (1 - constants.RISING))
+        if source in self.picked:
+            means = self.cheap[parent].at(self.picked[source]).mean
+            logit += 3 * float(means.sum()) / (means.numel() + 2)
+        return min(max(1 / (1 + math.exp(-max(logit, -9))), 1e-3), 1 - 1e-3)
+
+    def _fitter(self, source: int, parent: int | None) -> SourceFitter:
+        knowledge, rising = self.knowledge, 0.5 if parent is None else self._rising(source, parent)
+        same = constants.SAME_UNITS * self.expects if source in self.told else 1.0
+        height = math.inf if source == self.target else constants.WILD
+        return SourceFitter(
+            SourcePrior(self.space, [] if parent is None else [self.cheap[parent]]),
+            Hyperprior(self.space, self._lacks(source)),
+            self.told.get(source) or self._none(),
+            self.space.bounds.new_tensor([rising * same, rising * (1 - same), 1 - rising]),
+            knowledge.robust and (LIBRARY_BEND or self._count(source) < 300),
+            height if knowledge.peaks else 0.0,
+        )
+
+    def _fit(self, source: int, last: State, kept: "Training | None") -> None:
+        results, parent, prefix = self.told[source], self._parent(source), f"{source}."
+        family = None if parent is None else (self._keys[parent], self.expects)
+        key = self._keys[source] = digest(family, *results.rows, *results[1:])
+        if kept is not None and kept._keys.get(source) == key:
+            self._fitters[source], fitted = kept._fitters[source], kept.fitted[source]
+            cheap = kept.cheap.get(source)
+        else:
+            own = {n.removeprefix(prefix): v for n, v in last.items() if n.startswith(prefix)}
+            old_key, old_parent = own.get("key", (0.0, 0.0))
+            has_parent = float(-1 if parent is None else parent)
+            self._fitters[source] = fitter = self._fitter(source, parent)
+            fitted = fitter.fit(own if old_parent == has_parent else {}, is_same=old_key == key)
+            fitted.state["key"], cheap = [key, has_parent], None
+        self.fitted[source] = fitted
+        self.state |= {prefix + name: values for name, values in fitted.state.items()}
+        if source != self.target:
+            self.cheap[source] = cheap or CheapSource(
+                fitted.mode.process, fitted.results, self.usual
+            )
+
+    def _unseen(self, source: int) -> CheapSource:
+        """A source with no results is like the least known of the others, or else unlike any."""
+        fitter = self._fitter(source, parent := self._parent(source))
+        mode = Mode(
+            fitter.prior,
+            fitter.hyperprior,
+            fitter.results,
+            fitter.odds.new_tensor([1, 0, 0]),
+            False,
+        )
+        mode.theta[mode.hyperprior.index("discrepancy")] = 0.7
+        like = next(iter(self.fitted.values())).mode.process.warps
+        warp = like if parent is None else self.cheap[parent].warp
+        return CheapSource(
+            Process(mode.prior, mode.member, warp, mode.results), mode.results, self.usual
+        )
+
+    def _beliefs(self) -> Beliefs:
+        tensor, y, sources = self.space.bounds.new_tensor, self.results.y, self.sources
+        costs = tensor([self.knowledge.costs.get(source, 1.0) for source in sources])
+        # Noise always shows some faint trend, which no target result could ever contradict.
+        related = [
+            constants.RELATED
+            * float(self.cheap[s].signal)
+            * (s in self.told or self._parent(s) is not None)
+            for s in sources
+        ]
+        agrees = tensor([self._rising(self.target, source) if len(y) else 1 for source in sources])
+        sign = torch.ones_like(agrees)
+        if sources and not self.expects:  # Naming the signs after the data keeps the draws alike.
+            means = self.prior.sites(self.results.rows).means()[0]
+            sign = sign.where(means @ (y - y.mean()) >= 0, -1.0)
+        same_units = constants.SAME_UNITS * self.expects if len(y) else 1.0
+        weight = (costs / costs.sum().clamp_min(1e-300) + 0.01).sqrt()
+        return Beliefs(tensor(related), sign, agrees, weight, same_units)
 
     def _axes(self) -> Tensor:
         """The numbers, and then each category's levels in the order of their first rows."""
-        space = self.space
-        axes, levels = (
-            torch.arange(space.plain, device=space.bounds.device),
-            slice(space.numbers, space.plain),
-        )
+        space, levels = self.space, slice(self.space.numbers, self.space.plain)
+        axes = torch.arange(space.plain, device=space.bounds.device)
         if space.plain > space.numbers:
-            has = torch.cat([r.rows.features[:1000, levels] > 0 for r in self._told.values()])
+            has = torch.cat([r.rows.features[:1000, levels] > 0 for r in self.told.values()])
             first = torch.cat([has, torch.ones_like(has[:1])]).to(torch.int8).argmax(dim=0)
             order = (first + space.input_of_feature[levels] * (len(has) + 1)).argsort(stable=True)
             axes[levels] = space.numbers + order
         return axes
 
-    def suspects(self, level: int) -> tuple[Tensor, Tensor]:
-        """A mask of the level's outliers, peaks too, and what its other results suggest of them."""
-        results, fitted, kernel = self._told[level], self.fitted[level], self.cheap.kernel
-        if fitted.has_peak or (fitted.outliers.any() and len(fitted.fit.slopes)):
-            fitted = fit_source(kernel, results, _no_parents, {}, Key(data=1.0), 0.0)
-        if not fitted.outliers.any():
-            return fitted.outliers, results.y[:0]
-        alone = CheapSources(kernel)
-        alone.add(fitted.fit, fitted.results)
-        return fitted.outliers, fitted.fit.warp.inverse(
-            alone.at(results.rows.take(fitted.outliers)).mean
-        )[0]
+    def _sample(self, seed: int, last: State) -> Tensor:
+        """The target's particles: drawn afresh, or moved on from the last fit's."""
+        likelihood, prior, rows = self.likelihood, self.member_prior, self._count(self.target)
+        if likelihood is None:  # The same draws at every step, so that a search keeps its course.
+            return Sampler(torch.clone, prior.groups, seed).prior(constants.MEMBERS)
+        counts = rows, sum(map(self._count, self.told))
+        sampler = Sampler(lambda z: likelihood(prior(z)), prior.groups, int(digest(seed, counts)))
+        affordable = max(_ENTRIES // likelihood.entries, constants.SEARCH_MEMBERS)
+        count, told = min(affordable, constants.MEMBERS), self.told[self.target]
+        kind = digest(self.expects, seed, len(prior.groups), self.sources)
+        key = [
+            kind,
+            digest(*self._keys.values()),
+            digest(*told.rows, *told[1:]),
+            *map(float, counts),
+        ]
+        old = last.get("members.key", [0.0] * 5)
+        if kind == old[0] and 0 <= (added := rows - old[3]) <= old[3] / 2 + 4:
+            values = told.y.new_tensor(last["members.log_likelihood"])
+            particles = Particles(told.y.new_tensor(last["members"]).view(len(values), -1), values)
+            is_cheap = key[2] == old[2]
+            if key[1] == old[1] or (is_cheap and 0 < key[4] - old[4] < _CHEAP_ROWS_A_MOVE):
+                self.state |= {name: v for name, v in last.items() if name.startswith("members")}
+                return particles.normal
+            # A batch of results moves the posterior further than one does.
+            moves = round(constants.MOVES * math.sqrt(min(max(added, 1), 9)))
+            particles = sampler.update(particles, count, moves // 4 if is_cheap else moves)
+        else:  # Finding where a source is right takes many particles.
+            most = min(affordable, 4 * constants.MEMBERS) if self.sources else count
+            particles = sampler.temper(sampler.prior(most))
+        # Copies lie side by side, and a search takes only the first few.
+        order = torch.randperm(len(particles.normal), generator=sampler.generator, device="cpu")
+        normal, values = (
+            part[order[:count].to(part.device)].round(decimals=4) for part in particles
+        )
+        self.state |= {"members": normal.flatten().tolist(), "members.key": key}
+        self.state["members.log_likelihood"] = values.tolist()
+        return normal
 
-    def noise(self, level: int) -> Tensor:
-        """The variance of a new run of a cheap level, in its own units."""
-        fit = self.cheap.fits[self.places[level]]
-        if level not in self.fitted:
-            return fit.noise.view(1, 1)
-        results = self.fitted[level].results
-        return results.usual(results.noise(fit.warp, fit.noise)) + constants.NOISE_FLOOR * fit.size
-
-    def members(self, count: int) -> tuple[Members, Warps]:
-        members = self.prior(self.particles[:count])
-        if self.likelihood is None:
-            assert self.prior.links.warps is not None
-            warps = self.prior.links.warps.take(members.units)
+    def process(self, count: int) -> Process:
+        """The target under that many members, which repeat if there are fewer particles."""
+        normal = self.particles[torch.arange(count).to(self.particles.device) % len(self.particles)]
+        members = self.member_prior(normal)
+        if self.likelihood is not None:
+            warps = self.likelihood.warps_of(members, self.member_prior.draws(normal))
         else:
-            warps = self.likelihood.draw_warps(members)
-        return members, warps._replace(low=self.knowledge.low, high=self.knowledge.high)
+            assert members.relations is not None
+            first, *others = (parent.warp for parent in self.prior.parents)
+            warps = first.join(*others).take(members.relations.units)
+        return Process(self.prior, members, warps, self.results)
+
+    def suspects(self, source: int) -> tuple[Tensor, Tensor]:
+        """A mask of the source's outliers, peaks too, and what its other results suggest of them."""
+        fitted, fitter = self.fitted[source], self._fitters[source]
+        if fitted.has_peak:
+            fitted = replace(fitter, height=0.0).fit({}, is_same=False)
+        process = fitted.mode.process
+        if not fitted.outliers.any():
+            return fitted.outliers, fitted.results.y[:0]
+        expected = process.conditional.at(fitter.results.rows.take(fitted.outliers)).mean
+        return fitted.outliers, process.warps.inverse(expected)[0]

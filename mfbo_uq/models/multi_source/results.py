@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_uq import constants
 from mfbo_uq.kernels.space import Rows
-from mfbo_uq.models.warps import Warps
+
+_EXTREMES = 10  # At each end, the results that a subset always has.
 
 
 class Results(NamedTuple):
@@ -22,34 +22,26 @@ class Results(NamedTuple):
     known: Tensor
     learned: Tensor
     side: Tensor
-    plain: bool = False  # Neither warp it, nor look for outliers.
-    bends: bool = True  # Whether it may be warped.
 
     @property
     def fixes_scale(self) -> bool:
         """Whether something is Gaussian in the outcome's own units, which rules out a warp."""
         return bool(((self.known > 0) | (self.side != 0)).any())
 
-    def noise(self, warps: Warps, learned: Tensor) -> Tensor:
-        """`warps x n` variances in each warp's units, in which `learned` is too."""
-        return self.known * (2 * warps.log_slope(self.y)).exp() + self.learned * learned
-
-    def usual(self, noise: Tensor) -> Tensor:
-        """Of these rows' variances, the one to expect of a new run."""
-        return noise.quantile(0.5, dim=1, keepdim=True, interpolation="lower")
-
     def take(self, index: Tensor) -> "Results":
-        y, known, learned, side = (part[index] for part in self[1:5])
-        return Results(self.rows.take(index), y, known, learned, side, *self[5:])
+        return Results(self.rows.take(index), *(part[index] for part in self[1:]))
 
-    def most(self, count: int = constants.FIT_ROWS) -> Tensor:
+    def without(self, mask: Tensor) -> "Results":
+        return self.take((~mask).nonzero()[:, 0]) if mask.any() else self
+
+    def subset(self, count: int) -> Tensor:
         """The rows to keep of many: the extremes, and then some at random."""
         n = len(self.y)
         if n <= count:
             return torch.arange(n, device=self.y.device)
         order = shuffled(n, self.y)
         rank = self.y.argsort(stable=True).argsort()[order]
-        is_middle = ((rank >= 10) & (rank < n - 10)).to(torch.int8)
+        is_middle = ((rank >= _EXTREMES) & (rank < n - _EXTREMES)).to(torch.int8)
         return order[is_middle.argsort(stable=True)][:count].sort().values
 
 

@@ -1,0 +1,92 @@
+"""What a member of the ensemble believes of one source: its hyperparameters, and its relations."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfbo_uq import constants as c
+from mfbo_uq.constants import LogNormal
+from mfbo_uq.kernels.source import variation
+from mfbo_uq.kernels.space import Space
+
+_UNIT = LogNormal(1.0, 1.0)
+_NO_WEIGHT = 1e-30  # Of an input that a source lacks.
+
+
+class Hyperparameters(NamedTuple):
+    """`members x 1` each, but for the weights. Sizes are variances."""
+
+    weights: Tensor  # Of the inputs, in a squared distance.
+    main_effects: Tensor
+    smooth: Tensor
+    candidate: Tensor
+    knob_bias: Tensor
+    knob_offset: Tensor
+    knob_power: Tensor
+    knob_fading: Tensor
+    knob_noise: Tensor
+    discrepancy: Tensor
+    unexplained: Tensor
+    curvature: Tensor
+    inflation: Tensor
+    noise: Tensor
+    scale: Tensor  # Of the results, where a known noise must fix it.
+
+
+OF_KERNEL, OF_KNOBS = 3, 5  # How many of those after the weights belong to each.
+
+
+class Gates(NamedTuple):
+    """`members x sources x ...`: a logit is `normal` · features + `lean` c + `bias`."""
+
+    normal: Tensor
+    lean: Tensor
+    bias: Tensor
+    step: Tensor  # The sd of a jump at the gate.
+
+
+class Relations(NamedTuple):
+    """How each member follows each parent. `units` names the one whose units it has, or none."""
+
+    sign: Tensor  # members x sources x 1
+    weight: Tensor
+    units: Tensor  # members; the number of sources stands for none.
+    gates: Gates | None = None
+
+
+class Members(NamedTuple):
+    values: Hyperparameters
+    effects: Tensor  # The variance of each input's main effect.
+    variation: Tensor  # What the kernel is divided by, so that its draws have a variance of 1.
+    relations: Relations | None
+
+    @classmethod
+    def of(cls, space: Space, values: Hyperparameters, relations: Relations | None) -> "Members":
+        effects = values.weights * values.main_effects
+        return cls(values, effects, variation(space, values.weights, effects), relations)
+
+
+class Hyperprior:
+    """Independent log-normal priors, as a map from standard normal numbers θ."""
+
+    def __init__(self, space: Space, lacks: Collection[int] = ()) -> None:
+        weights = [
+            LogNormal(_NO_WEIGHT, 0.0) if each.column in lacks else prior
+            for each, prior in zip(space.inputs, space.weight_priors(), strict=True)
+        ]
+        candidate = c.SCREENED if space.roles.is_screen else c.CANDIDATE
+        kernel = [c.MAIN_EFFECTS, c.SMOOTH, candidate]
+        knobs = [c.KNOB_BIAS, c.KNOB_BIAS, c.KNOB_POWER, _UNIT, c.NOISE]
+        others = [c.DISCREPANCY, c.UNEXPLAINED, c.CURVATURE, c.INFLATION, c.NOISE, _UNIT]
+        medians, self.sds = space.bounds.new_tensor([*weights, *kernel, *knobs, *others]).T
+        self.means, self.inputs = medians.log(), len(weights)
+        self._widths = [self.inputs, *[1] * (len(Hyperparameters._fields) - 1)]
+
+    def index(self, name: str) -> int:
+        return self.inputs + Hyperparameters._fields.index(name) - 1
+
+    def __call__(self, theta: Tensor) -> Hyperparameters:
+        values = torch.addcmul(self.means, theta, self.sds).exp()
+        return Hyperparameters(*values.split_with_sizes(self._widths, dim=1))
