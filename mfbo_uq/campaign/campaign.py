@@ -30,7 +30,16 @@ from mfbo_uq.study.revising import read_fills, revised, revised_objectives
 from mfbo_uq.study.rows import Row, warn_of_doubts
 from mfbo_uq.study.runs import Run
 from mfbo_uq.study.slips import refuse_slips
-from mfbo_uq.study.specs import Constraint, Level, Outcome, Parameter, Source, read_budget, whole
+from mfbo_uq.study.specs import (
+    Constraint,
+    Level,
+    Outcome,
+    Parameter,
+    Source,
+    as_tuple,
+    read_budget,
+    whole,
+)
 from mfbo_uq.study.study import Study
 
 if TYPE_CHECKING:
@@ -65,6 +74,7 @@ class Campaign:
             Other columns are carried through as labels.
         id: The pool's column that names a candidate, by which it is asked and told.
         top: With a pool, the aim is to measure as many as possible of this many best candidates.
+        blocks: Columns of labels, such as a plate or a day. Runs with one label share an offset.
         method: `"robust"`, `"paper"` or a `Method`.
         seed: Makes the suggestions repeatable. Without one, a random seed is drawn and saved.
         device: Where the models compute, such as `"cuda"`. It is not saved.
@@ -91,6 +101,7 @@ class Campaign:
         candidates: Table | None = None,
         id: str | None = None,
         top: int | None = None,
+        blocks: Sequence[str] = (),
         method: "str | Method" = "robust",
         seed: int | None = None,
         device: "str | torch.device" = "cpu",
@@ -104,6 +115,7 @@ class Campaign:
             declared=outcomes,
             top=top,
             id=id,
+            blocks=as_tuple(blocks, "The blocks"),
         )
         definition.check_magnitudes()
         refuse_slips(definition)

@@ -39,6 +39,7 @@ from mfbo_uq.study.specs import (
 
 RESERVED = ("run_id", "source", "status", "cost", "note")
 MAX_CONSTRAINTS = 100_000
+MAX_BLOCKS = 10
 _MOST = {"parameters": MAX_PARAMETERS, "sources": MAX_SOURCES}
 _ROUND_OFF = 1e-8
 _TWO_DIGITS = 0.005  # The most that rounding to two digits moves a part, as a share of the whole.
@@ -68,6 +69,7 @@ class Definition:
         declared: The `Outcome`s that were given. `outcome` has one for every name.
         top: How many of a pool's best candidates are sought, if not just the best.
         id: The pool's column that names a candidate. Runs and candidates hold it as a label.
+        blocks: The labels, such as a plate, by which runs share an offset.
         retired: By parameter, the levels that stay in its `levels` for the sake of past runs,
             but are no longer offered.
         priced_from: By source, the first `run_id` at its present price, if that was revised.
@@ -85,6 +87,7 @@ class Definition:
     declared: Sequence[Outcome] = ()
     top: int | None = None
     id: str | None = None
+    blocks: tuple[str, ...] = ()
     retired: Mapping[str, Sequence[Level]] = field(default_factory=dict)
     priced_from: Mapping[str, int] = field(default_factory=dict)
     inferred: Sequence[str] = field(default=(), compare=False)
@@ -101,6 +104,9 @@ class Definition:
         self._check_columns()
         self._check_sources()
         self._check_outcomes()
+        self._check_blocks()
+        if len(resumable := [p.name for p in self.knobs.values() if p.resumable]) > 1:
+            raise InputError(f"Only one knob can be resumable, not {cells.listing(resumable)}.")
         if len(self.knobs) == len(self.parameters):
             raise InputError("A campaign needs a parameter to choose, besides its Fidelity knobs.")
         numeric = [p.name for i, p in self.numeric.items() if i not in self.knobs]
@@ -126,15 +132,25 @@ class Definition:
         own = [*self.names, *self.objective_names, *limited, *filter(None, [self.id])]
         own += self.error_columns.values()
         own += [column for p in self.descriptors.values() for column in p.columns]
-        for name in (name for name in own if fold(name) in RESERVED):
-            raise InputError(
-                f"The column name {name!r} is reserved, as are {', '.join(RESERVED)}. Rename it."
-            )
+        for name in (name for name in own if fold(name) in self.reserved):
+            reserved = ", ".join(self.reserved)
+            raise InputError(f"The column name {name!r} is reserved, as are {reserved}. Rename it.")
         derived = [f"{outcome}_{moment}" for outcome in self.outcomes for moment in ("mean", "std")]
         # Columns may differ by case alone (T and t); `match` then needs the exact spelling.
         name, count = Counter(name.strip() for name in (*own, *derived)).most_common(1)[0]
         if count > 1:
             raise InputError(f"Two columns are named {name!r}. Rename one.")
+
+    def _check_blocks(self) -> None:
+        object.__setattr__(self, "blocks", as_tuple(self.blocks, "The blocks", MAX_BLOCKS))
+        check_distinct(self.blocks, "The blocks")
+        for name in self.blocks:
+            check_name(name, "a block")
+            if fold(name) in map(fold, (*self.known_columns, *self.names, *self.source_names)):
+                raise InputError(
+                    f"{name!r} cannot be a block, as the campaign already uses that name. A block "
+                    "is a column of labels, such as a plate, that is neither chosen nor measured."
+                )
 
     def _check_sources(self) -> None:
         check_distinct(self.source_names, "The sources")
@@ -242,12 +258,16 @@ class Definition:
     def _outcomes(self) -> dict[str, Outcome]:
         return {name: Outcome(name) for name in self.outcomes} | {o.name: o for o in self.declared}
 
+    @property
+    def reserved(self) -> tuple[str, ...]:
+        return RESERVED if self.resumable is None else (*RESERVED, "continues")
+
     @cached_property
     def columns(self) -> list[str]:
         """The headers that mean something in a table of results, but for descriptors' columns."""
         inputs = [p.name for p in self.parameters if not isinstance(p, Descriptors)]
         results = [*self.outcomes, *self.error_columns.values()]
-        return [*RESERVED, *filter(None, [self.id]), *inputs, *results]
+        return [*self.reserved, *filter(None, [self.id]), *inputs, *results]
 
     @cached_property
     def descriptor_columns(self) -> set[str]:
@@ -265,6 +285,16 @@ class Definition:
     @cached_property
     def knobs(self) -> dict[int, Fidelity]:
         return {i: p for i, p in enumerate(self.parameters) if isinstance(p, Fidelity)}
+
+    @cached_property
+    def resumable(self) -> int | None:
+        """The place of the knob along which a run can be carried on."""
+        return next((i for i, p in self.knobs.items() if p.resumable), None)
+
+    @cached_property
+    def scatter(self) -> dict[int, float]:
+        """By place, the standard deviation of each input that has one."""
+        return {i: p.scatter for i, p in self.numeric.items() if isinstance(p, Real) and p.scatter}
 
     @cached_property
     def descriptors(self) -> dict[int, Descriptors]:

@@ -21,6 +21,7 @@ from mfbo_uq.study.specs import (
 
 STATUSES = cells.STATUSES
 ENDED = ("completed", "failed", "excluded")  # The run was carried out.
+Curve = tuple[tuple[float, float], ...]
 _NONE: Mapping[str, float] = MappingProxyType({})
 
 
@@ -34,6 +35,9 @@ class Run:
     Attributes:
         censored: By outcome, "<" or ">" if its number is only a bound on the true value.
         errors: By outcome, the standard error that was told with it.
+        continues: The `run_id` of the run that this one carries on from.
+        curve: By outcome, the readings before the last, as (setting of the resumable knob, value)
+            in ascending order. The last reading is the run's own design and outcomes.
     """
 
     run_id: int
@@ -47,11 +51,20 @@ class Run:
     errors: Mapping[str, float] = field(default_factory=dict)
     labels: Mapping[str, Level] = field(default_factory=dict)
     note: str = ""
+    continues: int | None = None
+    curve: Mapping[str, Curve] = field(default_factory=dict)
 
     def written(self, outcome: str) -> float | str | None:
         """The result as a table holds it: a number, or a bound such as "<0.05"."""
         value, sign = self.outcomes.get(outcome), self.censored.get(outcome)
         return f"{sign}{value!r}".removesuffix(".0") if sign else value
+
+
+def default_cost(definition: Definition, source: str, setting: float, start: float = 0) -> float:
+    """The declared cost's share for taking the resumable knob from `start` to `setting`."""
+    assert definition.resumable is not None
+    target = definition.knobs[definition.resumable].target
+    return definition.source(source).cost * (setting - start) / target
 
 
 def with_formulas(definition: Definition, runs: Sequence[Run]) -> list[Run]:

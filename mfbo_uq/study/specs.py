@@ -149,16 +149,22 @@ class Real(_Range):
     """A continuous input from `low` to `high`.
 
     `log` models and searches its logarithm. With a `step`, suggestions are `low`, `low + step`
-    and so on. Like any input, it may apply only `when` a formula holds.
+    and so on. `scatter` is the standard deviation of what is made about the value that is drawn.
+    Like any input, it may apply only `when` a formula holds.
     """
 
     _: KW_ONLY
     step: float | None = None
+    scatter: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.step is not None:
             _store(self, step=self._check_step(self.step))
+        if self.scatter is not None:
+            if finite(self.scatter, f"The scatter of {self.name!r}") < 0:
+                raise InputError(f"The scatter of {self.name!r} cannot be negative.")
+            _store(self, scatter=float(self.scatter))
 
     def snap(self, value: float) -> float:
         """The nearest value that may be suggested."""
@@ -230,13 +236,15 @@ class Fidelity(_Range):
     """A knob that trades accuracy for cost, such as a mesh size or a number of epochs.
 
     Only a run with the knob at `target` is a result. `sources` names the sources that have the
-    knob; by default, all do.
+    knob; by default, all do. If it is `resumable`, a run can be carried on to a later setting,
+    and may report its results along the way.
     """
 
     _: KW_ONLY
     target: float
     integer: bool = False
     sources: Sequence[str] | None = None
+    resumable: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -246,7 +254,12 @@ class Fidelity(_Range):
                 f"{self.name!r}: the target ({target:g}) must lie within the range from "
                 f"{self.low:g} to {self.high:g}."
             )
-        _store(self, target=target, integer=bool(self.integer))
+        _store(self, target=target, integer=bool(self.integer), resumable=bool(self.resumable))
+        if self.resumable and not (self.low > 0 and target == self.high):
+            raise InputError(
+                f"{self.name!r} is resumable, so it counts work done: its low end must be above "
+                f"zero, and its target must be its high end, {self.high:g}."
+            )
         if self.integer:
             if self.low % 1 or self.high % 1 or target % 1:
                 raise InputError(f"{self.name!r}: an integer knob's ends and target must be whole.")
@@ -509,15 +522,32 @@ class LinearConstraint(_Limits):
 
 @dataclass(frozen=True)
 class OutcomeConstraint(_Limits):
-    """Limits on another measured column, judged at the target source."""
+    """Limits on another measured column, judged at the target source.
+
+    Where inputs have a `scatter`, `chance` is the share of the parts that must meet the limits.
+    """
 
     name: str
+    _: KW_ONLY
+    chance: float | None = None
 
     def __post_init__(self) -> None:
         check_name(self.name, "an outcome")
         self._check_limits(repr(self.name))
         if self.lower == self.upper:
             raise InputError(f"No measurement of {self.name!r} hits one value: give a band.")
+        if self.chance is not None:
+            what = f"The chance for the limit on {self.name!r}"
+            if not 0 < finite(self.chance, what) < 1:
+                raise InputError(
+                    f"{what} must lie between 0 and 1, like 0.99, not {self.chance:g}."
+                )
+            _store(self, chance=float(self.chance))
+
+    @property
+    def share(self) -> float:
+        """The `chance`, which is 0.95 by default."""
+        return self.chance or 0.95
 
 
 @dataclass(frozen=True)

@@ -186,7 +186,7 @@ def in_blocks(runs: Sequence[Run], pool: Pool) -> Iterator[Run | dict[str, Any]]
         run, index = pair
         if index < 0 or run.origin != "outside" or run.status != "completed" or run.note:
             return None
-        if run.censored or run.errors:
+        if run.censored or run.errors or run.curve:
             return None
         _, design, labels = pool.candidates[index]
         same = design == run.design and labels == run.labels

@@ -55,6 +55,8 @@ class _Run(_Strict):
     errors: dict[str, Annotated[float, Field(ge=0)]] = {}
     labels: dict[str, Level] = {}
     note: str = ""
+    continues: int | None = None
+    curve: dict[str, list[Annotated[list[float], Field(min_length=2, max_length=2)]]] = {}
 
 
 _Runs = Annotated[
@@ -78,6 +80,7 @@ class Settings(_Strict):
     outcomes: list[dict[str, Any]] = []
     top: int | None = None
     id: str | None = None
+    blocks: list[str] = []
     budget: float | None = None
     method: str = "robust"
     seed: int | None = None
@@ -116,7 +119,7 @@ class Document(Settings):
 
     def study(self) -> Study:
         given = self.arguments()
-        shared = ("parameters", "sources", "target_source", "constraints", "top", "id")
+        shared = ("parameters", "sources", "target_source", "constraints", "top", "id", "blocks")
         definition = Definition(
             **{name: given[name] for name in shared},
             objectives=read_objectives(self.objective, given["direction"], self.thresholds),
@@ -148,7 +151,9 @@ class Document(Settings):
             if isinstance(entry, packing.Block):
                 runs += entry.runs(pool)
                 continue
-            runs.append(Run(**{**dict(entry), "design": _design(entry, definition, pool)}))
+            curve = {name: tuple(map(tuple, pairs)) for name, pairs in entry.curve.items()}
+            read = {"design": _design(entry, definition, pool), "curve": curve}
+            runs.append(Run(**dict(entry) | read))
             is_bare = entry.status == "completed" and definition.objective not in entry.outcomes
             if is_bare and self.format == 1:
                 raise InputError(f"run {len(runs)} is completed but has no {definition.objective}")
@@ -208,6 +213,7 @@ def document(study: Study, memory: Memory, **settings: Any) -> dict[str, Any]:
         "thresholds": {g.name: g.threshold for g in goals if g.threshold is not None},
         "outcomes": [entries.entry(outcome) for outcome in definition.declared],
         **{name: getattr(definition, name) for name in ("top", "id", "retired", "priced_from")},
+        "blocks": list(definition.blocks),
         "inferred": list(definition.inferred),
         "units": {name: {"unit": u, "scale": s} for name, (u, s) in definition.units.items()},
     }
