@@ -1,5 +1,6 @@
 """`Campaign`: ask what to run, tell what came out."""
 
+import math
 import os
 import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,9 +18,9 @@ from mfbo_uq.campaign.checks import CUSTOM, check, check_feasible
 from mfbo_uq.errors import InputError, StaleFileError
 from mfbo_uq.io.store import schema, storage
 from mfbo_uq.io.tables import limits
-from mfbo_uq.io.tables.batches import read_batch, read_fixed, read_shared, read_source
+from mfbo_uq.io.tables.batches import read_batch, read_fixed, read_repeat, read_shared, read_source
 from mfbo_uq.io.tables.candidates import as_frame
-from mfbo_uq.io.tables.frames import table
+from mfbo_uq.io.tables.frames import curves, table
 from mfbo_uq.io.tables.parser import read_designs, read_results
 from mfbo_uq.io.tables.pools import read_pool, widened
 from mfbo_uq.io.tables.rows import Table
@@ -37,6 +38,7 @@ from mfbo_uq.study.specs import (
     Parameter,
     Source,
     as_tuple,
+    fold,
     read_budget,
     whole,
 )
@@ -162,6 +164,11 @@ class Campaign:
         study = self._study
         return table(study.definition, study.runs, study.labels, results=True, pool=study.pool)
 
+    @property
+    def curves(self) -> pd.DataFrame:
+        """A row for each reading: `run_id`, the resumable knob and the measured outcomes."""
+        return curves(self._study.definition, self._study.runs)
+
     def ask(
         self,
         n: int | Mapping[str, int] = 1,
@@ -169,6 +176,7 @@ class Campaign:
         source: str | None = None,
         fixed: Mapping[str, Any] | None = None,
         shared: Sequence[str] = (),
+        repeat: int | str | None = None,
         explain: bool = False,
     ) -> pd.DataFrame:
         """Up to `n` runs to do next, recorded as pending; fewer if the budget or the pool ends.
@@ -178,29 +186,53 @@ class Campaign:
             source: The source of every run; otherwise each is chosen.
             fixed: Values that every run of this batch must have, by parameter.
             shared: Parameters that take one value for the whole batch, which is chosen too.
+            repeat: `"best"` or a `run_id`: every run of the batch does that run again.
             explain: Add the columns of `predict`, `chance_feasible`, and `why` in plain words.
         """
         definition, pool = self._study.definition, self._study.pool
         held = read_fixed(fixed, definition)
         columns = read_shared(shared, definition, held)
-        batch = read_batch(n, source, self._study, self.budget)
-        with progress("Choosing", sum(count for _, count in batch)) as advance:
-            new, why = self._choose(batch, held, columns, advance)
-        asked = table(definition, new, pool.labels if pool else [], results=False, pool=pool)
+        blocks = self._study.new_blocks()
+        if repeat is None:
+            batch = read_batch(n, source, self._study, self.budget)
+            with progress("Choosing", sum(count for _, count in batch)) as advance:
+                new, why = self._choose(batch, held, columns, blocks, advance)
+        elif source is not None or held or columns or isinstance(n, Mapping):
+            raise InputError("A repeat has its run's source and design. Give only their number.")
+        else:
+            is_best = fold(repeat) == "best"
+            run = read_repeat(self.best()["run_id"] if is_best else repeat, self._study)
+            ((_, count),) = read_batch(n, run.source, self._study, self.budget, repeats=True)
+            new = self._repeat(run, count, blocks)
+            why = [f"It repeats run {run.run_id}."] * len(new)
+        asked = table(definition, new, self._study.asked_labels, results=False, pool=pool)
         if explain:
             asked = pd.concat([asked, self._insight.outlook(new).assign(why=why)], axis=1)
         return asked
 
-    def _suggest(self, *, source: str | None = None) -> list[Run]:
-        """`ask` for one run, with no table and no progress bar."""
+    def _repeat(self, run: Run, count: int, blocks: Mapping[str, Level]) -> list[Run]:
+        """Record as many of `count` replicates as the budget allows."""
+        study = self._study
+        first = study.replicate(run, len(study.runs) + 1, blocks)
+        if self.budget is not None and first.cost:
+            count = min(count, math.floor((self.budget - study.spent) / first.cost + 1e-9))
+        new = [replace(first, run_id=first.run_id + i) for i in range(count)]
+        self._study, self._last_decision = replace(study, runs=(*study.runs, *new)), None
+        return new
+
+    def _suggest(
+        self, *, source: str | None = None, blocks: Mapping[str, Level] | None = None
+    ) -> list[Run]:
+        """`ask` for one run in these blocks, with no table and no progress bar."""
         batch = read_batch(1, source, self._study, self.budget)
-        return self._choose(batch, {}, [], lambda: None)[0]
+        return self._choose(batch, {}, [], blocks or {}, lambda: None)[0]
 
     def _choose(
         self,
         batch: Sequence[tuple[str | None, int]],
         fixed: Mapping[int, Level],
         shared: Sequence[int],
+        blocks: Mapping[str, Level],
         advance: Callable[[], object],
     ) -> tuple[list[Run], list[str]]:
         """Record a batch as pending, and return its runs and the reason for each."""
@@ -209,7 +241,14 @@ class Campaign:
             held |= self._planner.shared_values(runs, self.budget, sources, held, shared)
         for name, count in batch:
             for _ in range(count):
-                decision = self._planner.decide(runs, self.budget, name, held, imposed=bool(fixed))
+                decision = self._planner.decide(
+                    runs,
+                    self.budget,
+                    name,
+                    held,
+                    imposed=bool(fixed),
+                    **{"labels": blocks} if blocks else {},
+                )
                 self._last_decision = decision
                 if decision.run is None:
                     break
@@ -224,7 +263,8 @@ class Campaign:
 
         Args:
             results: A DataFrame, a dict or a list of dicts. In place of a `source` column it may
-                have a column for each source, named like `lab` or `lab:yield`.
+                have a column for each source, named like `lab` or `lab:yield`. With a resumable
+                knob, a result may be a curve: a dict by the knob's value, or several rows.
             overwrite: Correct the runs on record that these rows are about.
             replicates: Add rows as further runs, even if they repeat or contradict runs on record.
         """
@@ -252,6 +292,7 @@ class Campaign:
         more_candidates: Table | None = None,
         id: str | None = None,
         top: int | EllipsisType | None = ...,
+        blocks: Sequence[str] | None = None,
         objective: str | Sequence[str] | None = None,
         direction: Direction | Sequence[Direction] | None = None,
         thresholds: Mapping[str, float] | None = None,
@@ -276,7 +317,9 @@ class Campaign:
         goals = revised_objectives(old, objective, direction, thresholds)
         top = old.top if isinstance(top, EllipsisType) else top
         given = {"constraints": constraints, "declared": outcomes, "target_source": target_source}
-        replaced = {k: v for k, v in (*given.items(), ("id", id)) if v is not None}
+        replaced = {
+            k: v for k, v in (*given.items(), ("id", id), ("blocks", blocks)) if v is not None
+        }
         new = revised(before, parameters, sources, retire, goals, top=top, **replaced)
         anew, more = (t if t is None else as_frame(t) for t in (candidates, more_candidates))
         new = widened(widened(new, anew), more)
@@ -293,15 +336,20 @@ class Campaign:
         self.budget = budget
         return said
 
-    def predict(self, points: Table, /, *, source: str | None = None) -> pd.DataFrame:
+    def predict(
+        self, points: Table, /, *, source: str | None = None, scatter: bool = False
+    ) -> pd.DataFrame:
         """What the target, or another source, would give at these points, noise excluded.
 
         Each outcome has `<outcome>_mean` and `_std`, and `_lower` and `_upper` for a 95% interval.
-        Once a run has failed, there is a `chance_of_failure` too.
+        Once a run has failed, there is a `chance_of_failure` too. With `scatter`, they are of parts
+        made to these designs, and `chance_feasible` is the share of those that meets the limits.
         """
         name = read_source(source, self._study.definition) or self._study.definition.target_source
         places = read_designs(points, self._study, name)
-        predicted = self._insight.predict_places(places, name)
+        predicted = self._insight.predict_places(
+            places, name, **{"scatter": True} if scatter else {}
+        )
         self._insight.warn_of_unknown()
         return predicted.set_index(points.index) if isinstance(points, pd.DataFrame) else predicted
 
@@ -328,8 +376,9 @@ class Campaign:
         return found.set_index(points.index) if isinstance(points, pd.DataFrame) else found
 
     def ranking(self, n: int = 20) -> pd.DataFrame:
-        """The `n` candidates of a pool that are likeliest to be among the `top` best, or the ten.
+        """The `n` designs that are likeliest to be among the `top` best, or the ten best.
 
+        They are a pool's candidates, or else the designs that were run on any source.
         Each has its id or its inputs, the columns of `predict`, `chance_top`, and whether the
         target has `measured` it.
         """
@@ -348,6 +397,12 @@ class Campaign:
     def suspects(self) -> pd.DataFrame:
         """Results that the other data contradict: `run_id`, `outcome`, `value` and `expected`."""
         return self._insight.suspects()
+
+    def block_offsets(self) -> pd.DataFrame:
+        """By `column`, `block` and `source`: its `offset`, `offset_lower` and `offset_upper`."""
+        from mfbo_uq.analysis.blocks import block_offsets
+
+        return block_offsets(self._insight)
 
     def importance(self, outcome: str | None = None) -> pd.DataFrame:
         """By parameter, its `share` of the variation at the target of `outcome` or the objective.
@@ -525,17 +580,6 @@ class Campaign:
         if last is None or last.planner is not self._planner or last.runs is not runs:
             last = self._analysed = Insight(self._planner, runs)
         return last
-
-    # The former names, until their users have moved.
-    planner, insight = _planner, _insight
-
-    @property
-    def last_decision(self) -> "Decision | None":
-        return self._last_decision
-
-    @property
-    def ledger(self) -> tuple[Run, ...]:
-        return self._study.runs
 
     def __repr__(self) -> str:
         definition = self._study.definition

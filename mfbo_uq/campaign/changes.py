@@ -42,8 +42,9 @@ def _facts(definition: Definition, budget: float | None) -> dict[str, str]:
             facts[f"rule {constraint.formula}"] = "every suggestion meets it"
             continue
         subject = f"limit on {wording.limited(constraint)}"
-        limits = wording.describe_limits(constraint.lower, constraint.upper)
+        limits = wording.describe_demand(constraint)
         facts[subject] = " and ".join(filter(None, [facts.get(subject), limits]))
+    facts |= {f"block {name}": "runs with one label share an offset" for name in definition.blocks}
     facts["target source"] = definition.target_source
     if definition.id is not None:
         facts["id column"] = definition.id

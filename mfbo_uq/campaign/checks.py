@@ -55,6 +55,12 @@ def _default_only(definition: Definition, runs: Sequence[Run]) -> Iterator[str]:
             yield f"an input that applies only sometimes, such as {p.name!r}"
         if getattr(p, "descriptors", None):
             yield f"descriptors of levels, such as those of {p.name!r}"
+        if getattr(p, "resumable", False):
+            yield f"a resumable knob, such as {p.name!r}"
+        if getattr(p, "scatter", None):
+            yield f"an input with scatter, such as {p.name!r}"
+    for name in definition.blocks:
+        yield f"blocks, such as {name!r}"
     for source in (source for source in definition.sources if source.ignores):
         yield f"a source that ignores an input, such as {source.name!r}"
     for outcome in definition.declared:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import click
@@ -25,6 +26,7 @@ from mfbo_uq.study.specs import (
     OutcomeConstraint,
     Parameter,
     Source,
+    fold,
 )
 
 
@@ -43,6 +45,7 @@ class Draft:
     constraints: list[Constraint] = field(default_factory=list)
     declared: dict[str, Outcome] = field(default_factory=dict)
     retired_levels: Mapping[str, Sequence[Level]] = field(default_factory=dict)
+    blocks: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, old: Definition) -> Self:
@@ -55,6 +58,7 @@ class Draft:
             list(old.constraints),
             {outcome.name: outcome for outcome in old.declared},
             old.retired,
+            list(old.blocks),
         )
 
     @property
@@ -73,6 +77,7 @@ class Draft:
             "direction": list(self.directions.values()),
             "thresholds": {n: value for n, value in self.thresholds.items() if value is not None},
             "constraints": self.constraints,
+            "blocks": self.blocks,
             "outcomes": [o for name, o in self.declared.items() if o != Outcome(name)],
         }
 
@@ -82,6 +87,14 @@ class Draft:
         self._edit_objectives(flags)
         for text, ends in flags["limit"].items():
             self._limit(cells.match(text, self.outcomes) or text, ends)
+        for text, chance in flags["chance"].items():
+            limits = [c for c in self.constraints if isinstance(c, OutcomeConstraint)]
+            name = known(text, [limit.name for limit in limits], "limit")
+            changed = {id(c): replace(c, chance=chance) for c in limits if c.name == name}
+            self.constraints = [changed.get(id(c), c) for c in self.constraints]
+        for text in flags["block"]:
+            others = [name for name in self.blocks if fold(name) != fold(text)]
+            self.blocks = [] if fold(text) == "none" else [*others, text]
         self.declared = {name: self.declared.get(name, Outcome(name)) for name in self.outcomes}
         for text, formula in flags["outcome_formula"].items():
             name = cells.match(text, self.outcomes) or text
@@ -97,6 +110,11 @@ class Draft:
         before = {**self.parameters, **inferred}
         names = [*before, *(name for name in flags["fill"] if not cells.match(name, list(before)))]
         changes = {n: {"when": getattr(self.parameters.get(n), "when", None)} for n in inferred}
+        resumable = {text: True for text in flags["resumable"] if fold(text) != "none"}
+        if len(resumable) < len(flags["resumable"]):
+            knobs = (n for n, p in self.parameters.items() if getattr(p, "resumable", False))
+            resumable = dict.fromkeys(knobs, False) | resumable
+        flags = Flags(flags, resumable=resumable)
         for flag in INPUT_FLAGS:
             for text, value in flags[flag].items():
                 for name in _inputs_meant(text, [*names, *(n for n in changes if n not in names)]):
@@ -146,7 +164,10 @@ class Draft:
         if ends is None and others == self.constraints:
             shown = " + ".join(subject) if is_sum else subject
             raise InputError(f"There is no limit on {shown} to remove.")
-        kind = LinearConstraint if is_sum else OutcomeConstraint
+        chances = (getattr(c, "chance", None) for c in self.constraints if c not in others)
+        kind = (
+            LinearConstraint if is_sum else partial(OutcomeConstraint, chance=next(chances, None))
+        )
         self.constraints = others + ([kind(subject, lower=ends[0], upper=ends[1])] if ends else [])
 
     def _edit_rules(self, flags: Flags) -> None:

@@ -33,6 +33,7 @@ def read_for(
 
     study = campaign._study
     expected = Expected.by(study.definition, study.runs)
+    are_runs = are_runs and study.definition.resumable is None  # Else a row may be a reading.
     if are_runs and study.pool is None:  # Known cheap values of candidates take no room.
         expected = replace(expected, runs="rows")
     elif are_runs and len(study.definition.sources) == 1:
@@ -79,6 +80,7 @@ def _count(text: str) -> int:
 @many("--batch SOURCE=N", "So many runs of a source; repeat it.", _count)
 @many("--fix fixed INPUT=VALUE", "Hold an input at this value in every run.", str, is_text=True)
 @many("--shared INPUT", "An input that takes one chosen value for the whole batch.")
+@click.option("--repeat", metavar="best|RUN_ID", help="Do this run again, -n times.")
 @click.option("--explain", is_flag=True, help="Add each run's predictions, and why it was chosen.")
 @click.option("--budget", type=float, help="First change the campaign's total budget to this.")
 @click.option(
@@ -174,7 +176,8 @@ def tell(path: Path, results: Path, no_check: bool, dialect: "Dialect", **flags:
 
     A blank result leaves its run pending, and rows with no run_id are outside data. Optional
     columns: status (failed, cancelled or excluded), cost (what the run really cost) and note.
-    In place of source, a table may have a column of results for each source.
+    In place of source, a table may have a column of results for each source. With a resumable
+    knob, several rows with one run_id are that run's curve.
     """
     from mfbo_uq.campaign import Campaign
 

@@ -34,6 +34,11 @@ _SHARED = (
     click.option("--maximize", is_flag=True, help="Higher is better, for a bare --objective."),
     many("--threshold OBJECTIVE=VALUE", "The worst value of any interest.", or_none(number)),
     many("--limit COLUMN=LOW:HIGH", "Limits on an outcome, as in heat=:80.", or_none(limits)),
+    many(
+        "--chance COLUMN=SHARE",
+        "The share of parts that must meet a limit; 0.95 by default.",
+        or_none(number),
+    ),
     many("--source NAME=COST", "A source, and the cost of one run.", float),
     click.option("--target", metavar="SOURCE", help="The source of truth."),
     many("--noise SOURCE=SD", "A source's known standard deviation.", or_none(number)),
@@ -49,6 +54,7 @@ _SHARED = (
     ),
     many("--range INPUT=LOW:HIGH", "The range of a numeric input.", options.span),
     many("--step INPUT=STEP", "The steps that an input is set in.", or_none(number)),
+    many("--scatter INPUT=SD", "How far what is made varies about what is drawn.", or_none(number)),
     many("--log INPUT", "An input to treat on a log scale."),
     many("--real INPUT", "An input that may take any number in its range."),
     many("--integer INPUT", "An input that takes only whole numbers."),
@@ -64,6 +70,8 @@ _SHARED = (
         number,
     ),
     many("--fidelity-sources INPUT=A,B", "The sources that have a knob, if not all.", texts),
+    many("--resumable INPUT", "A knob, such as epochs, along which a run can be carried on."),
+    many("--block COLUMN", "A label, such as a plate, by which runs share an offset."),
     many("--when INPUT=FORMULA", "An input that applies only if this holds.", _text, is_text=True),
     many("--source-ignores SOURCE=A,B", "Inputs that a source lacks.", _text, is_text=True),
     many(

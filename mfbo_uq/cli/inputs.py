@@ -21,8 +21,9 @@ from mfbo_uq.study.specs import (
 
 T = TypeVar("T")
 Change = Mapping[str, Any]  # By flag, its value for this input.
-RANGE_FLAGS = ("step", "real", "integer", "fidelity", "fidelity_sources")
-NUMERIC_FLAGS = ("range", "discrete", "log", "no_log", *RANGE_FLAGS)
+KNOB_FLAGS = ("fidelity", "fidelity_sources", "resumable")
+RANGE_FLAGS = ("step", "real", "integer", *KNOB_FLAGS)
+NUMERIC_FLAGS = ("range", "discrete", "log", "no_log", "scatter", *RANGE_FLAGS)
 CATEGORY_FLAGS = ("levels", "add_level", "retire_level", "level_descriptors")
 INPUT_FLAGS = (*NUMERIC_FLAGS, *CATEGORY_FLAGS, "when")
 
@@ -47,6 +48,8 @@ def parameter(
         p = _numeric(name, old if isinstance(old, Numeric | Observed) else None, change, sources)
     else:
         p = old
+    if change.get("scatter") is not None and not isinstance(p, Real):
+        raise InputError(f"Only a real input can have a scatter. For {name!r}, add --real.")
     return replace(p, when=change.get("when", getattr(old, "when", None)))
 
 
@@ -102,19 +105,23 @@ def _numeric(
     was_whole = isinstance(old, Integer) or getattr(old, "integer", False)
     # Whole numbers are often only what `init` saw in the data, so asking for a fraction lifts that.
     has_fraction = any(n % 1 for n in (low, high, change.get("step") or 0))
+    has_fraction |= isinstance(old, Observed) and change.get("scatter") is not None
     is_whole = "integer" in change or (was_whole and "real" not in change and not has_fraction)
-    if isinstance(old, Fidelity) or change.keys() & {"fidelity", "fidelity_sources"}:
-        target = change.get("fidelity", getattr(old, "target", None))
+    if isinstance(old, Fidelity) or change.keys() & KNOB_FLAGS:
+        resumable = change.get("resumable", getattr(old, "resumable", False))
+        target = change.get("fidelity", high if resumable else getattr(old, "target", None))
         if "step" in change or target is None:
             raise InputError(f"A knob such as {name!r} needs --fidelity, and takes no --step.")
         named = [known(s, list(sources), "source") for s in change.get("fidelity_sources", ())]
         having = named or getattr(old, "sources", None)
-        return Fidelity(name, low, high, target=target, log=log, integer=is_whole, sources=having)
+        kind = {"log": log, "integer": is_whole, "resumable": resumable}
+        return Fidelity(name, low, high, target=target, sources=having, **kind)
     step = getattr(old, "step", None)
     step = change.get("step", None if was_whole and step == 1 else step)
     if is_whole:
         return Integer(name, low, high, log=log, step=1 if step is None else step)
-    return Real(name, low, high, log=log, step=step)
+    scatter = change.get("scatter", getattr(old, "scatter", None))
+    return Real(name, low, high, log=log, step=step, scatter=scatter)
 
 
 def _ends(name: str, old: Numeric | Observed | None, change: Change, log: bool) -> Sequence[float]:

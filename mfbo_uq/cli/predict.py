@@ -1,6 +1,7 @@
 """`predict`, `trust` and `rank`."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,17 +24,19 @@ if TYPE_CHECKING:
 @options.campaign
 @click.argument("designs", type=options.FILE)
 @click.option("--source", help="Predict what this source would give, in place of the target.")
+@click.option("--scatter", is_flag=True, help="Predict the parts that are made to these designs.")
 @options.output
 @options.device
 @options.dialect
-def predict(path: Path, source: str | None, device: str, **files: Any) -> None:
+def predict(path: Path, source: str | None, scatter: bool, device: str, **files: Any) -> None:
     """Print a table of designs with each outcome's mean, standard deviation and 95% interval."""
     from mfbo_uq.campaign import Campaign
     from mfbo_uq.io.tables.frames import rounded
 
     campaign = Campaign.load(path, device=device)
     outcomes = campaign._study.definition.outcomes
-    _print_with(lambda t: rounded(campaign.predict(t, source=source), outcomes), campaign, **files)
+    predicted = partial(campaign.predict, source=source, scatter=scatter)
+    _print_with(lambda table: rounded(predicted(table), outcomes), campaign, **files)
 
 
 @click.command()
@@ -64,7 +67,7 @@ def trust(path: Path, outcome: str | None, device: str, **files: Any) -> None:
 @options.output
 @options.device
 def rank(path: Path, count: int, output: Path | None, device: str) -> None:
-    """Print the candidates that are likeliest to be among the pool's best, likeliest first."""
+    """Print the leading designs: a pool's candidates, or else those that were run."""
     from mfbo_uq.campaign import Campaign
     from mfbo_uq.cli.replacing import check_computed
     from mfbo_uq.io.tables.frames import rounded

@@ -108,6 +108,7 @@ def _covers(recorded: Run, told: Run) -> bool:
         told.outcomes.items() <= recorded.outcomes.items()
         and told.censored == recorded.censored
         and told.errors.items() <= recorded.errors.items()
+        and told.curve.items() <= recorded.curve.items()
         and told.labels.items() <= recorded.labels.items()
         and told.note in ("", recorded.note)
         and told.cost == recorded.cost

@@ -101,7 +101,8 @@ def run(
 
     In a command, {input} stands for a JSON file of the design, {run_id} for the run's number and
     {NAME} for a parameter's value. No shell sees them. The program starts in the run's own folder,
-    and the last line that it prints is the result: a number, or a JSON object.
+    and the last line that it prints is the result: a number, or a JSON object. With a resumable
+    knob, {continues} stands for the folder of the run that is carried on.
 
     After Ctrl-C or a crash, give the same command again to go on.
     """
@@ -156,7 +157,8 @@ def _commands(campaign: "Campaign", lines: Sequence[str]) -> "dict[str, Command]
     from mfbo_uq.study.specs import Categorical
 
     definition, commands = campaign._study.definition, {}
-    labels = campaign._study.pool.labels if campaign._study.pool else []
+    labels = campaign._study.asked_labels
+    resuming = [] if definition.resumable is None else ["continues"]
     names = [name for i, name in enumerate(definition.names) if i not in definition.descriptors]
     candidates = campaign._study.pool.candidates if campaign._study.pool else []
     texts: dict[str, Any] = {
@@ -173,7 +175,10 @@ def _commands(campaign: "Campaign", lines: Sequence[str]) -> "dict[str, Command]
         if source in commands:
             raise InputError(f"There are two commands for the source {source!r}.")
         commands[source] = Command(
-            line[len(source) + 1 :], [*names, *labels], texts, definition.optional
+            line[len(source) + 1 :],
+            [*names, *labels, *resuming],
+            texts,
+            [*definition.optional, *resuming],
         )
     for name in (s.name for s in definition.sources if s.queryable and s.name not in commands):
         raise InputError(f"The source {name!r} has no command. Add --command '{name}=PROGRAM'.")

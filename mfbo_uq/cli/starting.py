@@ -22,12 +22,13 @@ from mfbo_uq.io.importing.dataset import Dataset, Observed, columns_in, with_zer
 from mfbo_uq.io.importing.doubts import refuse_doubts
 from mfbo_uq.io.importing.factors import factors, read_level_descriptors, with_described_levels
 from mfbo_uq.io.importing.inference import Hints, Inferred, infer
-from mfbo_uq.io.importing.labels import ANOTHER_RESULT
+from mfbo_uq.io.importing.labels import ANOTHER_RESULT, is_block
 from mfbo_uq.io.sheets.expected import Expected
 from mfbo_uq.io.sheets.reading import Dialect, read_tables
 from mfbo_uq.io.sheets.text import decode
 from mfbo_uq.io.store.schema import Specification, validated
 from mfbo_uq.io.store.storage import read_bytes
+from mfbo_uq.io.tables.curves import EARLIER_ID
 from mfbo_uq.io.tables.rows import column_named
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
@@ -95,7 +96,11 @@ def _record(campaign: Campaign, file: Path, data: pd.DataFrame, *, is_pool: bool
     # Run ids in a new campaign's data are another campaign's, or the user's own.
     for name in (name for name in data.columns if fold(name) == "run_id"):
         is_count = list(map(cells.as_number, data[name])) == list(range(1, len(data) + 1))
-        data = data.drop(columns=name) if is_count else data.rename(columns={name: "earlier id"})
+        data = data.drop(columns=name) if is_count else data.rename(columns={name: EARLIER_ID})
+    if campaign._study.definition.resumable is not None:
+        data = data.rename(
+            columns={n: f"{n} ({EARLIER_ID})" for n in data if fold(n) == "continues"}
+        )
     tell_table(campaign, file, data)
 
 
@@ -121,7 +126,8 @@ def _from_spec(flags: Flags, dialect: Dialect) -> _Start:
         raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
     data = flags.get("data") or (path.parent / spec.data if spec.data else None)
     pool = flags.get("candidates") or (path.parent / spec.candidates if spec.candidates else None)
-    expected = replace(Expected.by(definition), runs="none" if pool else "rows")
+    are_runs = not pool and definition.resumable is None
+    expected = replace(Expected.by(definition), runs="rows" if are_runs else "none")
     return _Start(arguments, data, pool, read_tables(data, pool, expected, dialect))
 
 
@@ -135,6 +141,7 @@ def _from_tables(flags: Flags, dialect: Dialect) -> _Start:
     frames = read_tables(data, pool, _expected(draft, measured, flags), dialect, listing)
     hints = _hints(flags, list(draft.sources), frames)
     aside = [*draft.declared, *(o.error for o in draft.declared.values() if o.error)]
+    aside += ["continues"] * bool(flags["resumable"])
     tiers = [source for source in draft.sources if not column_named(source, hints.named)]
     tables = {
         file: Dataset(file, with_zeros(frame, flags["at_most"]), measured, aside, tiers)
@@ -146,6 +153,14 @@ def _from_tables(flags: Flags, dialect: Dialect) -> _Start:
         say(f"The rows of {data} that have no result are taken as the candidates.")
     if pool and not data and tables[pool].open.any() and tables[pool].has_plain_results:
         say(f"{pool} holds some results. To record them, give it as --data too.")
+    if data and data != pool and flags["method"] != "paper" and "none" not in flags["block"]:
+        draft.blocks += _blocks(tables[data], tables[pool] if pool else None, hints, draft.blocks)
+    headers = [name for table in tables.values() for name in table.inputs]
+    draft.blocks = [
+        column_named(name, list(dict.fromkeys(headers))) or name for name in draft.blocks
+    ]
+    if draft.blocks:
+        tables = {file: replace(t, aside=[*aside, *draft.blocks]) for file, t in tables.items()}
     if listing:
         found = _listed(Dataset(listing, frames[listing], measured, aside), hints, flags)
     elif pool:
@@ -159,6 +174,7 @@ def _from_tables(flags: Flags, dialect: Dialect) -> _Start:
     listed = [text for text, values in flags["discrete"].items() if values]
     stated = columns_in([*flags["range"], *flags["levels"], *listed], list(draft.parameters))
     labels = [f"{name}: a label, not an input ({why})" for name, why in found.labels.items()]
+    labels += [f"{name}: a block, so runs with one label share an offset" for name in draft.blocks]
     for table in tables.values():
         labels += [
             f"{n}: {y or 'the results'} of the source {s}" for n, (s, y) in table.tiers.items()
@@ -168,6 +184,14 @@ def _from_tables(flags: Flags, dialect: Dialect) -> _Start:
     return _Start(
         draft.arguments() | {"id": found.id}, data, pool, frames, labels, growing, results
     )
+
+
+def _blocks(data: Dataset, pool: Dataset | None, hints: Hints, given: Sequence[str]) -> list[str]:
+    """The results' columns of plates or batches, unless a flag or the pool has a use for them."""
+    texts = [*hints.named, *given, *(pool.inputs if pool else ())]
+    stated = columns_in(texts, data.inputs, strict=False)
+    found = [name for name in data.inputs if name not in stated and is_block(data, name)]
+    return found if len(found) < len(data.inputs) else []
 
 
 def _with_results(flags: Flags) -> Draft:
@@ -229,7 +253,7 @@ def _expected(draft: Draft, measured: list[str], flags: Flags) -> Expected:
         results=measured,
         sizes={name: [end for end in ends[name] if end] for name in measured} | flags["range"],
         # Rows with no result may turn out to be a pool.
-        runs="none" if flags["candidates"] or flags["id"] else "results",
+        runs="none" if flags["candidates"] or flags["id"] or flags["resumable"] else "results",
     ).with_sources(list(draft.sources), draft.target)
 
 
@@ -247,7 +271,7 @@ def _hints(flags: Flags, sources: list[str], frames: dict[Path, pd.DataFrame]) -
         categories=[name for flag in ("categorical", *CATEGORY_FLAGS) for name in flags[flag]],
         ignored=list(ignored.values()),
         optional=[*flags["when"], *filter(None, flags["source_ignores"].values())],
-        knobs=list(flags["fidelity"]),
+        knobs=[*flags["fidelity"], *flags["resumable"]],
         descriptors=flags["descriptors"],
         id=flags.get("id"),
     )

@@ -34,6 +34,12 @@ class Claim:
         new = RunFolder(self.root, run_id) if self.root else None
         return next(filter(RunFolder.is_uncollected, left), new)
 
+    def find(self, run_id: int) -> Path | None:
+        """The folder of a run that has ended, under whichever root it was done."""
+        roots = [*filter(None, [self.root]), *reversed(self.earlier)]
+        paths = [RunFolder(root, run_id).path for root in roots]
+        return next(filter(Path.is_dir, paths), paths[0]) if paths else None
+
 
 @contextmanager
 def claimed(path: PathLike, campaign: Campaign, root: Path | None = None) -> Iterator[Claim]:

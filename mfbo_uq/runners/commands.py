@@ -24,6 +24,7 @@ class Command:
         texts: The values that are known now, for the names whose values are text.
         optional: The inputs that may not apply. An argument such as `--rate={rate}` is then left
             out, and any other placeholder is empty, so that later arguments keep their places.
+            Any argument that holds `{continues}` is left out of a run that begins afresh.
     """
 
     def __init__(
@@ -60,6 +61,8 @@ class Command:
 
         absent = [f"{{{name}}}" for name in self._optional if name not in values]
         kept = (a for a in self._arguments if not ((m := _SETTING.fullmatch(a)) and m[1] in absent))
+        if "continues" in self._optional and "continues" not in values:
+            kept = (a for a in kept if "continues" not in self._slots(a))
         return [self.program, *(self._slot.sub(fill, argument) for argument in kept)]
 
     def _slots(self, argument: str) -> list[str]:

@@ -94,5 +94,5 @@ def read_result(line: str) -> float | str | dict[str, Any] | None:
         return float(re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", line))
     with suppress(ValueError, RecursionError):
         if isinstance(row := json.loads(line), dict):
-            return {k: str(v) if isinstance(v, list | dict) else v for k, v in row.items()}
+            return {k: str(v) if isinstance(v, list) else v for k, v in row.items()}
     return None

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,13 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "shape"):  # One number in an array or a tensor is that number.
         return value.item() if math.prod(value.shape) == 1 else str(value)
     return value if value is None or isinstance(value, str | numbers.Number) else str(value)
+
+
+def _cell(value: Any) -> Any:
+    """A dict stays one, as it may be a curve."""
+    if isinstance(value, Mapping):
+        return {_plain(setting): _plain(reading) for setting, reading in value.items()}
+    return _plain(value)
 
 
 def _is_from_submitit(error: BaseException) -> bool:
@@ -46,7 +53,7 @@ class Call:
         try:
             value = self.function(task.arguments)
             is_row = hasattr(value, "keys")
-            value = {k: _plain(v) for k, v in dict(value).items()} if is_row else _plain(value)
+            value = {k: _cell(v) for k, v in dict(value).items()} if is_row else _plain(value)
         except (Exception, SystemExit) as error:
             if _is_from_submitit(error):
                 raise

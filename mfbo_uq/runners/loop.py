@@ -32,7 +32,7 @@ from mfbo_uq.runners.workers import Workers
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.runs import Run, front, is_target_run
-from mfbo_uq.study.specs import finite, whole
+from mfbo_uq.study.specs import Level, finite, whole
 from mfbo_uq.study.study import Study
 
 _UNBOUNDED_PATIENCE = 50  # With no budget and no pool, something has to end the loop.
@@ -63,6 +63,8 @@ def optimize(
         functions: For each queryable source, a function from a dict of parameters to the
             objective, or to a dict of outcomes that may also have `cost`, `note` and
             `status="failed"`. An exception or a value that is not finite makes a failed run.
+            With a resumable knob, its dict also has `run_id` and, if it carries a run on,
+            `continues`, and an outcome may be a curve.
         executor: Anything whose `submit` returns jobs with `done`, `result` and `cancel`.
         max_pending: How many runs to keep in flight.
         patience: Stop after this many steps that did not change the best or the front, and then
@@ -101,6 +103,7 @@ def optimize(
         timeout=timeout,
         retries=whole(retries, 0, "retries"),
         by_time=cost == "seconds",
+        blocks=campaign._study.new_blocks(),
     )
     with ExitStack() as stack:
         if checkpoint is not None and not isinstance(checkpoint, Claim):
@@ -187,6 +190,7 @@ class _Loop:
     timeout: float | None
     retries: int
     by_time: bool
+    blocks: Mapping[str, Level]  # All the runs of one loop are one block.
     checkpoint: Claim | None = None
     streaks: Streaks = field(default_factory=Streaks)
     pace: _Pace = field(default_factory=_Pace)
@@ -302,7 +306,7 @@ class _Loop:
         campaign, worked = self.campaign, last_success(self.study, source)
         if worked and (campaign.budget is None or campaign.spent + worked.cost <= campaign.budget):
             with self._shared():
-                control = results.repeat(campaign, worked)
+                control = results.repeat(campaign, worked, self.blocks)
             self.streaks.controls[source] = control.run_id
             self.workers.add(self._task(control), first=True)
         elif any(task.source == source for task in self.workers.waiting):
@@ -344,7 +348,7 @@ class _Loop:
         began = time.perf_counter()
         with self._shared():
             source = self.study.definition.target_source if confirm else None
-            run = next(iter(self.campaign._suggest(source=source)), None)
+            run = next(iter(self.campaign._suggest(source=source, blocks=self.blocks)), None)
         self.pace.asks.append(time.perf_counter() - began)
         if run is None:
             self.refusal = self._why_none()
@@ -368,7 +372,8 @@ class _Loop:
     def _task(self, run: Run) -> RunTask:
         arguments, runner = results.arguments(self.campaign, run), self.runners[run.source]
         folder = self.checkpoint.folder(run.run_id) if self.checkpoint else None
-        return RunTask(run.run_id, run.source, arguments, runner, self.timeout, folder)
+        earlier = self.checkpoint.find(run.continues) if self.checkpoint and run.continues else None
+        return RunTask(run.run_id, run.source, arguments, runner, self.timeout, folder, earlier)
 
     @contextmanager
     def _shared(self) -> Iterator[None]:

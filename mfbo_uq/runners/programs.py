@@ -20,6 +20,7 @@ class Program:
         folder, order = task.folder, _order(task)
         assert folder is not None
         values = {**order["input"], "input": folder.input, "run_id": task.run_id}
+        values |= {"continues": task.earlier} if task.earlier else {}
         place = {"root": str(folder.path.parent), "command": self._command.filled(values)}
         reply = _ask_supervisor(order | place)
         if "refused" in reply:

@@ -1,32 +1,38 @@
 """What a run gave, told to the campaign."""
 
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import DataWarning, InputError, RowError
 from mfbo_uq.io.tables.parser import stated_status
+from mfbo_uq.io.tables.rows import column_named
 from mfbo_uq.runners.tasks import Arguments, RunResult, RunTask
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import inputs
 from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import fold
+from mfbo_uq.study.specs import Level, fold
 
 _NOTE_LENGTH = 500
 
 
 def arguments(campaign: Campaign, run: Run) -> Arguments:
     found = Arguments(inputs(campaign._study.definition, campaign._study.pool, run))
+    if campaign._study.definition.resumable is not None:
+        found["run_id"] = run.run_id
+        found |= {} if run.continues is None else {"continues": run.continues}
     found.labels = dict(run.labels)
     return found
 
 
-def repeat(campaign: Campaign, run: Run) -> Run:
+def repeat(campaign: Campaign, run: Run, blocks: Mapping[str, Level]) -> Run:
     """A new pending run of the same design on the same source."""
     facts = {"source": run.source, "status": "pending", "note": f"Repeats run {run.run_id}."}
-    campaign.tell({**run.labels, **arguments(campaign, run), **facts})
+    design = inputs(campaign._study.definition, campaign._study.pool, run)
+    campaign.tell({**run.labels, **blocks, **design, **facts})
     return campaign._study.runs[-1]
 
 
@@ -61,17 +67,25 @@ def record(campaign: Campaign, task: RunTask, result: RunResult, *, by_time: boo
 
 
 def _row(definition: Definition, value: Any) -> dict[str, Any]:
-    if not isinstance(value, dict):
+    takes_curves = definition.resumable is not None
+    is_curve = takes_curves and isinstance(value, dict) and None not in map(cells.as_number, value)
+    if is_curve or not isinstance(value, dict):
         if len(names := definition.sought) > 1:
             raise InputError(f"With several objectives, give each by name: {cells.listing(names)}.")
         value = {names[0]: value}
+    curves = [n for n in value if takes_curves and column_named(n, definition.measured)]
+    value = {k: str(v) if isinstance(v, dict) and k not in curves else v for k, v in value.items()}
     if _says_failed(definition, value):
-        kept = {name: cell for name, cell in value.items() if name not in definition.outcomes}
+        kept = {k: v for k, v in value.items() if k not in definition.outcomes or _is_curve(v)}
         return {"note": "Its status was failed.", **kept, "status": "failed"}
     for name in definition.measured:
         if value.get(name) is not None and cells.is_missing(value[name]):
             raise InputError(f"Its {name} is not a number.")
     return {**value, "status": "completed"}
+
+
+def _is_curve(cell: Any) -> bool:
+    return isinstance(cell, dict) and bool(cell)
 
 
 def _says_failed(definition: Definition, value: dict[str, Any]) -> bool:

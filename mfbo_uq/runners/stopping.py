@@ -80,7 +80,8 @@ class ToleranceRule:
 
 
 def last_success(study: Study, source: str) -> Run | None:
-    runs = reversed(study.runs)
+    """Only a run that began afresh can be repeated as it was."""
+    runs = (run for run in reversed(study.runs) if run.continues is None)
     return next((run for run in runs if run.source == source and run.status == "completed"), None)
 
 

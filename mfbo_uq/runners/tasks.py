@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from mfbo_uq.runners.folders import RunFolder
@@ -28,7 +29,8 @@ class Arguments(dict[str, Any]):
 class RunTask:
     """One attempt at a run. A worker calls `runner` with it.
 
-    `seconds` is what the attempts before it took. Only a program's run has a `folder`.
+    `seconds` is what the attempts before it took. Only a program's run has a `folder`, and
+    `earlier` is that of the run which it carries on.
     """
 
     run_id: int
@@ -37,6 +39,7 @@ class RunTask:
     runner: "Runner"
     timeout: float | None = None
     folder: RunFolder | None = None
+    earlier: Path | None = None
     attempt: int = 1
     seconds: float = 0.0
 

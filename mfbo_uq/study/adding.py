@@ -8,6 +8,7 @@ import numpy as np
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.study import cells
+from mfbo_uq.study.chains import trimmed
 from mfbo_uq.study.correcting import CURES, check_results, corrected, doubt_inputs
 from mfbo_uq.study.locating import locate
 from mfbo_uq.study.matching import Matcher, Pairing, same_labels
@@ -100,12 +101,14 @@ class _Pending:
     def twin(self, row: Row, run: Run) -> Run | None:
         """One with the row's labels comes first. A knob that it leaves out may be at any value."""
         waiting = self._runs.get(self._key(run), []) if self._runs else []
-        knobs = [(i, float(row.inputs[i])) for i in self._definition.knobs if i in row.inputs]
+        free = None if row.curve is None else self._definition.resumable  # It may stop short.
+        knobs = [(i, float(v)) for i, v in row.inputs.items() if i in self._definition.knobs]
         fitting = [
             other
             for other in waiting
             if all(
-                other.design[i] is None or cells.is_rounding(v, other.design[i]) for i, v in knobs
+                i == free or other.design[i] is None or cells.is_rounding(v, other.design[i])
+                for i, v in knobs
             )
         ]
         return next((r for r in fitting if same_labels(run, r)), fitting[0] if fitting else None)
@@ -131,7 +134,10 @@ def _new_run(study: "Study", row: Row) -> Run:
         errors={k: v for k, v in row.errors.items() if k in row.outcomes},
         cost=row.cost or 0.0,
         note=row.note,
+        continues=row.continues,
+        curve=row.curve or {},
     )
+    run = trimmed(definition, study.runs, run)
     return replace(run, cost=study.price(run)) if row.cost is None else run
 
 

@@ -40,6 +40,7 @@ def carried(
     old, runs = study.definition, []
     if _shape(old) == _shape(new):
         return list(study.runs)
+    _check_curves(study, new)
     arrivals = [name for name in new.columns if name not in old.columns]
     promoted = {name: cells.match(name, study.labels) for name in arrivals}
     taken = {*new.names, *new.measured, *new.error_columns.values()}
@@ -50,6 +51,7 @@ def carried(
         except InputError as error:
             raise InputError(f"Run {run.run_id} does not fit the revision: {error}.") from None
         unused = {*new.formulas, *(n for n, v in zip(new.names, design, strict=True) if v is None)}
+        unused |= set(new.reserved) - set(old.reserved)
         labels = {
             as_told(k) if k in unused else k: v
             for k, v in facts.items()
@@ -57,6 +59,24 @@ def carried(
         }
         runs.append(replace(run, design=design, labels=labels, **results))
     return runs
+
+
+def _check_curves(study: "Study", new: Definition) -> None:
+    before, after = (
+        [p.name for p in d.knobs.values() if p.resumable] for d in (study.definition, new)
+    )
+    for run in (run for run in study.runs if run.curve or run.continues is not None):
+        if before != after:
+            raise InputError(
+                f"{before[0]!r} must stay the resumable knob, as run {run.run_id} has a curve "
+                "along it, or carries a run on."
+            )
+        for name in (name for name in new.measured if name in run.curve):
+            try:
+                for _, value in run.curve[name]:
+                    new.outcome(name).check(value)
+            except InputError as error:
+                raise InputError(f"Run {run.run_id} does not fit the revision: {error}.") from None
 
 
 def _facts(

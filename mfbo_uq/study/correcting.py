@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.study import cells
+from mfbo_uq.study.chains import trimmed
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.labels import same_label
 from mfbo_uq.study.locating import relocate
@@ -69,7 +70,8 @@ def _replicate(study: "Study", run: Run, row: Row) -> Row:
     design, labels = relocate(study, row, run, settled=True)
     kept = {*row.labels, *(study.pool.labels if study.pool else ())}
     inputs = {i: value for i, value in enumerate(design) if value is not None}
-    return replace(row, inputs=inputs, labels={k: v for k, v in labels.items() if k in kept})
+    labels = {k: v for k, v in labels.items() if k in kept}
+    return replace(row, inputs=inputs, labels=labels, continues=None)
 
 
 def _refuse_foreign(study: "Study", told: Sequence[Run]) -> None:
@@ -108,7 +110,7 @@ def corrected(study: "Study", old: Run, row: Row, *, overwrite: bool) -> Run:
     """The run after the row. Only with `overwrite` may a run that has ended change its facts."""
     definition, source = study.definition, row.source or old.source
     settled = old.status != "pending" and not overwrite
-    design, labels = relocate(study, row, old, settled=settled)
+    design, labels = relocate(study, row, old, settled=settled or old.continues is not None)
     design = definition.blanked(design, source)
     if source == old.source and design == definition.blanked(old.design, source):
         design = old.design
@@ -118,6 +120,7 @@ def corrected(study: "Study", old: Run, row: Row, *, overwrite: bool) -> Run:
         check_results(study, row)
     new = _with_results(definition, old, row, overwrite=overwrite)
     new = replace(new, source=source, design=design, labels=labels, note=row.note or old.note)
+    new = trimmed(definition, study.runs, new)
     new = replace(new, cost=_cost(study, old, new, row.cost))
     if settled:
         _refuse_conflict(study, old, new, row)
@@ -151,7 +154,7 @@ def doubt_inputs(definition: Definition, row: Row, design: Design, *, ranges: bo
 
 
 def _with_results(definition: Definition, old: Run, row: Row, *, overwrite: bool) -> Run:
-    def merged(kept: Mapping[str, float], told: Mapping[str, float]) -> dict[str, float]:
+    def merged(kept: Mapping[Any, float], told: Mapping[Any, float]) -> dict[Any, float]:
         """A number that a spreadsheet has merely shortened keeps its digits."""
         same = {k for k in kept.keys() & told.keys() if cells.same_number(told[k], kept[k])}
         return dict(kept) | {k: v for k, v in told.items() if overwrite or k not in same}
@@ -168,10 +171,19 @@ def _with_results(definition: Definition, old: Run, row: Row, *, overwrite: bool
     stays_out = old.status == "excluded" and old.outcomes and not (changed or row.status)
     if status is None or stays_out or (status == "pending" and not overwrite):
         status = old.status
+    curve = {} if overwrite and row.curve is not None else dict(old.curve)
+    for name, pairs in (row.curve or {}).items():
+        kept, told = dict(curve.get(name, ())), dict(pairs)
+        curve[name] = tuple(merged(kept, told).items())
+    if row.curve is not None and overwrite:  # The old result may be of another setting.
+        outcomes = {k: v for k, v in outcomes.items() if k in row.outcomes or k not in row.columns}
+        censored = {k: v for k, v in censored.items() if k in outcomes}
     if status == "pending" != old.status:
-        outcomes, censored = dict(row.outcomes), dict(row.censored)
+        outcomes, censored, curve = dict(row.outcomes), dict(row.censored), {}
     errors = {k: v for k, v in errors.items() if k in outcomes}
-    return replace(old, status=status, outcomes=outcomes, censored=censored, errors=errors)
+    return replace(
+        old, status=status, outcomes=outcomes, censored=censored, errors=errors, curve=curve
+    )
 
 
 def _cost(study: "Study", old: Run, new: Run, told: float | None) -> float:
@@ -221,6 +233,9 @@ def _refuse_conflict(study: "Study", old: Run, new: Run, row: Row) -> None:
     facts += zip(definition.names, old.design, new.design, strict=True)
     facts += [(name, old.written(name), new.written(name)) for name in old.outcomes]
     facts += [(definition.error_columns[k], v, new.errors.get(k)) for k, v in old.errors.items()]
+    for name, pairs in old.curve.items():
+        readings = dict(new.curve.get(name, ()))
+        facts += [(name, value, readings.get(setting, value)) for setting, value in pairs]
     if _is_stated(study, old):
         facts.append(("cost", old.cost, new.cost))
     for column, before, after in facts:

@@ -1,6 +1,7 @@
 """Which design, and which candidate, a row stands for."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from mfbo_uq.study import cells
@@ -18,10 +19,24 @@ Location = tuple[Design, Mapping[str, Level]]  # A design and its labels.
 
 def locate(study: "Study", row: Row) -> Location:
     """For a row that names no run."""
+    if row.continues is not None:
+        before = study.runs[row.continues - 1]
+        before = replace(
+            before, design=_finished(study, before), labels=study.listed_labels(before)
+        )
+        return relocate(study, row, before, settled=True)
     if (index := _named(study, row)) is None or study.pool is None:
         return _in_pool(study, row, row.design(study.definition), row.labels, None)
     design = _as_run(study, row, study.pool.candidates[index].design, exact=True)
     return _in_pool(study, row, design, row.labels, index)
+
+
+def _finished(study: "Study", run: Run) -> Design:
+    """The run's design with the resumable knob at its target, as a row that leaves it out."""
+    knobs = study.definition.knobs
+    return tuple(
+        knobs[i].target if i == study.definition.resumable else v for i, v in enumerate(run.design)
+    )
 
 
 def relocate(study: "Study", row: Row, old: Run, *, settled: bool) -> Location:
@@ -80,8 +95,12 @@ def _as_run(study: "Study", row: Row, base: Design, *, exact: bool) -> Design:
     told, lacked = list(row.design(definition, base)), definition.lacked(row.source)
     for i, (p, a, b) in enumerate(zip(definition.parameters, told, base, strict=True)):
         are_reals = isinstance(p, Real | Fidelity) and None not in (a, b)
-        if a == b or i in lacked or (are_reals and _is_slight(p, a, b)):
+        if i == definition.resumable and row.curve is not None and i not in lacked:
+            base = (*base[:i], a, *base[i + 1 :])  # A curve ends where its last reading is.
+        elif a == b or i in lacked or (are_reals and _is_slight(p, a, b)):
             told[i] = b
+        elif i == definition.resumable and not (are_reals and cells.is_rounding(a, b)):
+            base = (*base[:i], a, *base[i + 1 :])  # To stop short is to keep the design.
         elif not (are_reals and cells.is_rounding(a, b)):
             only_rounded = False
     design = tuple(told)

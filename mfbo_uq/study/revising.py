@@ -63,6 +63,12 @@ def revised(
         inferred=[name for name in unchanged if name in old.inferred],
         **{"declared": declared, **replaced, "constraints": constraints},
     )
+    # A block takes the spelling of the label that it was so far.
+    blocks = tuple(cells.match(name, study.labels) or name for name in new.blocks)
+    if (old.resumable is None) != (new.resumable is None):  # Part runs are priced in another way.
+        new = replace(new, priced_from=dict.fromkeys(sorted(used), len(study.runs) + 1))
+    if blocks != new.blocks:
+        new = replace(new, blocks=blocks)
     if given or sources:
         new.check_magnitudes()
     refuse_slips(new, old)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from mfbo_uq.errors import DataWarning, RowError
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.specs import Categorical, Design, Fidelity, Level, Numeric, Parameter
+from mfbo_uq.study.specs import Categorical, Curve, Design, Fidelity, Level, Numeric, Parameter
 
 
 @dataclass(slots=True)
@@ -41,6 +41,7 @@ class Row(Line):
     Attributes:
         inputs: By the parameter's place in a design, the values that are filled in.
         labels: Any other columns, and the candidate's id.
+        curve: By outcome, the readings before this one, if the row is the end of a curve.
         is_alone: Whether it was told as one dict, and so is no part of a sheet.
         doubts: What to warn of, once the whole table has been accepted.
     """
@@ -55,6 +56,8 @@ class Row(Line):
     errors: Mapping[str, float] = field(default_factory=dict)
     cost: float | None = None
     note: str = ""
+    continues: int | None = None
+    curve: Mapping[str, Curve] | None = None
     is_alone: bool = False
     doubts: list[str] = field(default_factory=list)
 

@@ -10,6 +10,7 @@ from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.specs import (
     Categorical,
+    Curve,
     Design,
     Discrete,
     InputConstraint,
@@ -21,7 +22,6 @@ from mfbo_uq.study.specs import (
 
 STATUSES = cells.STATUSES
 ENDED = ("completed", "failed", "excluded")  # The run was carried out.
-Curve = tuple[tuple[float, float], ...]
 _NONE: Mapping[str, float] = MappingProxyType({})
 
 

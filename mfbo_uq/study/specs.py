@@ -15,6 +15,7 @@ from mfbo_uq.study.formula import Formula
 
 Level = str | int | float | bool
 Design = tuple[Any, ...]  # A `Level` for each parameter, or None if it does not apply.
+Curve = tuple[tuple[float, float], ...]  # Readings as (setting of a knob, value), ascending.
 MAX_PARAMETERS = 500
 MAX_SOURCES = 50
 MAX_LEVELS = 1000
@@ -539,9 +540,7 @@ class OutcomeConstraint(_Limits):
         if self.chance is not None:
             what = f"The chance for the limit on {self.name!r}"
             if not 0 < finite(self.chance, what) < 1:
-                raise InputError(
-                    f"{what} must lie between 0 and 1, like 0.99, not {self.chance:g}."
-                )
+                raise InputError(f"{what} must lie between 0 and 1, not {self.chance:g}.")
             _store(self, chance=float(self.chance))
 
     @property

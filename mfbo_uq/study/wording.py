@@ -14,6 +14,7 @@ from mfbo_uq.study.specs import (
     Outcome,
     OutcomeConstraint,
     Parameter,
+    Real,
     Source,
 )
 
@@ -30,12 +31,14 @@ def describe_parameter(p: Parameter) -> str:
     span = f"{p.low:.12g} to {p.high:.12g}{scale}"
     if isinstance(p, Fidelity):
         of = f" of {cells.listing(p.sources)}" if p.sources else ""
-        return f"{'whole-numbered ' * p.integer}fidelity knob{of}, {span}, target {p.target:.12g}"
+        kind = f"{'whole-numbered ' * p.integer}fidelity knob{of}"
+        return f"{kind}, {span}, target {p.target:.12g}{', resumable' * p.resumable}"
     is_whole = isinstance(p, Integer)
     if is_whole and (p.low, p.high) == (0, 1):
         return "a switch, 0 or 1"
     steps = f", in steps of {p.step:.12g}" if p.step and (p.step != 1 or not is_whole) else ""
-    return f"{'integer' if is_whole else 'real'}, {span}{steps}"
+    scatter = f", scatter {p.scatter:.12g}" if isinstance(p, Real) and p.scatter else ""
+    return f"{'integer' if is_whole else 'real'}, {span}{steps}{scatter}"
 
 
 def describe_limits(lower: float | None, upper: float | None) -> str:
@@ -49,7 +52,16 @@ def describe_constraint(constraint: Constraint) -> str:
     """Such as "heat is at most 80"."""
     if isinstance(constraint, InputConstraint):
         return constraint.formula
-    return f"{limited(constraint)} is {describe_limits(constraint.lower, constraint.upper)}"
+    return f"{limited(constraint)} is {describe_demand(constraint)}"
+
+
+def describe_demand(
+    constraint: LinearConstraint | OutcomeConstraint | CardinalityConstraint,
+) -> str:
+    """Such as "at most 160, for 99% of the parts"."""
+    chance = getattr(constraint, "chance", None)
+    share = f", for {100 * chance:.12g}% of the parts" if chance else ""
+    return describe_limits(constraint.lower, constraint.upper) + share
 
 
 def limited(constraint: LinearConstraint | OutcomeConstraint | CardinalityConstraint) -> str:

@@ -191,3 +191,12 @@ def test_a_file_of_format_4_keeps_its_units_and_an_older_one_has_none():
     assert reloaded(campaign)._study.definition.units == {"time": ("min", 1), "yield": ("%", 1)}
     assert campaign.runs["yield"].tolist() == [12, 48, 71]
     assert Campaign.load(FORMAT_2)._study.definition.units == {}
+
+
+def test_a_file_of_format_4_keeps_its_curves_blocks_and_scatter():
+    campaign = reloaded(Campaign.load(FORMAT_2.with_name("format_4.json")))
+    definition = campaign._study.definition
+    assert (definition.blocks, definition.scatter) == (("plate",), {2: 0.05})
+    assert definition.limits[0].share == 0.99
+    assert campaign.runs["continues"].dropna().to_dict() == {2: 2}
+    assert campaign.curves["yield"].tolist() == [12, 30, 48, 71]

@@ -23,6 +23,7 @@ _ID = re.compile(
     rf"|({_THING}|{_STAGE}|{_VESSEL}|lot) (no|nr|num|number|name|code|label|index|order|#)"
 )
 _COUNTER = re.compile(rf"{_THING}|lot|name|number")
+_BLOCK = re.compile(r"(plate|batch|block|lot)( (id|no|nr|num|number|name|code|barcode|#))?")
 _DATE = re.compile(
     r"(.* )?(date|datum|fecha|datetime|timestamp|time stamp)( (time|of .*|\w+ed|\(.*))?"
 )
@@ -65,6 +66,24 @@ def why_no_input(table: Dataset, column: str) -> str:
     if not is_numeric and len(set(values)) >= ROWS_TO_TELL and not table.repeats(column):
         return "no value repeats"
     return ""
+
+
+def is_block(table: Dataset, column: str) -> bool:
+    """Whether a column names the plates or batches that several runs share.
+
+    A plate may also be a material or a thickness, and a batch an amount, such as 32 or 64.
+    """
+    values = table.filled(column).tolist()
+    if not (header := _BLOCK.fullmatch(words(column))) or len(set(values)) == len(values):
+        return False
+    if header[2]:
+        return True
+    if not table.is_numeric(column):
+        return all(re.fullmatch(r".*\d.*|(.*[ _-])?[A-Z]+", str(value)) for value in values)
+    numbers = sorted({as_number(value) or 0 for value in values})
+    is_count = all(b - a == 1 for a, b in pairwise(numbers)) and numbers[0] <= 1
+    is_id = header[1] in ("plate", "lot") or is_count or why_no_input(table, column) == "an id"
+    return is_id and not any(number % 1 for number in numbers)
 
 
 def _bookkeeping(name: str, values: Sequence[Any], results: Sequence[str], first: bool) -> str:

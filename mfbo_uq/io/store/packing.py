@@ -19,7 +19,7 @@ from mfbo_uq.study.runs import Run
 from mfbo_uq.study.specs import Descriptors, Design, Level, Numeric
 
 _DTYPES = {"bits": "u1", "uint8": "u1", "float32": "<f4", "float64": "<f8"}
-_LEAST_BLOCK = 100  # Fewer runs are worth a line each, which people can read.
+_LEAST_PACKED = 100  # Fewer runs are worth a line each, which people can read.
 
 
 class Strict(BaseModel):
@@ -149,7 +149,7 @@ def columns_of(pool: Pool) -> dict[str, Any]:
     return columns
 
 
-class Block(Strict):
+class KnownValues(Strict):
     """Completed outside runs of one source and cost, from `run_id` on, each of one candidate."""
 
     run_id: int
@@ -179,8 +179,8 @@ class Block(Strict):
             )
 
 
-def in_blocks(runs: Sequence[Run], pool: Pool) -> Iterator[Run | dict[str, Any]]:
-    """The runs in order, with long stretches of known values as one `Block`'s entry each."""
+def packed_runs(runs: Sequence[Run], pool: Pool) -> Iterator[Run | dict[str, Any]]:
+    """The runs in order, with long stretches of known values as one entry each."""
 
     def kind(pair: tuple[Run, int]) -> object:
         run, index = pair
@@ -194,7 +194,7 @@ def in_blocks(runs: Sequence[Run], pool: Pool) -> Iterator[Run | dict[str, Any]]
 
     for key, group in groupby(zip(runs, pool.identities_of(runs).tolist(), strict=True), kind):
         stretch, indices = zip(*group, strict=True)
-        if key is None or len(stretch) < _LEAST_BLOCK:
+        if key is None or len(stretch) < _LEAST_PACKED:
             yield from stretch
             continue
         first = stretch[0]

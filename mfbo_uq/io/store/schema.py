@@ -7,6 +7,7 @@ from pydantic import BaseModel, Discriminator, Field, Tag, ValidationError
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.store import entries, packing
+from mfbo_uq.study.chains import check_chains
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import read_objectives
 from mfbo_uq.study.pool import Candidate, Pool
@@ -56,11 +57,11 @@ class _Run(_Strict):
     labels: dict[str, Level] = {}
     note: str = ""
     continues: int | None = None
-    curve: dict[str, list[Annotated[list[float], Field(min_length=2, max_length=2)]]] = {}
+    curve: dict[str, list[Annotated[list[int | float], Field(min_length=2, max_length=2)]]] = {}
 
 
 _Runs = Annotated[
-    Annotated[_Run, Tag(_ONE)] | Annotated[packing.Block, Tag(_MANY)],
+    Annotated[_Run, Tag(_ONE)] | Annotated[packing.KnownValues, Tag(_MANY)],
     Discriminator(lambda item: _MANY if isinstance(item, dict) and "candidates" in item else _ONE),
 ]
 _Candidates = Annotated[
@@ -148,11 +149,11 @@ class Document(Settings):
         for entry in self.runs:
             if entry.run_id != len(runs) + 1:
                 raise InputError(f"run {len(runs) + 1} is missing or out of order")
-            if isinstance(entry, packing.Block):
+            if isinstance(entry, packing.KnownValues):
                 runs += entry.runs(pool)
                 continue
-            curve = {name: tuple(map(tuple, pairs)) for name, pairs in entry.curve.items()}
-            read = {"design": _design(entry, definition, pool), "curve": curve}
+            curve = {k: tuple(sorted((s, v) for s, v in pairs)) for k, pairs in entry.curve.items()}
+            read: dict[str, Any] = {"design": _design(entry, definition, pool), "curve": curve}
             runs.append(Run(**dict(entry) | read))
             is_bare = entry.status == "completed" and definition.objective not in entry.outcomes
             if is_bare and self.format == 1:
@@ -160,6 +161,7 @@ class Document(Settings):
             if not {*entry.censored, *entry.errors} <= entry.outcomes.keys():
                 raise InputError(f"run {len(runs)} has a bound or an error without its result")
         packing.check_blanks(definition, runs)
+        check_chains(definition, runs)
         return runs
 
 
@@ -217,7 +219,7 @@ def document(study: Study, memory: Memory, **settings: Any) -> dict[str, Any]:
         "inferred": list(definition.inferred),
         "units": {name: {"unit": u, "scale": s} for name, (u, s) in definition.units.items()},
     }
-    listed = study.runs if pool is None else packing.in_blocks(study.runs, pool)
+    listed = study.runs if pool is None else packing.packed_runs(study.runs, pool)
     return {
         "format": FORMAT,
         "objective": definition.objective_names if len(goals) > 1 else goals[0].name,

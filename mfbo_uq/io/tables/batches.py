@@ -10,6 +10,7 @@ from mfbo_uq.io.tables.limits import MAX_RUNS, room
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
+from mfbo_uq.study.runs import Run
 from mfbo_uq.study.specs import Categorical, Descriptors, Discrete, Level, Numeric, as_tuple, whole
 from mfbo_uq.study.study import Study
 
@@ -24,7 +25,7 @@ def read_source(name: Any, definition: Definition) -> str | None:
 
 
 def read_batch(
-    n: Any, source: Any, study: Study, budget: float | None
+    n: Any, source: Any, study: Study, budget: float | None, *, repeats: bool = False
 ) -> list[tuple[str | None, int]]:
     """How many runs to ask of which source. A source of None is the planner's to choose."""
     if isinstance(n, Mapping) and source is not None:
@@ -37,7 +38,9 @@ def read_batch(
         count = whole(count, 0, f"The number of runs of {name!r}" if count is not n else "n")
         batch.append((name, count))
     if (wanted := sum(count for _, count in batch)) > LONG_BATCH:
-        _check_size(min(wanted, _designs(definition, study.pool)), study, budget)
+        _check_size(
+            wanted if repeats else min(wanted, _designs(definition, study.pool)), study, budget
+        )
     for i, (name, count) in enumerate(batch):
         batch[i] = name, min(count, left)
         left -= batch[i][1]
@@ -74,6 +77,16 @@ def _designs(definition: Definition, pool: Pool | None) -> float:
         elif isinstance(p, Numeric):
             count *= (p.high - p.low) / p.step + 1 if p.step else math.inf
     return count
+
+
+def read_repeat(run_id: Any, study: Study) -> Run:
+    number = cells.as_number(run_id)
+    if number is None or number % 1 or not 1 <= number <= len(study.runs):
+        raise InputError(
+            f"There is no run {cells.shown(run_id)} to repeat. Give 'best' or the run_id of one "
+            f"of this campaign's {len(study.runs)} runs."
+        )
+    return study.runs[int(number) - 1]
 
 
 def read_fixed(fixed: Any, definition: Definition) -> dict[int, Level]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mfbo_uq.study.chains import readings
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.runs import STATUSES, Run
@@ -40,6 +41,8 @@ def table(
             if None in values:
                 described = np.where([value is None for value in values], np.nan, described)
             columns |= dict(zip(definition.descriptors[i].columns, described, strict=True))
+    if definition.resumable is not None:
+        columns["continues"] = pd.Series([run.continues for run in runs], dtype="Int64")
     columns |= {name: [run.labels.get(name) for run in runs] for name in labels}
     if results:
         for name in definition.outcomes:
@@ -51,6 +54,16 @@ def table(
         columns["cost"] = pd.Series([run.cost for run in runs], dtype=float)
         columns["note"] = [run.note for run in runs]
     return pd.DataFrame(columns)
+
+
+def curves(definition: Definition, runs: Sequence[Run]) -> pd.DataFrame:
+    """One row a reading. Without a resumable knob there are none."""
+    knobs, rows = [p.name for p in definition.knobs.values() if p.resumable], list[list[Any]]()
+    for run in runs:
+        found = [readings(definition, run, name) for name in definition.measured]
+        settings = sorted({setting for values in found for setting in values})
+        rows += [[run.run_id, s, *(values.get(s, math.nan) for values in found)] for s in settings]
+    return pd.DataFrame(rows, columns=["run_id", *knobs, *definition.measured])
 
 
 def _with_blanks(p: Parameter, values: list[Any]) -> "pd.Series[Any]":

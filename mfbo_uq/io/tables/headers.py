@@ -36,7 +36,7 @@ def named_records(
     wide = definition.descriptor_columns
     unread = set() if descriptors and definition.id is None else wide
     places, listed = records(table, unread, are_runs=are_runs)
-    spellings, names = [*definition.columns, *labels], {}
+    spellings, names = list(dict.fromkeys([*definition.columns, *definition.blocks, *labels])), {}
     for header in dict.fromkeys(chain.from_iterable(listed)):
         name = str(header).strip()
         if name not in wide and not _is_other_id(name):

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from mfbo_uq.study.study import Study
 
 MAX_RUNS = 20_000
+MAX_READINGS = 10_000  # Of one run.
 MAX_SIZE = {"rows": 1_000_000, "columns": 16_384, "cells": 100_000_000}
 
 

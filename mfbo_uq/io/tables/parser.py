@@ -5,14 +5,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from pandas.api.types import is_list_like
+
 from mfbo_uq.errors import InputError, RowError
-from mfbo_uq.io.tables import headers, tiers
+from mfbo_uq.io.tables import curves, headers, tiers
 from mfbo_uq.io.tables.rows import Record, Table
 from mfbo_uq.study import cells
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.locating import Location, locate
 from mfbo_uq.study.pool import Pool, id_text
 from mfbo_uq.study.rows import Row
+from mfbo_uq.study.runs import Run
 from mfbo_uq.study.specs import Categorical, Descriptors, Fidelity, Level, Parameter, fold
 from mfbo_uq.study.study import Study
 
@@ -22,7 +25,10 @@ _MAY_BE_FAILURE = ("n/a", "#n/a", "n.a.", "n.d.", "-")
 def read_results(table: Table, study: Study, *, overwrite: bool) -> list[Row]:
     """The rows of a table of results."""
     definition, pool = study.definition, study.pool
-    records = headers.named_records(table, definition, study.labels, are_runs=pool is None)
+    takes_curves = definition.resumable is not None
+    given = [table] if isinstance(table, Mapping) and takes_curves and _is_curve(table) else table
+    are_runs = pool is None and not takes_curves
+    records = headers.named_records(given, definition, study.labels, are_runs=are_runs)
     headers.drop_explanations(records, definition)
     records = [record for record in records if not record.is_empty]
     is_alone = isinstance(table, Mapping) and len(records) == 1
@@ -31,7 +37,7 @@ def read_results(table: Table, study: Study, *, overwrite: bool) -> list[Row]:
     waiting: dict[str, set[str]] = {}
     for run in (run for run in study.runs if run.status == "pending" and definition.id):
         waiting.setdefault(id_text(run.labels.get(str(definition.id))), set()).add(run.source)
-    records = tiers.one_result_each(records, study)
+    records = curves.gathered(tiers.one_result_each(records, study), definition)
     rows = [_read_row(record, study, waiting) for record in records]
     for row in rows:
         row.is_alone = is_alone
@@ -40,15 +46,25 @@ def read_results(table: Table, study: Study, *, overwrite: bool) -> list[Row]:
     return rows
 
 
+def _is_curve(told: Mapping[str, Any]) -> bool:
+    """Whether the dict is one row that holds a curve, and no table of columns."""
+    is_flat = all(isinstance(v, Mapping) or not is_list_like(v) for v in told.values())
+    return is_flat and 0 < sum(isinstance(v, Mapping) for v in told.values()) < len(told)
+
+
 def _read_row(record: Record, study: Study, waiting: Mapping[str, set[str]]) -> Row:
     definition, pool, run = study.definition, study.pool, None
     if record.has("run_id"):
         run = study.runs[record.read("run_id", partial(_run_id, len(study.runs))) - 1]
-    implied = run.source if run else _pending_on(record, study, waiting)
+    before = _continued(record, study, run)
+    implied = known.source if (known := run or before) else _pending_on(record, study, waiting)
     source = implied if implied and not record.has("source") else read_source(record, definition)
     ignored = [definition.names.index(name) for name in definition.source(source).ignores]
     row = read_design(record, definition, source, [*ignored, *definition.lacked(source)])
     row = with_results(row, record, definition)
+    row.continues, row.curve = before.run_id if before else None, record.curve
+    if row.curve is not None and definition.resumable in definition.lacked(source):
+        raise record.error("source", f"{source} has no resumable knob, so it gives no curve")
     if run is None:
         row.inputs = {**row.inputs, **_descriptors(record, definition, pool)}
     else:
@@ -57,6 +73,22 @@ def _read_row(record: Record, study: Study, waiting: Mapping[str, set[str]]) -> 
         if is_marked and run.status == "pending" and row.ending(definition) is None:
             row.doubts.append("no result, so the run stays pending. If it failed, say so in status")
     return row
+
+
+def _continued(record: Record, study: Study, run: Run | None) -> Run | None:
+    """The run that a row says it carries on."""
+    if study.definition.resumable is None or not record.has_number("continues"):
+        return None
+    told = record.read("continues", cells.number)
+    before = study.runs[int(told) - 1] if not told % 1 and 1 <= told <= len(study.runs) else None
+    if run is not None and told != run.continues:
+        raise record.error("continues", f"run {run.run_id} does not carry on run {told:g}")
+    if run is None and (not before or before.origin == "outside" or before.status != "completed"):
+        raise record.error(
+            "continues",
+            f"run {told:g} is no completed run that this campaign suggested. Leave it blank",
+        )
+    return before
 
 
 def _run_id(count: int, value: Any) -> int:

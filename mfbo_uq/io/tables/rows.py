@@ -13,7 +13,7 @@ from mfbo_uq.errors import InputError
 from mfbo_uq.io.tables.limits import MAX_RUNS, MAX_SIZE, check_size, too_many_runs
 from mfbo_uq.study import cells
 from mfbo_uq.study.rows import Line
-from mfbo_uq.study.specs import fold
+from mfbo_uq.study.specs import Curve, fold
 
 Table = pd.DataFrame | pd.Series | Mapping[str, Any] | Iterable[Mapping[str, Any]]
 T = TypeVar("T")
@@ -51,9 +51,13 @@ def source_column(
 
 @dataclass(slots=True)
 class Record(Line):
-    """A row's raw cells, by the campaign's name of each column."""
+    """A row's raw cells, by the campaign's name of each column.
+
+    If the row is the end of a curve, `curve` holds each outcome's earlier readings.
+    """
 
     columns: dict[str, Any]
+    curve: dict[str, Curve] | None = None
 
     @property
     def is_empty(self) -> bool:

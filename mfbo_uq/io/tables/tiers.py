@@ -1,7 +1,7 @@
 """A sheet with a column for each source, as one row for each result."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.io.tables.headers import columns_of, drop
@@ -17,7 +17,8 @@ def holds_results(values: Sequence[object]) -> bool:
     """A column of nothing but words, such as a `lab` that names laboratories, does not."""
     filled = [value for value in values if not cells.is_missing(value)]
     return not filled or any(
-        looks_numeric(v) or cells.split_sign(v)[0] or cells.says_failed(v) for v in filled
+        looks_numeric(v) or cells.split_sign(v)[0] or cells.says_failed(v) or isinstance(v, Mapping)
+        for v in filled
     )
 
 
