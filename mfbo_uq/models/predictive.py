@@ -17,6 +17,7 @@ from mfbo_uq.models.warps import Bounded, Warp
 
 Z95 = 1.959964
 MIN_VARIANCE = 1e-14
+PENDING_NOISE = (1e-9, 1e-5)  # Pending runs count as all but exact, so that a batch spreads.
 _BISECTIONS = 14
 _ENTRIES = 1_000_000  # Members times runs times designs that are predicted at a time.
 

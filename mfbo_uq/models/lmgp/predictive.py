@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfbo_uq.models.conditional import Points
 from mfbo_uq.models.lmgp.model import LMGP
-from mfbo_uq.models.predictive import Marginals, Predictive, with_columns
+from mfbo_uq.models.predictive import PENDING_NOISE, Marginals, Predictive, with_columns
 from mfbo_uq.models.warps import Transformed
 
 
@@ -52,7 +52,9 @@ class LMGPPredictive(Predictive):
     def expecting(self, X: Tensor, z: Tensor) -> "LMGPPredictive":
         twin = copy.copy(self)  # One draw would be no average, so z is unused.
         points = self.process.at(self._inputs(X))
-        twin.process = self.process.given(points, points.mean, self.noise_at(X)[0])
+        twin.process = self.process.given(
+            points, points.mean, self.noise_at(X)[0].clamp(*PENDING_NOISE)
+        )
         return twin
 
     def held_out(self) -> tuple[Tensor, Marginals]:

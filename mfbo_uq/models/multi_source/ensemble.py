@@ -12,10 +12,8 @@ from mfbo_uq.kernels.space import Rows
 from mfbo_uq.models.conditional import Points, cholesky
 from mfbo_uq.models.multi_source.cheap import CheapSource
 from mfbo_uq.models.multi_source.process import Process, Sites, Terms
-from mfbo_uq.models.predictive import Marginals, Predictive, with_columns
+from mfbo_uq.models.predictive import PENDING_NOISE, Marginals, Predictive, with_columns
 from mfbo_uq.models.warps import LogWarps, Warp
-
-_PENDING_NOISE = 1e-5  # Pending runs count as all but exact, so that a batch spreads.
 
 
 @dataclass
@@ -111,7 +109,7 @@ class Ensemble(Predictive):
         if not is_modelled.any():
             return self
         X, z = X[is_modelled], z[:, is_modelled]
-        points, noise = self.at(X), self.noise_at(X).clamp(1e-9, _PENDING_NOISE)
+        points, noise = self.at(X), self.noise_at(X).clamp(*PENDING_NOISE)
         factor = cholesky(self.covariance(points, points) + torch.diag_embed(noise))
         return self.given(points, points.mean + (factor @ z[..., None])[..., 0], noise)
 

@@ -144,6 +144,8 @@ class SourcePrior:
             slope, is_same = share * relations.sign, relations.units[:, None] < len(self.parents)
             parts, offset = slope * means, amplitude.where(is_same, offset)
             mean = parts.sum(dim=-2)
+            if self.space.roles.is_screen:  # A library's extremes are often its own artefacts.
+                amplitude = amplitude * one.hypot(mean * constants.ARTEFACTS)
             slope_sd = own.clamp_max(constants.SLOPE_SD).where(is_same, constants.SLOPE_SD)
             curves = torch.stack([mean.tanh(), mean.hypot(one)], dim=-2)
             basis += [parts * slope_sd[..., None], curves * values.curvature.sqrt()[..., None]]

@@ -130,14 +130,18 @@ class Training:
         return options[-1] if options else None
 
     def _rising(self, source: int, parent: int) -> float:
-        """The chance that the two rise together. People pick a library's leaders to test."""
+        """The chance that the two rise together.
+
+        People test a library's leaders, so the end that they pick shows the direction. That counts
+        only while all the runs lie at that end, where a slope is mostly the library's artefacts.
+        """
         if not self.expects:
             return 0.5
         logit = math.log(constants.RISING / (1 - constants.RISING))
         if source in self.picked:
-            means = self.cheap[parent].at(self.picked[source]).mean
-            logit += 3 * float(means.sum()) / (means.numel() + 2)
-        return min(max(1 / (1 + math.exp(-max(logit, -9))), 1e-3), 1 - 1e-3)
+            low, high = self.cheap[parent].at(self.told[source].rows).mean.aminmax()
+            logit += min(max(0.0, float(low)), float(high)) * self._count(source)
+        return (1 + math.tanh(logit / 2)) / 2
 
     def _fitter(self, source: int, parent: int | None) -> SourceFitter:
         knowledge, rising = self.knowledge, 0.5 if parent is None else self._rising(source, parent)
@@ -158,7 +162,7 @@ class Training:
         key = self._keys[source] = digest(family, *results.rows, *results[1:])
         if kept is not None and kept._keys.get(source) == key:
             self._fitters[source], fitted = kept._fitters[source], kept.fitted[source]
-            cheap = kept.cheap.get(source)
+            cheap = kept.cheap.get(source) if kept.usual.effects.equal(self.usual.effects) else None
         else:
             own = {n.removeprefix(prefix): v for n, v in last.items() if n.startswith(prefix)}
             old_key, old_parent = own.get("key", (0.0, 0.0))
