@@ -27,10 +27,11 @@ class LogNormal(NamedTuple):
 # The squared distance between two designs at random, in length scales. Dividing it among the inputs
 # follows Hvarfner, Hellsten and Nardi (2024). Stream.
 DISTANCE = LogNormal(1.0, 1.3)
+# A factor on it where most inputs are categories, so that their effects nearly add up. Reactions.
+LEVEL_DISTANCE = 0.04
 DESCRIPTOR = LogNormal(0.05, 2.5)  # What a level's descriptors add to that. Reactions.
 SMOOTH = LogNormal(0.6, 2.8)  # The Gaussian kernel's variance over the Matérn kernel's. Fixed.
 MAIN_EFFECTS = LogNormal(0.08, 2.5)  # What each input does by itself, over the surface. Fixed.
-LEVEL_EFFECTS = 1.0  # A factor on that for a category. Reactions.
 SHARED_CURVATURE = 2.0  # The variance of what all inputs' parabolas share, over one's own. Stream.
 CANDIDATE = LogNormal(0.03, 3.0)  # What a pool's inputs do not tell of a candidate. Fixed.
 SCREENED = LogNormal(1.5, 1.0)  # The same in a screen, whose inputs only describe it. Libraries.

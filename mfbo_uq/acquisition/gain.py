@@ -140,11 +140,10 @@ def search_members(models: Sequence[SourceModel], objectives: int) -> int:
 
 def _exploration(model: SourceModel) -> float:
     """Doubt seldom pays in a box's corners, where it is largest. At untried levels it does."""
-    categories = len(model.categorical_features)
-    numbers = model.train_inputs[0].shape[-1] - 1 - categories
+    is_categorical = 2 * len(model.categorical_features) >= model.train_inputs[0].shape[-1]
     if isinstance(model, MultiSourceGP):  # A campaign has columns that are no inputs.
-        numbers = model.training_.space.numbers
-    return constants.LEVEL_EXPLORATION if categories > numbers else constants.EXPLORATION
+        is_categorical = model.training_.space.is_categorical
+    return constants.LEVEL_EXPLORATION if is_categorical else constants.EXPLORATION
 
 
 def _task(

@@ -37,7 +37,7 @@ class Objective(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """Limits on an outcome at the target. A run of a `failing` source outside them has no result."""
+    """Limits on an outcome at the target. Outside them, a `failing` source has no result."""
 
     model: Predictive
     lower: float = -math.inf

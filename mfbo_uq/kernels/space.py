@@ -119,6 +119,7 @@ class Space:
             self.inputs += [Input(column, 1 / count, LogNormal(share / count, sd), True)] * count
         self.inputs += [Input(column, 1.0, whole) for column in self.tables]
         self.dimension = len({each.column for each in self.inputs})
+        self.is_categorical = 2 * len(self.levels) > self.dimension
         self.input_of_feature = self._index(owners)
         self.input_of_effect = self._index([*owners, *range(len(numeric))])
         self._column_of_feature = self._index(self.inputs[i].column for i in owners)
@@ -130,15 +131,13 @@ class Space:
         self.effect_variances[: len(numeric)] += _PARABOLA_VARIANCE * (
             1 + constants.SHARED_CURVATURE
         )
-        categories = slice(len(numeric), len(numeric) + len(self.levels))
-        self.effect_variances[categories] *= constants.LEVEL_EFFECTS
         self.effect_variances[len(self.inputs) - len(self.tables) :] = 0
 
     def weight_priors(self) -> list[LogNormal]:
         """At their medians, each column adds as much to the distance between two designs."""
+        share = (constants.LEVEL_DISTANCE if self.is_categorical else 1) / self.dimension
         return [
-            LogNormal(each.prior.median / (each.gap * self.dimension), each.prior.sd)
-            for each in self.inputs
+            LogNormal(share * each.prior.median / each.gap, each.prior.sd) for each in self.inputs
         ]
 
     def _logged(self, X: Tensor) -> Tensor:
@@ -175,8 +174,6 @@ class Space:
             features = features * mask[..., self._column_of_feature]
             parabolas = parabolas * mask[..., self._numeric]
         effects = torch.cat([features, parabolas], dim=-1)
-        if self.levels:
-            effects[..., self.numbers : self.plain] *= math.sqrt(constants.LEVEL_EFFECTS)
         knobs = codes = X[..., :0]
         if self.roles.knobs:
             knobs = (logged[..., self._knobs] - self._target).abs() / self._reach

@@ -14,7 +14,7 @@ from mfbo_uq.planning.records import Records
 
 @dataclass(frozen=True)
 class Situation:
-    """`prices` holds each tier's usual cost. `confirming`: the target can run, and may be chosen."""
+    """`prices` holds each tier's usual cost. `confirming`: the target is among those on offer."""
 
     records: Records
     budget: float
@@ -51,7 +51,8 @@ def reserve(situation: Situation, tier: Tier) -> Ceiling:
 def waste(situation: Situation, tier: Tier) -> Ceiling:
     """This bounds what a misleading source can waste before the target is consulted again."""
     records = situation.records
-    if tier.is_target or not (situation.confirming and situation.bounded):
+    is_last = situation.remaining < 2 * situation.target_cost
+    if tier.is_target or is_last or not (situation.confirming and situation.bounded):
         return Ceiling()
     targets = np.flatnonzero(records.is_target & records.live)
     since, origins = 0, {"search", "start"}

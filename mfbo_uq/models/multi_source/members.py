@@ -35,7 +35,7 @@ class Hyperparameters(NamedTuple):
     scale: Tensor  # Of the results, where a known noise must fix it.
 
 
-OF_KERNEL, OF_KNOBS = 3, 5  # How many of those after the weights belong to each.
+OF_KERNEL, OF_KNOBS, OF_RELATION = 3, 5, 4  # How many of those after the weights belong to each.
 
 
 class Gates(NamedTuple):

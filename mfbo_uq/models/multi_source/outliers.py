@@ -64,7 +64,7 @@ def believable(y: Tensor, doubted: Tensor, height: float) -> Tensor:
 
 
 def peaks(places: Tensor | None, y: Tensor, doubted: Tensor) -> Tensor:
-    """The doubted results that may be a sharp peak: they are high, and no run beside them is low."""
+    """The doubted results that may be a sharp peak: they are high, with no low run beside."""
     high = doubted & (y > y.quantile(0.5))
     if places is None or doubted.all() or not high.any():
         return high

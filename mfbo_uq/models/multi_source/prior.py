@@ -12,6 +12,7 @@ from mfbo_uq.kernels.space import Space
 from mfbo_uq.models.multi_source.members import (
     OF_KERNEL,
     OF_KNOBS,
+    OF_RELATION,
     Gates,
     Hyperprior,
     Members,
@@ -55,28 +56,22 @@ class MemberPrior:
         numbers = {key: i for i, key in enumerate(dict.fromkeys(keys))}
         self._tied = torch.tensor([numbers[key] for key in keys], device=like.device)
 
-        # The sampler moves a group together: the kernel, the relation, the noise, the knobs, a source.
-        knobs, each = bool(space.roles.knobs), _EACH + space.numbers
-        groups = [0] * (len(numbers) - len(like) + kernel) + [3 * knobs] * OF_KNOBS + [1] * 4
-        groups += [
-            2,
-            2,
-            0,
-            1,
-            2,
-            2,
-            *(3 + knobs + s for s in range(self._sources) for _ in range(each)),
-        ]
+        # The sampler moves a group of numbers together. Each source has a group too.
+        of_kernel, of_relation, of_noise, of_knobs = 0, 1, 2, 3 * bool(space.roles.knobs)
+        groups = [of_kernel] * (len(numbers) - len(like) + kernel) + [of_knobs] * OF_KNOBS
+        groups += [of_relation] * OF_RELATION
+        groups += [of_noise] * (len(numbers) - len(groups))
+        groups += [of_kernel, of_relation, of_noise, of_noise]
+        first, each = max(groups) + 1, _EACH + space.numbers
+        groups += [first + source for source in range(self._sources) for _ in range(each)]
         self.groups = torch.tensor(groups, device=like.device)
         self._widths = [len(numbers), 1, 1, 2, self._sources * each]
 
         new, near, borrowed = c.KERNEL_ODDS
         odds = [new, *[borrowed / max(len(cheap), 1)] * len(cheap), *[near] * (mode is not None)]
         self._kernel_ends = _ends(like.new_tensor(odds))
-        self._centres, self._spreads = (
-            like.new_zeros(len(odds), len(like)),
-            like.new_ones(len(odds), len(like)),
-        )
+        self._centres = like.new_zeros(len(odds), len(like))
+        self._spreads = torch.ones_like(self._centres)
         for i, fit in enumerate(cheap, start=1):
             self._centres[i, :kernel] = fit.theta[:kernel]
         if mode is not None:

@@ -276,7 +276,7 @@ class Training:
         return Process(self.prior, members, warps, self.results)
 
     def suspects(self, source: int) -> tuple[Tensor, Tensor]:
-        """A mask of the source's outliers, peaks too, and what its other results suggest of them."""
+        """The source's outliers, peaks too, as a mask, and what its other results suggest."""
         fitted, fitter = self.fitted[source], self._fitters[source]
         if fitted.has_peak:
             fitted = replace(fitter, height=0.0).fit({}, is_same=False)
