@@ -41,6 +41,7 @@ KNOB_BIAS = LogNormal(0.2, 2.0)  # The error at a knob's far end. Fixed.
 KNOB_POWER = LogNormal(1.35, 0.5)  # The order of convergence. Fixed.
 KNOB_FADING = 0.25  # The usual share of the target's variation that the far end lacks. Judgement.
 NOISE = LogNormal(1e-3, 3.0)  # Fixed.
+BLOCK = LogNormal(0.05, 3.0)  # The offset that the runs of one block share. Judgement.
 NOISE_FLOOR = 1e-10  # It keeps repeated designs factorisable. Judgement.
 BEYOND = 4.0  # The largest sd that is added outside the range of the runs. Judgement.
 # Where a logarithmic warp bends, as a share of the way from an extreme to the median. Fixed.
@@ -71,6 +72,7 @@ KERNEL_ODDS = (0.3, 0.3, 0.4)  # The target's kernel: new, near its mode, a chea
 # Fitting. All are set by speed.
 FIT_ROWS = 300  # The most rows that a mode is fitted to.
 BLOCK_ROWS = 100  # More rows are split into blocks, which the likelihood takes as independent.
+CURVE_ROWS = 200  # The most readings below the target that a model of curves has.
 REFIT_GROWTH = 1.2  # A mode is refitted after this growth in its rows.
 MEMBERS = 64  # The particles that are kept. The first fit has four times as many.
 MOVES = 12  # Of the particles, after a new target result.
@@ -95,4 +97,5 @@ FIRST_RUNS, FIRST_SPEND, FIRST_SHARE = 60, 4.0, 0.3  # Before the first target r
 CHEAP_RUNS, CHEAP_SPEND = 25, 1.0  # Between two target runs. Stream.
 CENTRE_REACH = 0.1  # A source's first run is this share of the usual way from the middle. Stream.
 CHECKS = 4  # The runs that a screen's tier spends across the library. Libraries.
+FINISHING = 1.6  # Times the cost of finishing the leading run, the budget kept back. Judgement.
 KNOB_SAVING = 10.0  # Until told otherwise, a knob's far end is this much cheaper. Judgement.

@@ -20,6 +20,7 @@ _TINY = 1e-290
 _VETO = 1e3  # The fall in log value for each unit of chance below what is required.
 _PENDING_MARGIN = 1e-3  # Of the outcome's range: less gain on a pending run is none.
 _QUANTILES = 64  # Of a member's prediction, which stand for all of it.
+_READINGS = 11  # Those that stand for all that a stage could give.
 KG = False
 
 
@@ -66,9 +67,8 @@ class RunValue:
         thresholds = [objective.threshold for objective in task.objectives]
         self.reference = reference_point(thresholds, self._scores, self._feasible >= 0.5)
         self._hits: Hits | None = None
-        if task.top is None or task.pool is None:
-            self._set_incumbents(seen, results)
-        else:
+        self._set_incumbents(seen, results)
+        if task.top is not None and task.pool is not None:
             pool = self._marginals(task.pool)
             self._hits = Hits(task.objectives[0], pool[0], self._feasibility(pool), task.top)
 
@@ -235,6 +235,30 @@ class RunValue:
                 odds.append(limit.chance_at(X, source).where(limit.model.sources(X) == source, 1.0))
             risk = risk + _VETO * sum((p - least).clamp_max(0) for p in odds)
         return risk
+
+    def staged(self, stages: Tensor, costs: Tensor) -> Tensor:
+        """`stages x n`: the log gain on the lead for the cost, which counts from now.
+
+        A design is run to that stage, and on to the last only if its reading is good enough.
+        """
+        (X, count), objectives = (stages[-1], len(stages) - 1), len(self.task.objectives)
+        truth, z = self._marginals(X), torch.linspace(2.8, -2.8, _READINGS).to(X)
+        chances, means, sds = (-z * z / 2).softmax(dim=0), [], []
+        for model, (mean, variance, _) in zip(self.models[:objectives], truth, strict=False):
+            early = stages[:-1].flatten(0, 1)
+            settled = _settled(model, model.at(X.repeat(count, 1), self.target), early)
+            settled = torch.cat([settled, 0 * variance], dim=1).view(-1, count + 1, len(X), 1)
+            left = (variance[:, None, :, None] - settled).clamp_min(MIN_VARIANCE)
+            means.append((mean[:, None, :, None] + settled.sqrt() * z).flatten(1))
+            sds.append(left.sqrt().expand(-1, -1, -1, len(z)).flatten(1))
+        gain = self._on_lead(means, sds).unflatten(1, (count + 1, len(X), len(z)))
+        gain = math.prod((p[:, None, :, None] for p in self._chances(truth)), start=gain).mean(
+            dim=0
+        )
+        gain, order = gain.sort(dim=-1, descending=True)
+        spent = costs[..., None] + chances[order].cumsum(dim=-1) * (costs[-1] - costs)[..., None]
+        index = ((gain * chances[order]).cumsum(dim=-1) / spent).amax(dim=-1)
+        return index.clamp_min(_TINY).log() + self._risk(X, truth, True)
 
     def gain(self, X: Tensor) -> Tensor:
         """What target runs are expected to add to the results of one objective, or their chance

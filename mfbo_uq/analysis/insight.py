@@ -358,11 +358,12 @@ class Insight:
         found, exact = [], {s.name for s in self.definition.sources if s.noise == 0}
         crashed = {run.run_id for run in self.crashes()}
         for outcome in filter(self.has, self.definition.measured):
-            runs = [run for run in self.completed if outcome in run.outcomes]
             with self.working():
+                runs = [self.runs[i] for i in self.surrogates.modelled(self.records, outcome)]
                 rows, expected = self.ensemble(outcome).suspects()
             values = self.in_range(outcome, self.encoder.tensor(expected)).tolist()
-            for run, value in zip((runs[row] for row in rows), values, strict=True):
+            found_at = zip(rows, values, strict=True)
+            for run, value in ((runs[row], value) for row, value in found_at if row < len(runs)):
                 if run.source not in exact and run.run_id not in crashed:
                     found.append((run.run_id, outcome, run.outcomes[outcome], value))
         return pd.DataFrame(sorted(found), columns=["run_id", "outcome", "value", "expected"])

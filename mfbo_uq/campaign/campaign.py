@@ -247,7 +247,7 @@ class Campaign:
                     name,
                     held,
                     imposed=bool(fixed),
-                    **{"labels": blocks} if blocks else {},
+                    labels=blocks,
                 )
                 self._last_decision = decision
                 if decision.run is None:

@@ -56,6 +56,12 @@ class Pair:
         return same.unsqueeze(-3).to(like)
 
     @cached_property
+    def same_blocks(self) -> Tensor:
+        """`batch x n x m x kinds of block`."""
+        a, b = self.a.blocks.unsqueeze(-2), self.b.blocks.unsqueeze(-2 if self.diagonal else -3)
+        return ((a == b) & (a >= 0)).to(a)
+
+    @cached_property
     def knob_correlation(self) -> Tensor:
         """Settings far apart may err differently. A smoother kernel would be sure of the limit."""
         a, b = self.a.knobs.unsqueeze(-2), self.b.knobs.unsqueeze(-2 if self.diagonal else -3)

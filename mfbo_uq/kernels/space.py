@@ -26,6 +26,7 @@ class Rows(NamedTuple):
     effects: Tensor  # Those, and a parabola in each number
     knobs: Tensor  # From 0, at a knob's target, to 1, at its far end
     codes: Tensor  # The candidate of a pool or -1, and the row of each table that counts as a whole
+    blocks: Tensor  # A code for each kind of block, or -1 for an average one
 
     def take(self, index: Tensor | slice) -> "Rows":
         return Rows(*(part[..., index, :] for part in self))
@@ -44,6 +45,8 @@ class Roles:
         descriptors: The table in which the column is a row number, or a category's code.
         identity: The column that names a pool's candidate, or holds -1.
         is_screen: Whether the candidates are things, which the inputs only describe.
+        has_curves: Whether a design is read at several settings, with a deviation of its own.
+        blocks: Columns that hold a block's code, or -1.
         conditional: Columns that apply only where `applies` says so.
         applies: From `n x width` rows to a mask over their first columns.
     """
@@ -52,6 +55,8 @@ class Roles:
     descriptors: Mapping[int, DescriptorTable] = field(default_factory=dict)
     identity: int | None = None
     is_screen: bool = False
+    has_curves: bool = False
+    blocks: Sequence[int] = ()
     conditional: Sequence[int] = ()
     applies: Callable[[Tensor], Tensor] | None = None
 
@@ -80,7 +85,7 @@ class Space:
         self.roles = roles = roles or Roles()
         self.is_pool, width = roles.identity is not None, bounds.shape[1]
         apart = {source_feature % width, roles.identity, *levels, *roles.knobs, *roles.descriptors}
-        numeric = [column for column in range(width) if column not in apart]
+        numeric = [column for column in range(width) if column not in {*apart, *roles.blocks}]
         self.numbers, self.plain = len(numeric), len(numeric) + sum(levels.values())
         self.tables = {c: t for c, t in roles.descriptors.items() if t.is_whole and c not in levels}
         self._described = {c: t for c, t in roles.descriptors.items() if c not in self.tables}
@@ -179,7 +184,11 @@ class Space:
             knobs = (logged[..., self._knobs] - self._target).abs() / self._reach
         if self.is_pool:
             codes = X[..., self._codes].round().long()
-        return Rows(features, effects, knobs, codes)
+        elif self.roles.has_curves:  # Equal designs get equal codes.
+            weights = 1e9 * torch.arange(2, features.shape[-1] + 2).to(X).sqrt()
+            codes = ((features.detach() + 9) * weights).sum(dim=-1, keepdim=True).abs().long()
+        blocks = X[..., self.roles.blocks].detach() if self.roles.blocks else X[..., :0]
+        return Rows(features, effects, knobs, codes, blocks)
 
 
 @lru_cache(maxsize=8)

@@ -172,6 +172,10 @@ class Predictive(ABC):
         means, variances, warps = zip(*(self.moments(p, source) for p in each), strict=True)
         return Marginals(torch.cat(means, dim=1), torch.cat(variances, dim=1), warps[0])
 
+    def of_parts(self, X: Tensor) -> Marginals:
+        """Of one part made to each design, which only scatter sets apart from the design."""
+        return self.marginals(X)
+
     def sample(self, X: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """`count x n` joint draws of the target at these designs, from each member in turn."""
         points = self.truth(X)

@@ -33,12 +33,13 @@ class Scored(NamedTuple):
 
 
 class Offer(NamedTuple):
-    """A tier's best run, its value, and its place in a list."""
+    """A tier's best run, its value, its place in a list, and the run that it carries on."""
 
     tier: Tier
     x: Tensor
     value: float
     place: int | None = None
+    continues: int | None = None
 
 
 @dataclass

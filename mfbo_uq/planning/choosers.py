@@ -14,7 +14,8 @@ from mfbo_uq.acquisition.base import ModelLimit
 from mfbo_uq.acquisition.gain import ExpectedGain
 from mfbo_uq.optim.candidates import Candidates, Tier
 from mfbo_uq.optim.scoring import Scoring
-from mfbo_uq.optim.search import Offer, Search
+from mfbo_uq.optim.search import Offer, Scored, Search
+from mfbo_uq.planning import curves, variation
 from mfbo_uq.planning.costs import Costs
 from mfbo_uq.planning.memory import SUCCESS
 from mfbo_uq.planning.records import Records
@@ -22,6 +23,7 @@ from mfbo_uq.planning.surrogates import Surrogates
 from mfbo_uq.planning.task import build_task
 
 Allowed = Callable[[Tensor, Tier], Tensor] | None
+_NEAR_LEADERS = 32
 _CLIMB_INPUTS, _CLIMB_STEPS = 12, 8  # With this many numbers, random rounds alone fall short.
 
 
@@ -114,7 +116,8 @@ class GainChooser(Chooser):
         self, tiers: Sequence[Tier], allowed: Allowed, records: Records, rng: np.random.Generator
     ) -> list[Offer]:
         self.acquisition.set_X_pending(records.rows(records.has("pending")))
-        taken, encoder = records.rows(records.live), self.surrogates.encoder
+        encoder = self.surrogates.encoder
+        taken = variation.taken(encoder, records)
 
         def is_useful(X: Tensor, tier: Tier) -> Tensor:
             """In a screen, a cheap run is of no use once its candidate has been sent for assay."""
@@ -125,15 +128,32 @@ class GainChooser(Chooser):
         usable = allowed if self.surrogates.definition.top is None else is_useful
         effort = self._restarts, _CLIMB_STEPS
         search = Search(self._score, self.candidates, rng, usable, self._guide, *effort)
-        return search.maximize(tiers, taken)
+        return search.maximize(tiers, taken) if tiers else []
+
+    def next_stage(
+        self, records: Records, remaining: float, rng: np.random.Generator
+    ) -> Offer | None:
+        """Along a resumable knob of the target source. Call it after `offers`."""
+        encoder, candidates, fresh = self.surrogates.encoder, self.candidates, self._guide
+        begun = encoder.at_target(
+            records.rows(records.live & (records.source == self._target.source))
+        )
+        if candidates.listed is None:
+            near = candidates.domain.around(fresh.best(4), _NEAR_LEADERS, 0.25, rng)
+            X = encoder.at_target(torch.cat([fresh.X, near]))
+            fresh = Scored(X, torch.cat([fresh.values, self._score(X[len(fresh.X) :])]))
+            fresh = fresh.take(candidates.is_new(X, begun))
+        else:
+            places = candidates.left(self._target, begun).nonzero()[:, 0]
+            fresh = Scored(fresh.X[places], fresh.values[places], places)
+        stopped = curves.paused(encoder, records, self.held)
+        return curves.best_stage(
+            self.acquisition.value, self.costs, records, stopped, fresh, remaining
+        )
 
     def promise(self, offers: Sequence[Offer], name: Callable[[Tier], str]) -> list[str]:
-        (first, *others), definition, value = (
-            offers,
-            self.surrogates.definition,
-            self.acquisition.base,
-        )
-        said = []
+        first, *others = offers
+        definition, value, said = self.surrogates.definition, self.acquisition.base, []
         if first.tier.is_target and definition.top:
             chance = float(value.gain(first.x[None]))
             said.append(f"Its chance of being among the best {definition.top} is {chance:.0%}.")

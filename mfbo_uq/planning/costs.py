@@ -1,7 +1,5 @@
 """What a run will cost: the declared price, corrected by what runs turned out to cost."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -41,7 +39,8 @@ class Costs:
             paid[: since.get(source.name, 1) - 1] = False
             told += np.flatnonzero(paid)[-_ROWS:].tolist() if source.cost else []
         self._X = records.X[told]
-        surprise = (encoder.tensor(records.cost[told]) / self._before(self._X)).log()
+        expected = self._before(self._X) * self._added(self._X, encoder.tensor(records.start[told]))
+        surprise = (encoder.tensor(records.cost[told]) / expected).log()
         if (surprise.abs() > 1e-9).any():
             self._learn(surprise)
         self.vary = bool(encoder.settings) or self._known is not None or self._weights is not None
@@ -53,13 +52,18 @@ class Costs:
             known = self._known[source, X[:, -2].long()]
             cost = cost.where(known.isnan(), known.maximum(1e-6 * cost))
         if self.encoder.settings:
-            cost = (
-                cost
-                * (
-                    -math.log(constants.KNOB_SAVING) * self.encoder.space.rows(X).knobs.sum(dim=1)
-                ).exp()
-            )
+            savings = constants.KNOB_SAVING ** -self.encoder.space.rows(X).knobs
+            if (knob := self.encoder.definition.resumable) is not None:
+                savings[:, [*self.encoder.settings].index(knob)] = (
+                    X[:, knob] / self.encoder.settings[knob]
+                )
+            cost = cost * savings.prod(dim=1)
         return cost
+
+    def _added(self, X: Tensor, start: Tensor | None) -> Tensor | float:
+        """The share of each run that is still to do, if it is carried on from `start`."""
+        knob = self.encoder.definition.resumable
+        return 1.0 if knob is None or start is None else 1 - start / X[:, knob]
 
     def _covariances(self, A: Tensor, B: Tensor, sizes: Tensor) -> Tensor:
         """A part for the source and its knobs, one for the inputs, and one for a pool's candidate.
@@ -91,9 +95,9 @@ class Costs:
         self._weights, self._sizes = weights[best], sizes[best]
         self._range = surprise.min().clamp_max(0) - 0.5, surprise.max().clamp_min(0) + 0.5
 
-    def __call__(self, X: Tensor) -> Tensor:
+    def __call__(self, X: Tensor, start: Tensor | None = None) -> Tensor:
         """The cost to expect of each run. A pool's known cost is not corrected."""
-        cost = self._before(X)
+        cost = self._before(X) * self._added(X, start)
         if self._weights is None:
             return cost
         surprise = (self._covariances(X, self._X, self._sizes) @ self._weights).clamp(*self._range)

@@ -1,5 +1,6 @@
 """Names and levels end here: below this, a run is a row of a tensor."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 
@@ -57,9 +58,10 @@ def _applies(definition: Definition, X: Tensor) -> Tensor:
 
 
 class Encoder:
-    """A row holds the parameters in the user's units, any pool's candidate, and the source.
+    """A row holds the parameters in the user's units, any blocks and candidate, and the source.
 
-    An input that does not apply holds a stand-in, which the kernel ignores.
+    An input that does not apply holds a stand-in, which the kernel ignores. Only the rows that a
+    model is fitted to name their blocks. All others are in an average block.
     """
 
     def __init__(
@@ -75,7 +77,9 @@ class Encoder:
         self.categorical = list(self._codes)
         self.log = [i for i, p in definition.numeric.items() if p.log]
         self.settings = {i: float(knob.target) for i, knob in definition.knobs.items()}
-        ends = [*map(_ends, definition.parameters), *[(0, 1)] * (pool is not None)]
+        self.block_columns = {n: i for i, n in enumerate(definition.blocks, len(definition.names))}
+        ends = [*map(_ends, definition.parameters), *[(-1, -1)] * len(definition.blocks)]
+        ends += [(0, 1)] * (pool is not None)
         self.bounds = self.tensor([*ends, (0, len(definition.sources) - 1)]).T
         self._stand_ins = [
             self.settings.get(i, p.snap(p.low / 2 + p.high / 2) if i in definition.numeric else 0)  # type: ignore[union-attr]
@@ -99,7 +103,9 @@ class Encoder:
         roles = Roles(
             knobs=self.settings,
             descriptors={i: DescriptorTable(t.to(self.device)) for i, t in tables.items()},
-            identity=None if pool is None else len(definition.parameters),
+            identity=None if pool is None else self.bounds.shape[1] - 2,
+            has_curves=definition.resumable is not None,
+            blocks=list(self.block_columns.values()),
             is_screen=bool(pool and (definition.top or definition.id or definition.descriptors)),
             conditional=[i for i, p in enumerate(definition.parameters) if p.when is not None],
             applies=partial(_applies, definition) if definition.rules.conditions else None,
@@ -157,6 +163,14 @@ class Encoder:
         identities = None if self.pool is None else [self.pool.identity(run) for run in runs]
         return self.encode([run.design for run in runs], [run.source for run in runs], identities)
 
+    def in_blocks(self, X: Tensor, labels: Sequence[Mapping[str, Level]]) -> Tensor:
+        """A copy of the rows, in the blocks that each one's labels name."""
+        X = X.clone()
+        for name, column in self.block_columns.items():
+            codes = [zlib.crc32(str(own[name]).encode()) if name in own else -1 for own in labels]
+            X[:, column] = self.tensor(codes)
+        return X
+
     @cached_property
     def pool_rows(self) -> Tensor:
         assert self.pool is not None
@@ -186,18 +200,12 @@ class Encoder:
         """In a pool a run is its candidate, unless its source cannot tell that from another."""
         if self.pool is None:
             return self.domain.to_unit(self.blanked(X))
-        low, high = self.bounds
-        unit, sources = (
-            (self.blanked(X) - low) / (high - low).clamp_min(1e-300),
-            self.definition.sources,
-        )
+        (low, high), sources = self.bounds, self.definition.sources
         is_blind = X.new_tensor([bool(s.ignores and not self.definition.id) for s in sources]) > 0
-        counts = torch.zeros_like(low, dtype=torch.bool)
-        counts[[*self.settings, -2, -1]] = True
-        by_design = counts.logical_not().index_fill(
-            0, X.new_tensor([*self.settings, -1]).long(), True
-        )
-        return unit * torch.where(is_blind[X[:, -1:].long()], by_design, counts)
+        by_design, by_identity = torch.ones_like(low), torch.zeros_like(low)
+        by_design[-2], by_identity[[*self.settings, -2, -1]] = 0, 1
+        unit = (self.blanked(X) - low) / (high - low).clamp_min(1e-300)
+        return unit * torch.where(is_blind[X[:, -1:].long()], by_design, by_identity)
 
     def design(self, x: Tensor) -> Design:
         return tuple(
@@ -228,9 +236,7 @@ class Encoder:
 
     def for_lmgp(self, X: Tensor) -> Tensor:
         """The parameters and the source. Components of descriptors come just before the source."""
-        if self.pool is None:
-            return X
-        parameters, more = X[:, :-2].clone(), []
+        parameters, more = X[:, : len(self.definition.names)].clone(), []
         for column, components in self._components.items():
             found = components[X[:, column].long()]
             parameters[:, column] = found[:, 0]

@@ -15,6 +15,7 @@ from mfbo_uq.models.lmgp.warm import export_state, import_state
 from mfbo_uq.models.multi_source.model import TELLING_ROWS, MultiSourceGP
 from mfbo_uq.models.multi_source.training import Knowledge
 from mfbo_uq.models.transforms import Mirrored, mirror
+from mfbo_uq.planning.curves import Readings
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.planning.memory import SUCCESS, Fitting, Start, State
 from mfbo_uq.planning.records import Records
@@ -35,6 +36,7 @@ class Data(NamedTuple):
     which: np.ndarray
     y: np.ndarray
     sign: int
+    readings: Readings | None = None
 
 
 def _variances(definition: Definition, data: Data) -> np.ndarray:
@@ -80,7 +82,7 @@ def ensemble(
     whole: MultiSourceGP | None = None,
 ) -> Fitting[MultiSourceGP]:
     """`whole` is the model of all sources, if `data` holds only some. It lends its fits."""
-    definition, (records, outcome, which, y, sign) = encoder.definition, data
+    definition, (records, outcome, which, y, sign, readings) = encoder.definition, data
     side, ends = np.zeros_like(y), [-math.inf, math.inf]
     if outcome != SUCCESS:
         side = sign * records.sides[:, definition.outcomes.index(outcome)]
@@ -93,7 +95,13 @@ def ensemble(
     silent = set(records.source[records.has("completed")].tolist())
     unseen = [s for s in range(len(definition.sources)) if s not in silent and whole is None]
     told = np.c_[sign * y, _variances(definition, data), side, records.is_outside & peaks]
-    X, told = records.rows(which), encoder.tensor(told[which])
+    runs = np.r_[np.flatnonzero(which), readings.runs if readings else []].astype(int)
+    X, told = records.X[runs], encoder.tensor(told[runs])
+    if definition.blocks:
+        X = encoder.in_blocks(X, [records.runs[i].labels for i in runs])
+    if readings and (earlier := len(readings.y)):
+        X[-earlier:, definition.resumable] = encoder.tensor(readings.settings)
+        told[-earlier:, 0], told[-earlier:, 2] = encoder.tensor(sign * readings.y), 0
 
     def fit(start: Start) -> tuple[MultiSourceGP, State]:
         knowledge = Knowledge(

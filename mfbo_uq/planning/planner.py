@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 from mfbo_uq import constants
 from mfbo_uq.optim.candidates import Candidates, Tier
 from mfbo_uq.optim.search import Offer
-from mfbo_uq.planning import rules, starting
+from mfbo_uq.planning import rules, starting, variation
 from mfbo_uq.planning.choosers import Chooser, GainChooser
 from mfbo_uq.planning.costs import Costs
 from mfbo_uq.planning.method import values_gain
@@ -70,6 +70,7 @@ class Planner:
         self._candidates: tuple[Mapping[int, Level], Candidates] | None = None
         self._costs: tuple[object, Costs] | None = None
         self._chooser: Chooser | None = None
+        self._pool_labels = self.pool.labels if self.pool else []
 
     def candidates(self, fixed: Mapping[int, Level] | None = None) -> Candidates:
         if self._candidates is None or self._candidates[0] != (fixed or {}):
@@ -101,19 +102,29 @@ class Planner:
         fixed: Mapping[int, Level] | None = None,
         *,
         imposed: bool = True,
+        labels: Mapping[str, Level] | None = None,
     ) -> Decision:
         """The run to add after `runs`, on `source` if one is named, with the `fixed` inputs.
 
         If those values are `imposed`, a run competes with the best that can be reached at them.
+        `labels` name the run's blocks.
         """
         with threads_for(0 if self.pool else len(runs)), torch.no_grad():
             records, candidates = self.records(runs), self.candidates(fixed)
             if not (tiers := self._open_tiers(records, candidates, source)):
                 return Decision(None, "Every design on offer has been run.")
             situation = self._situation(records, candidates, budget, tiers)
-            return self._start(situation, tiers, candidates) or self._search(
-                situation, tiers, self.chooser(records, fixed or {}, imposed)
-            )
+            decision = self._start(situation, tiers, candidates)
+            if decision is None:
+                chooser = self.chooser(records, fixed or {}, imposed)
+                decision = self._search(situation, tiers, chooser)
+                if labels and decision.run is not None:
+                    decision = self._control(situation, decision, chooser, labels) or decision
+        if not labels or decision.run is None:
+            return decision
+        return replace(
+            decision, run=replace(decision.run, labels={**decision.run.labels, **labels})
+        )
 
     def shared_values(
         self,
@@ -151,7 +162,8 @@ class Planner:
         self, records: Records, candidates: Candidates, source: str | None
     ) -> list[Tier]:
         """A source that is asked for by name runs at its best, unless a knob is held down."""
-        names, taken, tiers = self.definition.source_names, records.rows(records.live), list[Tier]()
+        names, tiers = self.definition.source_names, list[Tier]()
+        taken = variation.taken(self.encoder, records)
         turned = {c for c, value in candidates.fixed.items() if candidates.settings[c] != value}
         for tier in self.tiers:
             is_stuck = tier.source == self.definition.target and set(tier.knobs) <= {
@@ -175,7 +187,8 @@ class Planner:
         prices = {tier: float(costs(candidates.runs(designs, tier)).mean()) for tier in self.tiers}
         # Pending runs will be charged what they turn out to cost.
         waiting = records.has("pending")
-        expected = np.maximum(costs(records.rows(waiting)).cpu().numpy(), records.cost[waiting])
+        expected = costs(records.rows(waiting), self.encoder.tensor(records.start[waiting]))
+        expected = np.maximum(expected.cpu().numpy(), records.cost[waiting])
         spent = math.fsum([*records.cost[~waiting], *expected * (records.cost[waiting] > 0)])
         confirming, bounded = len(tiers) > 1 and tiers[0].is_target, self.surrogates.method.bounded
         return Situation(
@@ -225,11 +238,14 @@ class Planner:
         return self.encoder.is_target(X) == tier.is_target
 
     def _search(self, situation: Situation, tiers: list[Tier], chooser: Chooser) -> Decision:
-        records, costs = situation.records, chooser.costs
+        records, costs, target = situation.records, chooser.costs, self.definition.target
+        knob, own = self.definition.resumable, [tier for tier in tiers if tier.source == target]
+        is_staged = len(own) == 2 and knob in set(own[1].knobs) - chooser.held.keys()
         ceilings = {
             tier: most
             for tier in self._valued(tiers, records)
-            if (most := rules.ceiling(situation, tier).cost) > 0
+            if not (is_staged and tier in own)
+            and (most := rules.ceiling(situation, tier).cost) > 0
             and (most >= situation.prices[tier] or costs.vary)
         }
 
@@ -238,7 +254,11 @@ class Planner:
 
         rng = np.random.default_rng([self.surrogates.seed, len(records.runs), 1])
         allowed = is_payable if costs.vary else None
-        if not (offers := ceilings and chooser.offers([*ceilings], allowed, records, rng)):
+        offers = chooser.offers([*ceilings], allowed, records, rng) if ceilings or is_staged else []
+        if is_staged and isinstance(chooser, GainChooser):
+            stage = chooser.next_stage(records, situation.remaining, rng)
+            offers = sorted([*offers, *filter(None, [stage])], key=lambda offer: -offer.value)
+        if not offers:
             return self._refusal(situation, tiers)
         self.surrogates.fits.remember(self.surrogates.models(records))
         first, *others = offers
@@ -255,7 +275,7 @@ class Planner:
             return self._decision(records, others[0], "search", reason, offers)
         if decision := self._check(situation, first.tier, chooser.candidates):
             return decision
-        said = [self._why(first.tier, records), *chooser.promise(offers, self._name)]
+        said = [self._why(first, records), *chooser.promise(offers, self._name)]
         return self._decision(records, first, "search", " ".join(said), offers)
 
     def _check(self, situation: Situation, tier: Tier, candidates: Candidates) -> Decision | None:
@@ -268,12 +288,36 @@ class Planner:
         )
         return self._first_payable(situation, tier, found[1], reason)
 
-    def _why(self, tier: Tier, records: Records) -> str:
-        reason = (
-            "It is the most promising design to measure at the target"
-            if tier.is_target
-            else f"On {self._name(tier)} it should best show where to run the target next"
+    def _control(
+        self,
+        situation: Situation,
+        decision: Decision,
+        chooser: Chooser,
+        labels: Mapping[str, Level],
+    ) -> Decision | None:
+        """A repeat from another block in place of this run, if its block is due one."""
+        assert decision.run is not None
+        records, source = situation.records, self.definition.source_names.index(decision.run.source)
+        if (
+            run := variation.control(self.surrogates, records, source, labels, chooser.held)
+        ) is None:
+            return None
+        x, tier = (
+            records.X[run.run_id - 1],
+            Tier(source, is_target=source == self.definition.target),
         )
+        if float(chooser.costs(x[None])) > rules.ceiling(situation, tier, rules.MONEY).cost:
+            return None
+        place = None if self.pool is None else self.pool.locate(run.source, run.design, run.labels)
+        reason = f"It repeats run {run.run_id} as a control, to tie this block to the others."
+        return self._decision(records, Offer(tier, x, 0, place), "start", reason)
+
+    def _why(self, offer: Offer, records: Records) -> str:
+        reason = f"On {self._name(offer.tier)} it should best show where to run the target next"
+        if offer.continues:
+            reason = f"It carries on run {offer.continues}, which promises most for the added cost"
+        elif offer.tier.is_target:
+            reason = "It is the most promising design to measure at the target"
         pending = int(records.has("pending").sum())
         given = (
             f", given the {pending} runs under way" if pending > 1 else ", given the run under way"
@@ -294,17 +338,21 @@ class Planner:
         self, records: Records, offer: Offer, origin: str, reason: str, offers: Sequence[Offer] = ()
     ) -> Decision:
         source, whole = self.definition.sources[offer.tier.source], self.encoder.design(offer.x)
-        design, labels, cost = whole, {}, source.cost
-        expected = float(self.costs(records)(offer.x[None]))
+        design, labels, cost, start = whole, {}, source.cost, None
         if self.pool is not None and offer.place is not None:
-            _, listed, found = self.pool.candidates[offer.place]
-            design = tuple(
-                design[i] if i in self.encoder.settings else v for i, v in enumerate(listed)
-            )
+            _, design, found = self.pool.candidates[offer.place]
             labels, known = dict(found), self.pool.cost(source.name, offer.place)
             cost = cost if known is None else known
-        if self.definition.at_target(design) != design:
-            cost = float(f"{expected:.3g}")
+        if offer.continues is not None:
+            before, start = records.runs[offer.continues - 1], records.X[offer.continues - 1, None]
+            design, start = before.design, start[:, self.definition.resumable]
+            labels = {
+                name: before.labels[name] for name in self._pool_labels if name in before.labels
+            }
+        design = tuple(whole[i] if i in self.encoder.settings else v for i, v in enumerate(design))
+        expected = float(self.costs(records)(offer.x[None], start))
+        if self.definition.at_target(design) != design or offer.continues:
+            cost = float(f"{expected:.{3 if self.definition.resumable is None else 12}g}")
         run = Run(
             run_id=len(records.runs) + 1,
             source=source.name,
@@ -312,6 +360,7 @@ class Planner:
             labels=labels,
             cost=cost,
             origin=origin,
+            continues=offer.continues,
         )
         log_gain = offer.value + math.log(expected) if offers else -math.inf
         return Decision(run, reason, offers, design=whole, log_gain=log_gain)

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +24,7 @@ class Records(NamedTuple):
     source: np.ndarray
     status: np.ndarray
     cost: np.ndarray
+    start: np.ndarray  # The setting of a resumable knob from which it was carried on, or 0.
     is_target: np.ndarray
     is_offered: np.ndarray  # Whether the design lies in the space that is searched.
     is_outside: np.ndarray  # Whether it was told without being asked for.
@@ -56,7 +57,7 @@ class Reader:
         self._records: Records | None = None
         self._X, self._facts = (
             encoder.runs([]),
-            np.empty((0, 7 + 3 * len(encoder.definition.outcomes))),
+            np.empty((0, 8 + 3 * len(encoder.definition.outcomes))),
         )
 
     def __call__(self, runs: Sequence[Run]) -> Records:
@@ -64,34 +65,34 @@ class Reader:
         fresh = [*np.flatnonzero(~same).tolist(), *range(len(same), len(runs))]
         if self._records is not None and not fresh and len(runs) == len(self._runs):
             return self._records
-        gone = (self._runs[i] for i in range(len(self._runs)) if i >= len(same) or not same[i])
-        changed = [
-            *(gone if len(same) < len(self._runs) or not same.all() else ()),
-            *(runs[i] for i in fresh),
-        ]
-        is_same = self._records is not None and all(run.status == "pending" for run in changed)
+        replaced = [*(self._runs[i] for i in np.flatnonzero(~same)), *self._runs[len(same) :]]
+        changed = [*replaced, *(runs[i] for i in fresh)]
+        is_same = all(run.status == "pending" for run in changed)
         version = self._records.version if self._records and is_same else object()
         X, facts = self._X[: len(same)], self._facts[: len(same)]
         if fresh:
             X = torch.cat([X, X.new_empty(len(runs) - len(same), X.shape[1])])
             facts = np.concatenate([facts, np.empty((len(runs) - len(same), facts.shape[1]))])
             X[fresh] = self.encoder.runs([runs[i] for i in fresh])
-            facts[fresh] = [self._read(runs[i]) for i in fresh]
+            facts[fresh] = [self._read(runs[i], runs) for i in fresh]
         self._runs, self._X, self._facts = list(runs), X, facts
-        source, status, cost, *marks = facts[:, :7].T
+        source, status, cost, start, *marks = facts[:, :8].T
         whole = source.astype(int), status.astype(int)
         flags = (mark > 0 for mark in marks)
-        results = np.hsplit(facts[:, 7:], 3)
-        self._records = Records._make([self._runs, X, *whole, cost, *flags, *results, version])
+        results = np.hsplit(facts[:, 8:], 3)
+        parts = [self._runs, X, *whole, cost, start, *flags, *results, version]
+        self._records = Records._make(parts)
         return self._records
 
-    def _read(self, run: Run) -> list[float]:
+    def _read(self, run: Run, runs: Sequence[Run]) -> list[Any]:
         definition = self.encoder.definition
+        knob = definition.resumable
         outcomes = run.outcomes if run.status == "completed" else {}
         return [
             definition.source_names.index(run.source),
             STATUSES.index(run.status),
             run.cost,
+            runs[run.continues - 1].design[knob] if run.continues and knob is not None else 0,
             is_target_run(definition, run),
             not off_offer(definition, run.design),
             run.origin == "outside",

@@ -61,7 +61,9 @@ def waste(situation: Situation, tier: Tier) -> Ceiling:
         since, origins = targets[-1] + 1, {"search"}
         most, allowance = constants.CHEAP_RUNS, constants.CHEAP_SPEND * situation.target_cost
     streak = [
-        r.cost for r in records.runs[since:] if r.origin in origins and r.status != "cancelled"
+        r.cost
+        for r in records.runs[since:]
+        if r.origin in origins and r.status != "cancelled" and not r.continues
     ]
     left = allowance - math.fsum(streak) if len(streak) < most else 0.0
     return Ceiling(left, "cheap runs have had their share until the next target run")

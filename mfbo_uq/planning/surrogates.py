@@ -1,10 +1,12 @@
 """A campaign's model of each outcome, refitted when its data change."""
 
 import math
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
+from mfbo_uq import constants
 from mfbo_uq.acquisition.outcomes import Limit, Objective
 from mfbo_uq.io.store.schema import Memory
 from mfbo_uq.models.lmgp.fit import fit_lmgp
@@ -12,7 +14,8 @@ from mfbo_uq.models.lmgp.model import LMGP
 from mfbo_uq.models.lmgp.predictive import LMGPPredictive
 from mfbo_uq.models.multi_source.model import MultiSourceGP
 from mfbo_uq.models.predictive import Predictive
-from mfbo_uq.planning import fitting
+from mfbo_uq.models.scatter import Scattered, offsets
+from mfbo_uq.planning import curves, fitting
 from mfbo_uq.planning.encoder import Encoder
 from mfbo_uq.planning.formulas import FormulaModel
 from mfbo_uq.planning.memory import SUCCESS, Fits, Fitting, measured
@@ -20,6 +23,7 @@ from mfbo_uq.planning.method import Method, ensemble_of
 from mfbo_uq.planning.records import Records
 
 Only = frozenset[int] | None  # The sources whose runs a model has; None for all.
+_PARTS = (64, 6)  # Those that stand for all the parts of a design: in a statement, and in a search.
 
 
 class Surrogates:
@@ -42,7 +46,14 @@ class Surrogates:
             y = np.where(self.crashes(records), -1.0, y)
         if only is not None:
             which = which & np.isin(records.source, list(only))
-        return fitting.Data(records, outcome, which, y, self.sign(outcome))
+        readings, sign = None, self.sign(outcome)
+        if self.definition.resumable is not None:
+            which, readings = curves.thinned(self.encoder, records, outcome, which, sign * y)
+        return fitting.Data(records, outcome, which, y, sign, readings)
+
+    def modelled(self, records: Records, outcome: str) -> np.ndarray:
+        """The runs that are a model's first rows. Any others are earlier readings of curves."""
+        return np.flatnonzero(self._data(records, outcome, None).which)
 
     def ensemble(self, records: Records, outcome: str, *, only: Only = None) -> MultiSourceGP:
         """The default model, whatever the method."""
@@ -83,12 +94,24 @@ class Surrogates:
         model = self.lmgp(records, outcome, only=only)
         return LMGPPredictive(model, self.encoder.for_lmgp, self.encoder.settings)
 
+    def made(
+        self, records: Records, outcome: str, members: int | None = None, sds: float = 0.0
+    ) -> Predictive:
+        """The mean over the parts that are made to a design, plus `sds` of their spread."""
+        model = self.predictive(records, outcome, members)
+        if not self.definition.scatter:
+            return model
+        is_quick = members is not None and members <= constants.SEARCH_MEMBERS
+        errors = offsets(self.definition.scatter, _PARTS[is_quick] // 2, records.X)
+        return Scattered(model, errors, self.encoder.log, sds)
+
     def outliers(self, records: Records, outcome: str) -> np.ndarray:
         """The runs whose value of the outcome the model leaves out."""
         found = np.zeros(len(records.runs), dtype=bool)
-        if self.is_ensemble and outcome in self.definition.measured and self.has(records, outcome):
-            which, _ = measured(self.definition, records, outcome)
-            found[which] = self.ensemble(records, outcome).outliers.cpu().numpy()
+        is_modelled = outcome in self.definition.measured and self.has(records, outcome)
+        if self.is_ensemble and is_modelled and self.ensemble(records, outcome).outliers.any():
+            runs = self.modelled(records, outcome)
+            found[runs] = self.ensemble(records, outcome).outliers[: len(runs)].cpu().numpy()
         return found
 
     def crashes(self, records: Records) -> np.ndarray:
@@ -100,7 +123,7 @@ class Surrogates:
     def objectives(self, records: Records, members: int | None = None) -> list[Objective]:
         return [
             Objective(
-                self.predictive(records, o.name, members),
+                self.made(records, o.name, members),
                 o.match,
                 None if o.threshold is None else o.score(o.threshold),
             )
@@ -118,10 +141,14 @@ class Surrogates:
 
     def limits(self, records: Records, members: int | None = None) -> list[Limit]:
         """The limits that have data and, if any run crashed, the need to succeed."""
-        limits = [
-            Limit(self.predictive(records, name, members), lower, upper)
-            for name, lower, upper in self.limited(records)
-        ]
+        limits, shares = [], {c.name: c.share for c in self.definition.limits}
+        for name, lower, upper in self.limited(records):
+            sides = [(lower, math.inf, -1), (-math.inf, upper, 1)]
+            sides = [side for side in sides if math.isfinite(side[0]) or math.isfinite(side[1])]
+            # With scatter, each side may lose an equal share of the parts.
+            z = NormalDist().inv_cdf(1 - (1 - shares[name]) / len(sides))
+            for low, high, side in sides if self.definition.scatter else [(lower, upper, 0)]:
+                limits.append(Limit(self.made(records, name, members, side * z), low, high))
         if failing := tuple(np.unique(records.source[self.crashes(records)]).tolist()):
             limits.append(Limit(self.predictive(records, SUCCESS, members), 0, math.inf, failing))
         return limits

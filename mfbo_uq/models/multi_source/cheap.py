@@ -24,7 +24,7 @@ class CheapSource:
     def __init__(self, fitted: Process, results: Results, usual: Rows) -> None:
         self.process, self._table = fitted, None
         if fitted.prior.space.is_pool and len(results.y):
-            exact = (results.known == 0) & ~results.rows.knobs.any(dim=1)
+            exact = (results.known == 0) & ~_is_altered(results.rows)
             t = fitted.warps.forward(results.y[exact])[0]
             self._table = _by_candidate(results.rows.identity[exact], t)
             results = results.take(results.subset(_POOL_ROWS))
@@ -47,7 +47,7 @@ class CheapSource:
         told, factor = None, self._factor
         if self._table is not None:
             told = self._table[rows.identity.clamp_max(len(self._table) - 1)].unsqueeze(-2)
-            is_open = told.isnan() | rows.knobs.any(dim=-1).unsqueeze(-2)
+            is_open = told.isnan() | _is_altered(rows).unsqueeze(-2)
             if not is_open.any():
                 none = torch.zeros_like(told)
                 return Estimate((told - self._centre) * factor, none, none, None)
@@ -70,6 +70,11 @@ class CheapSource:
             return (conditional.paired(a.points, b.points) * a.factor * b.factor).unsqueeze(-1)
         factors = a.factor.unsqueeze(-1) * b.factor.unsqueeze(-2)
         return conditional.covariance(a.points, b.points) * factors
+
+
+def _is_altered(rows: Rows) -> Tensor:
+    """Whether a knob or a block takes a result away from its candidate's value."""
+    return rows.knobs.any(dim=-1) | (rows.blocks >= 0).any(dim=-1)
 
 
 def _by_candidate(identity: Tensor, t: Tensor) -> Tensor:

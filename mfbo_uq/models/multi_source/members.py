@@ -16,7 +16,7 @@ _NO_WEIGHT = 1e-30  # Of an input that a source lacks.
 
 
 class Hyperparameters(NamedTuple):
-    """`members x 1` each, but for the weights. Sizes are variances."""
+    """`members x 1` each, but for the weights and the blocks. Sizes are variances."""
 
     weights: Tensor  # Of the inputs, in a squared distance.
     main_effects: Tensor
@@ -33,6 +33,7 @@ class Hyperparameters(NamedTuple):
     inflation: Tensor
     noise: Tensor
     scale: Tensor  # Of the results, where a known noise must fix it.
+    blocks: Tensor
 
 
 OF_KERNEL, OF_KNOBS, OF_RELATION = 3, 5, 4  # How many of those after the weights belong to each.
@@ -80,9 +81,11 @@ class Hyperprior:
         kernel = [c.MAIN_EFFECTS, c.SMOOTH, candidate]
         knobs = [c.KNOB_BIAS, c.KNOB_BIAS, c.KNOB_POWER, _UNIT, c.NOISE]
         others = [c.DISCREPANCY, c.UNEXPLAINED, c.CURVATURE, c.INFLATION, c.NOISE, _UNIT]
+        others += [c.BLOCK] * len(space.roles.blocks)
         medians, self.sds = space.bounds.new_tensor([*weights, *kernel, *knobs, *others]).T
         self.means, self.inputs = medians.log(), len(weights)
-        self._widths = [self.inputs, *[1] * (len(Hyperparameters._fields) - 1)]
+        self._widths = [self.inputs, *[1] * (len(Hyperparameters._fields) - 2)]
+        self._widths.append(len(space.roles.blocks))
 
     def index(self, name: str) -> int:
         return self.inputs + Hyperparameters._fields.index(name) - 1

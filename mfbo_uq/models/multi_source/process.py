@@ -11,7 +11,7 @@ With a knob at a distance z from its target, f fades and gains a bias, both in p
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -105,11 +105,13 @@ class SourcePrior:
 
     def sites(self, rows: Rows, own: Sequence[Tensor] = ()) -> Sites:
         """A source follows its parents' true values. `own` marks the rows that are a parent's."""
-        if not self.space.roles.knobs:
+        if not (self.space.roles.knobs or self.space.roles.blocks):
             return Sites(rows, [parent.at(rows) for parent in self.parents])
-        masks: Sequence[Any] = [mask[..., None] for mask in own] or [0] * len(self.parents)
-        turned = (rows._replace(knobs=rows.knobs * mask) for mask in masks)
-        return Sites(rows, [p.at(each) for p, each in zip(self.parents, turned, strict=True)])
+        masks = [mask[..., None] for mask in own] or [rows.knobs.new_zeros(1) > 0] * len(
+            self.parents
+        )
+        seen = (rows._replace(knobs=rows.knobs * m, blocks=rows.blocks.where(m, -1)) for m in masks)
+        return Sites(rows, [p.at(each) for p, each in zip(self.parents, seen, strict=True)])
 
     def gates(self, gates: Gates, sites: Sites, means: Tensor) -> Tensor:
         """`batch x M x parents x q`: from 0, where a parent does not count, to 1."""
@@ -185,7 +187,7 @@ class SourcePrior:
             assert b.amplitude is not None
             own = surface(pair, values.weights, values.smooth / (1 + values.smooth))
             own = (own + main_effects(pair, members.effects)) / members.variation[..., None]
-            if self.space.is_pool:
+            if self.space.is_pool or self.space.roles.has_curves:
                 own = (own + self.deviations(members, pair)) / (1 + values.candidate[..., None])
             K, size = pair.dot(a.basis.mT, b.basis.mT), pair.outer(a.amplitude, b.amplitude)
             if a.bias is not None and b.bias is not None:
@@ -193,6 +195,9 @@ class SourcePrior:
                 K = K.addcmul(error, 4 * values.knob_offset[..., None])
                 size = size.addcmul(error, values.knob_bias[..., None])
             K = K.addcmul(own, size)
+            if self.space.roles.blocks:  # Only the source's own rows have an offset in their basis.
+                is_own = pair.outer(a.basis[..., 0, :].sign(), b.basis[..., 0, :].sign())
+                K = K.addcmul((pair.same_blocks @ values.blocks.T).movedim(-1, -3), is_own)
         for s, between in enumerate(parents):
             if between is not None and a.loading is not None and b.loading is not None:
                 size = pair.outer(a.loading[..., s, :], b.loading[..., s, :])
