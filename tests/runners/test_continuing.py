@@ -13,6 +13,7 @@ from mfbo_uq import Campaign
 from mfbo_uq.runners.commands import Command
 from tests.campaign.test_curves import chain, readings, suggested
 from tests.runners.helpers import finish
+from tests.runners.test_executors import dask
 from tests.runners.test_programs import cli
 
 SOLVER = """
@@ -60,7 +61,20 @@ def test_however_a_continuation_ends_the_earlier_results_stand(result, status, c
     assert readings(campaign, 2) == [[2, 0.8], [4, 0.6]]
 
 
-def test_a_program_finds_the_earlier_folder_even_under_another_root():
+@pytest.fixture(params=["here", "dask", "slurm"])
+def where(request):
+    """The flags of `run` that say where the programs start."""
+    if request.param == "dask":
+        with dask() as client:
+            yield ["--dask", client.scheduler.address]
+    elif request.param == "slurm":
+        pytest.importorskip("submitit")
+        yield ["--slurm", "--slurm-option", "cluster=local", "--timeout", "600"]
+    else:
+        yield []
+
+
+def test_a_program_finds_the_earlier_folder_even_under_another_root(where):
     Path("solve.py").write_text(SOLVER)
     command = (
         "--command",
@@ -72,7 +86,7 @@ def test_a_program_finds_the_earlier_folder_even_under_another_root():
     assert cli("run", "c.json", "--folder", "first", *command).exit_code == 0
     with Campaign.edit("c.json") as campaign:
         campaign.tell({"continues": 2, "steps": 5, "status": "pending", "y": None})
-    assert cli("run", "c.json", *command).exit_code == 0
+    assert cli("run", "c.json", *command, *where).exit_code == 0
     assert readings(Campaign.load("c.json"), 3) == [[4, 0.25], [5, 0.2]]
 
 
