@@ -4,9 +4,10 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import wraps
 from itertools import compress
-from typing import Any, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.models.lmgp.model import LMGP
 from mfbo_uq.models.multi_source.model import MultiSourceGP
 from mfbo_uq.models.predictive import Z95, Marginals, Predictive
+from mfbo_uq.models.scatter import Scattered
 from mfbo_uq.planning.costs import Costs
 from mfbo_uq.planning.memory import measured
 from mfbo_uq.planning.planner import Planner
@@ -25,12 +27,14 @@ from mfbo_uq.study import cells
 from mfbo_uq.study.objectives import Objective
 from mfbo_uq.study.pool import inputs
 from mfbo_uq.study.runs import Run, non_dominated, set_aside
-from mfbo_uq.study.specs import Design, Level
+from mfbo_uq.study.specs import Design, Level, OutcomeConstraint
 from mfbo_uq.threads import threads_for
 
 _KINDS = ("mean", "std", "lower", "upper")
 Places = Sequence[tuple[Design, Mapping[str, Level]]]
 Sources = frozenset[int] | None  # Those whose results a model is fitted to; None for all.
+# What is predicted where inputs scatter: a run as drawn, the mean over its parts, or one part.
+Subject = Literal["run", "mean", "part"]
 Analysis = TypeVar("Analysis", bound=Callable[..., Any])
 FEW_MEMBERS = 8  # Enough for an average over many designs.
 DESIGNS = 256  # Enough to stand for the whole space.
@@ -194,31 +198,64 @@ class Insight:
         lower, centre, upper = self.in_range(outcome, quantiles).sort(dim=0).values
         return torch.stack([centre, (upper - lower) / (2 * Z95), lower, upper], dim=1) + 0.0
 
-    def _predict(self, X: Tensor, outcome: str) -> Tensor:
-        if outcome in self.definition.formulas:
-            exact = self.encoder.tensor(self.definition.formula_values(outcome, X.cpu().numpy()))
-            return exact[:, None] * exact.new_tensor([1, 0, 1, 1])
-        if not (len(X) and self.has(outcome)):
-            return X.new_full((len(X), len(_KINDS)), math.nan)
-        model = self.model(outcome)
-        return _by_source(model, X, lambda *at: self._summary(outcome, model.marginals(*at)))
+    def _made(self, X: Tensor, outcome: str, of: Subject) -> Marginals:
+        made = self.surrogates.made(self.records, outcome)
+        return (
+            made.of_parts(X) if of == "part" and isinstance(made, Scattered) else made.marginals(X)
+        )
 
-    def predict_rows(self, X: Tensor, outcomes: Sequence[str] | None = None) -> pd.DataFrame:
-        """Each row is predicted for its own source. An outcome with no result is blank."""
+    def _predict(self, X: Tensor, outcome: str, of: Subject) -> Tensor:
+        is_formula, is_known = outcome in self.definition.formulas, len(X) and self.has(outcome)
+        if of != "run" and self.definition.scatter and is_known:
+            found = torch.cat(
+                [self._summary(outcome, self._made(x, outcome, of)) for x in X.split(_PART)]
+            )
+            if of == "part" or not is_formula:
+                return found
+            exact = found[:, 0]
+        elif is_formula:
+            exact = self.encoder.tensor(self.definition.formula_values(outcome, X.cpu().numpy()))
+        elif is_known:
+            model = self.model(outcome)
+            return _by_source(model, X, lambda *at: self._summary(outcome, model.marginals(*at)))
+        else:
+            return X.new_full((len(X), len(_KINDS)), math.nan)
+        return exact[:, None] * exact.new_tensor([1, 0, 1, 1])
+
+    def predict_rows(
+        self, X: Tensor, outcomes: Sequence[str] | None = None, of: Subject = "run"
+    ) -> pd.DataFrame:
+        """A run is predicted for its row's source. An outcome with no result is blank."""
         outcomes = outcomes or self.definition.outcomes
         with self.working():
-            values = torch.cat([self._predict(X, outcome) for outcome in outcomes], dim=1)
+            values = torch.cat([self._predict(X, outcome, of) for outcome in outcomes], dim=1)
         columns = [f"{outcome}_{kind}" for outcome in outcomes for kind in _KINDS]
         return pd.DataFrame(values.cpu().numpy(), columns=columns)
+
+    def shares_within(self, X: Tensor) -> dict[OutcomeConstraint, np.ndarray]:
+        """By limit, the chance that a part made to each design meets it. Formulas count too."""
+        found = {}
+        for limit in self.definition.constraints:
+            if isinstance(limit, OutcomeConstraint) and self.has(limit.name) and len(X):
+                ends = sorted(self.surrogates.sign(limit.name) * end for end in limit.limits)
+                with self.working():
+                    chance = self._made(X, limit.name, "part").chance(*ends)
+                found[limit] = chance.mean(dim=0).cpu().numpy()
+        return found
 
     def check_results(self) -> None:
         """Refuse, with advice, while no objective has a result."""
         if not any(map(self.has, self.definition.objective_names)):
             measured(self.definition, self.records, self.definition.objective)
 
-    def predict_places(self, places: Places, source: str) -> pd.DataFrame:
+    def predict_places(self, places: Places, source: str, scatter: bool = False) -> pd.DataFrame:
         self.check_results()
-        predicted = self.predict_rows(X := self.rows(places, source))
+        X = self.rows(places, source)
+        if scatter and not self.encoder.is_target(X).all():
+            raise InputError("Parts are predicted at the target. Give no other source or setting.")
+        predicted = self.predict_rows(X, of="part" if scatter else "run")
+        if scatter:
+            predicted["chance_feasible"] = math.prod(self.shares_within(X).values(), start=1.0)
         if (chance := self.chance_of_failure(X)) is not None:
             predicted["chance_of_failure"] = chance
         return predicted
@@ -247,7 +284,7 @@ class Insight:
     def outlook(self, runs: Sequence[Run]) -> pd.DataFrame:
         """The target's predictions for these runs' designs, and each one's `chance_feasible`."""
         X = self.encoder.at_target(self.encoder.runs(runs))
-        predicted = self.predict_rows(X).assign(chance_feasible=math.nan)
+        predicted = self.predict_rows(X, of="mean").assign(chance_feasible=math.nan)
         if len(X) and all(map(self.has, self.definition.objective_names)):
             with self.working():
                 chance = chance_feasible(self.surrogates.limits(self.records), X)
@@ -259,23 +296,74 @@ class Insight:
     def predicted(self) -> pd.DataFrame:
         """One row for each of `target_runs`."""
         self.check_results()
-        return self.predict_rows(self.encoder.runs(self.target_runs))
+        return self.predict_rows(self.encoder.runs(self.target_runs), of="mean")
+
+    @property
+    @once
+    def design_numbers(self) -> np.ndarray:
+        """For each of `target_runs`, a number that it shares with its replicates alone."""
+        X = self.encoder.runs(self.target_runs)
+        return X.unique(dim=0, return_inverse=True)[1].cpu().numpy() if len(X) else np.empty(0)
+
+    def told(self, outcome: str) -> np.ndarray:
+        """For each of `target_runs`, its own reading, or NaN."""
+        return np.array([run.outcomes.get(outcome, math.nan) for run in self.target_runs])
+
+    @once
+    def judged(self, outcome: str) -> np.ndarray:
+        """For each of `target_runs`, the mean of its design's readings, less their blocks' offsets.
+
+        With no reading, or where parts scatter, it is the estimate. A bound stays as it was told.
+        """
+        runs, y = self.target_runs, self.told(outcome)
+        estimates = self.predicted[f"{outcome}_mean"].to_numpy()
+        if self.definition.blocks and outcome in self.definition.measured and self.has(outcome):
+            X, model = self.encoder.runs(runs), self.model(outcome, None, FEW_MEMBERS)
+            in_blocks = self.encoder.in_blocks(X, [run.labels for run in runs])
+            own, usual = (model.marginals(x, model.target).centre() for x in (in_blocks, X))
+            y -= self.surrogates.sign(outcome) * (own - usual).cpu().numpy()
+        is_bound = np.array([outcome in run.censored for run in runs])
+        is_odd = self.surrogates.outliers(self.records, outcome)[[run.run_id - 1 for run in runs]]
+        usable = pd.Series(y).mask(is_bound | is_odd)
+        means = usable.groupby(self.design_numbers).transform("mean").fillna(pd.Series(y))
+        found = np.where(means.isna() | bool(self.definition.scatter), estimates, means)
+        return np.where(is_bound, self.told(outcome), found)
+
+    @property
+    @once
+    def parts_within(self) -> dict[OutcomeConstraint, np.ndarray]:
+        """`shares_within` of `target_runs`; empty with no scatter."""
+        runs = self.target_runs if self.definition.scatter else []
+        return self.shares_within(self.encoder.runs(runs))
+
+    def _breach(self, place: int) -> str | None:
+        """Why a target run's design is off offer or breaks a limit, as a clause."""
+        definition, run = self.definition, self.target_runs[place]
+        names = () if definition.scatter else definition.measured
+        values = {n: v for n in names if not math.isnan(v := float(self.judged(n)[place]))}
+        as_told = {n: v for n, v in run.outcomes.items() if n in run.censored or v == values.get(n)}
+        short = (
+            f"only {math.floor(1000 * shares[place]) / 10:g}% of its parts are expected to meet "
+            f"the limit on {limit.name}, not {100 * limit.share:g}%"
+            for limit, shares in self.parts_within.items()
+            if shares[place] < limit.share
+        )
+        return set_aside(definition, replace(run, outcomes=as_told), values) or next(short, None)
 
     @property
     @once
     def reasons_aside(self) -> list[str | None]:
         """For each of `target_runs`, why it cannot be recommended, as a clause; None if it can."""
-        names = self.definition.objective_names
+        self.check_results()
+        names, reasons = self.definition.objective_names, []
         outliers = {name: self.surrogates.outliers(self.records, name) for name in names}
-        reasons, known = [], list(filter(self.has, self.definition.outcomes))
-        for run, row in zip(self.target_runs, self.predicted.to_dict("records"), strict=True):
-            estimates = {name: row[f"{name}_mean"] for name in known}
+        for place, run in enumerate(self.target_runs):
             odd = [
                 f"the other runs contradict its {n}" for n in names if outliers[n][run.run_id - 1]
             ]
             if not any(name in run.outcomes for name in names):
                 odd.append(f"it has no {cells.listing(names)}")
-            reasons.append(set_aside(self.definition, run, estimates) or next(iter(odd), None))
+            reasons.append(self._breach(place) or next(iter(odd), None))
         return reasons
 
     def results(self) -> list[int]:
@@ -299,10 +387,8 @@ class Insight:
         return found
 
     def values(self) -> np.ndarray:
-        """`target_runs x objectives`: as measured, or else as estimated."""
-        names = self.definition.objective_names
-        told = [[run.outcomes.get(name, math.nan) for name in names] for run in self.target_runs]
-        return np.where(np.isnan(told), self.predicted[[f"{name}_mean" for name in names]], told)
+        """`target_runs x objectives`, as `judged`."""
+        return np.stack([self.judged(name) for name in self.definition.objective_names], axis=1)
 
     def estimates(self) -> np.ndarray:
         """Like `values`, but without the noise that can flatter a reading."""
@@ -314,8 +400,9 @@ class Insight:
         return self.values() if self.definition.objectives[1:] else self.estimates()
 
     def front(self, values: np.ndarray | None = None) -> list[int]:
-        """The places of the results that none beats, with the best first objective first."""
+        """The places of the results that none beats, best first objective first, one a design."""
         results = np.array(self.results())
+        results = np.sort(results[np.unique(self.design_numbers[results], return_index=True)[1]])
         values = (self.ranked_values() if values is None else values)[results]
         scores = np.nan_to_num(scores_of(self.definition.objectives, values))
         kept = non_dominated(scores)

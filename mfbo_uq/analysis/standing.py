@@ -38,13 +38,14 @@ def shortfall(insight: Insight) -> Shortfall | None:
     """How the target's runs miss the limits; None if any run that is on offer meets them."""
     definition, runs = insight.definition, insight.target_runs
     places = [i for i, run in enumerate(runs) if not off_offer(definition, run.design)]
-    if not places or not definition.limits or not all(map(insight.has, definition.outcomes)):
+    limits = list(insight.parts_within) or definition.limits
+    if not places or not limits or not all(map(insight.has, definition.outcomes)):
         return None
-    misses = np.zeros((len(places), len(definition.limits)))
-    for column, limit in zip(misses.T, definition.limits, strict=True):
-        estimates = insight.predicted[f"{limit.name}_mean"].to_numpy()
-        values = np.array([runs[i].outcomes.get(limit.name, estimates[i]) for i in places])
-        lower, upper = limit.limits
+    misses = np.zeros((len(places), len(limits)))
+    for column, limit in zip(misses.T, limits, strict=True):
+        values, (lower, upper) = insight.judged(limit.name)[places], limit.limits
+        if definition.scatter:
+            values, lower, upper = insight.parts_within[limit][places], limit.share, math.inf
         miss = np.nan_to_num(np.maximum(lower - values, values - upper)).clip(min=0)
         # In units of the usual distance from the limit, so that limits can be compared.
         usual = np.nan_to_num(np.minimum(abs(values - lower), abs(values - upper)))
@@ -53,7 +54,7 @@ def shortfall(insight: Insight) -> Shortfall | None:
         return None
     nearest, breaking = int(misses.sum(axis=1).argmin()), (misses > 0).sum(axis=0)
     worst = max(range(len(breaking)), key=lambda j: (breaking[j], misses[nearest, j]))
-    return Shortfall(definition.limits[worst], int(breaking[worst]), len(places), places[nearest])
+    return Shortfall(limits[worst], int(breaking[worst]), len(places), places[nearest])
 
 
 def passed_over(insight: Insight, places: Sequence[int]) -> list[tuple[Run, str]]:
@@ -94,9 +95,13 @@ def passed_over(insight: Insight, places: Sequence[int]) -> list[tuple[Run, str]
 
 
 def flattered(insight: Insight) -> int | None:
-    """The place of the best reading, if the model prefers another run."""
-    best_read, best = insight.front(insight.values()), insight.recommended()[0]
-    return None if best in best_read else best_read[0]
+    """The place of the best reading, if the model prefers another design to any that has it."""
+    objective, *others = insight.definition.objectives
+    results = np.array(insight.results())
+    scores = np.nan_to_num(objective.score(insight.told(objective.name)[results]), nan=-np.inf)
+    best_read, designs = results[scores == scores.max()], insight.design_numbers
+    is_chosen = others or designs[insight.recommended()[0]] in designs[best_read]
+    return None if is_chosen else int(best_read[0])
 
 
 def _position(p: Numeric, value: float) -> float:

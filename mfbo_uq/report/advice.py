@@ -80,9 +80,15 @@ def _value(review: Review, outcome: str) -> str:
         value = "unknown, as no run has measured it"
     else:
         read = f"measured {measured}" if measured else "not measured"
-        value = f"{read}, estimated at {estimate} (95% interval {interval})"
+        mean = " on average over the parts" * bool(review.definition.scatter)
+        value = f"{read}, estimated at {estimate}{mean} (95% interval {interval})"
     limit = limit_on(review, outcome)
-    return f"{outcome}: {value}." + f" Its limit is {limit}." * bool(limit)
+    met = "".join(
+        f", which {100 * min(shares[review.places[0]], 0.999):.3g}% of the parts should meet"
+        for constraint, shares in review.insight.parts_within.items()
+        if constraint.name == outcome
+    )
+    return f"{outcome}: {value}." + f" Its limit is {limit}{met}." * bool(limit)
 
 
 def spending(review: Review) -> list[str]:

@@ -1,6 +1,8 @@
 """What deserves a second look, a sentence each."""
 
-from mfbo_uq.analysis import standing
+import shlex
+
+from mfbo_uq.analysis import blocks, standing
 from mfbo_uq.analysis.prospects import best_possible
 from mfbo_uq.report.review import Review
 from mfbo_uq.report.text import joined, show, to_within
@@ -14,9 +16,24 @@ MINOR = 0.03  # An input with a smaller share hardly matters.
 
 
 def cautions(review: Review) -> list[str]:
-    kinds = (_suspects, _divergences, _aside, _luck, _failures, _beside_failures, _bounds)
+    kinds = (_labels, _suspects, _divergences, _aside, _luck, _failures, _beside_failures, _bounds)
     costs = [f"{source}: {note}" for source, note in review.insight.cost_notes.items()]
     return [sentence for kind in kinds for sentence in kind(review)] + costs
+
+
+def _labels(review: Review) -> list[str]:
+    """They name a label, but none of its values."""
+    said, insight = [], review.insight
+    for outcome in filter(insight.has, review.sources):
+        for _, share, is_drift, label, source in blocks.causes(insight, outcome)[:_MOST_ASIDE]:
+            verb = "drifts with" if is_drift else "differs by"
+            first = "Unless runs share a date, label them by week. " * is_drift
+            method = ", with the default method" * (not insight.uses_ensemble)
+            said.append(
+                f"On {source}, {outcome} {verb} {label}, which explains about {share:.0%} of the "
+                f"scatter. {first}To allow for it, give edit --block {shlex.quote(label)}{method}."
+            )
+    return said
 
 
 def _suspects(review: Review) -> list[str]:
@@ -67,11 +84,14 @@ def _luck(review: Review) -> list[str]:
     """Why the best reading is not the recommendation."""
     if (place := review.flattered) is None:
         return []
-    subject = review.names([review.insight.target_runs[place]], opening=True)
-    measured, estimate, _ = review.reading(place, review.definition.objective)
+    definition, run = review.definition, review.insight.target_runs[place]
+    why = "the other runs suggest that this is partly noise"
+    why += " or its block's offset" * bool(definition.blocks)
+    why = "parts that scatter about it should do worse" if definition.scatter else why
     return [
-        f"{subject} has the best reading, {measured}, but the other runs suggest that this is "
-        f"partly noise. It is estimated at {estimate}."
+        f"{review.names([run], opening=True)} has the best reading, "
+        f"{review.told(run, definition.objective)}, but {why}. It is estimated at "
+        f"{review.reading(place, definition.objective).estimate}."
     ]
 
 

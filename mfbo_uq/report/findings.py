@@ -1,13 +1,19 @@
 """All that the status says. The page says the same, and adds the plots and the runs."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
-from mfbo_uq.analysis import importance, progress
+import numpy as np
+
+from mfbo_uq.analysis import importance, progress, ranking
+from mfbo_uq.models.lmgp.loss import lmgp_loss
 from mfbo_uq.report import advice, hits, tables
 from mfbo_uq.report.cautions import MINOR, cautions
 from mfbo_uq.report.review import Review
 from mfbo_uq.report.text import Section, counted, joined, percent, show
+
+_APART = 0.05  # A design is told apart once its chance of being the better is under this.
 
 
 class Findings(NamedTuple):
@@ -20,6 +26,7 @@ class Findings(NamedTuple):
     design: list[str]
     certainty: list[str]
     hits: list[str]
+    leaders: list[Section]
     candidates: list[Section]
     outlook: list[str]
     next_step: str
@@ -36,14 +43,19 @@ def findings(review: Review, most: int) -> Findings:
         recommendation=advice.recommendation(review),
         result=_result(review, most) if review.places else None,
         design=tables.design(review) if review.places and not review.is_front else [],
-        certainty=advice.certainty(review),
+        certainty=advice.certainty(review) + _ties(review),
         hits=hits.so_far(review),
+        leaders=list(_leaders(review)),
         candidates=hits.sections(review, most),
         outlook=hits.outlook(review) + advice.outlook(review),
         next_step=advice.next_step(review),
         cautions=cautions(review),
         inputs=list(_inputs(review)),
-        sources=[*_knobs(review), *(_sources(review, outcome) for outcome in review.sources)],
+        sources=[
+            *_knobs(review),
+            *(_sources(review, outcome) for outcome in review.sources),
+            *_blocks(review, most),
+        ],
     )
 
 
@@ -55,6 +67,36 @@ def _result(review: Review, most: int) -> Section:
     return Section(
         f"Best candidate: {review.name(run)}" if review.id in run.labels else "Best design"
     )
+
+
+def _leaders(review: Review) -> Iterator[Section]:
+    if len(review.leaders):
+        note = f"This order rests on cheaper runs alone, until {review.target} has results."
+        lines = [note] * (not review.insight.target_runs)
+        yield Section("The leading designs", tables.designs(review, review.leaders, {}), lines)
+
+
+def _ties(review: Review) -> list[str]:
+    """Which of the measured leaders cannot yet be told from the recommended design."""
+    if review.is_front or review.seeks_hits or not review.places:
+        return []
+    insight, found = review.insight, review.chances
+    kept = {insight.target_runs[place].run_id for place in insight.results()} - {
+        review.runs[0].run_id
+    }
+    places = review.leaders if found is None else found.places[found.measured][: found.top]
+    best = next(p for p, runs in ranking.results(insight).items() if review.runs[0] in runs)
+    runs = {place: review.first_run(place) for place in places.tolist() if place != best}
+    runs = {place: run for place, run in runs.items() if run.run_id in kept}
+    if not runs or (insight.is_exact and not review.definition.scatter):
+        return []
+    chance = ranking.chance_to_beat(insight, np.array(list(runs)), best)
+    if not (close := list(compress(runs.values(), chance >= _APART))):
+        return ["It is clearly ahead of the other leading designs that were measured."]
+    return [
+        f"It cannot yet be told apart from {review.names(close)}: the nearest rival's chance of "
+        f"being better is {percent(chance.max())}. Replicates would help to decide."
+    ]
 
 
 def _growth(review: Review) -> Iterator[str]:
@@ -97,6 +139,13 @@ def _knobs(review: Review) -> Iterator[Section]:
                 yield Section(f"{knob.name} on {source}, against the target", table)
 
 
+def _blocks(review: Review, most: int) -> Iterator[Section]:
+    for outcome in review.sources:
+        if (table := tables.offsets(review, outcome, most)).rows:
+            note = "Each is how much higher the block reads. Estimates are for an average block."
+            yield Section(f"Offsets of blocks, in {outcome}", table, [note])
+
+
 def _sources(review: Review, outcome: str) -> Section:
     report = review.sources[outcome]
     lines = [f"{name}: {why}" for name, why in report["reason"].items() if name != review.target]
@@ -105,5 +154,13 @@ def _sources(review: Review, outcome: str) -> Section:
         lines.append(
             f"Each result of {review.target}, predicted from the other runs, is off by about "
             f"{show(error, 2)}, and {coverage:.0%} lie in their 95% intervals."
+        )
+    if not review.insight.uses_ensemble and review.insight.has(outcome):
+        noises = (f"{show(sd, 2)} on {name}" for name, sd in report["noise_std"].dropna().items())
+        with review.insight.working():
+            score = float(lmgp_loss(review.insight.surrogate(outcome)).interval)
+        lines.append(
+            f"The latent map model puts the noise at {joined(noises)}. Its interval score, on "
+            f"standardised results, is {show(score, 3)}; lower is better."
         )
     return Section(f"Sources, for {outcome}", tables.sources(review, outcome), lines)

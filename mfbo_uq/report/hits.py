@@ -3,8 +3,9 @@
 import numpy as np
 
 from mfbo_uq.analysis import ranking
+from mfbo_uq.report import tables
 from mfbo_uq.report.review import Review
-from mfbo_uq.report.text import Section, Table, brief, counted, joined, percent, show, to_within
+from mfbo_uq.report.text import Section, Table, brief, counted, joined, percent, show
 
 _WORTH_A_PLATE = 0.5  # Hits. With fewer to expect, the advice is to stop.
 _MOST_NEXT = 10
@@ -44,24 +45,11 @@ def outlook(review: Review) -> list[str]:
     ]
 
 
-def _candidates(review: Review, rows: np.ndarray, *, measured: bool) -> Table:
-    """These rows of the ranking. While the target has no result, its values are unknown."""
-    insight, name = review.insight, review.definition.objective
-    found = ranking.chances(insight)
-    places = found.places[rows]
-    columns = {"candidate": [review.name(ranking.unrun(insight, place)) for place in places]}
-    if measured:
-        runs = [ranking.results(insight)[place] for place in places]
-        columns["candidate"] = [review.name(first) for first, *_ in runs]
-        columns[f"measured {name}"] = [joined((review.told(r, name) for r in rs), 3) for rs in runs]
-    if ranking.results(insight):
-        predicted = insight.predict_rows(insight.encoder.pool_rows[places], [name]).to_numpy()
-        columns["estimate (95% interval)"] = [
-            "{} ({} to {})".format(*(to_within(value, high - low) for value in (mean, low, high)))
-            for mean, _, low, high in predicted
-        ]
-    columns["chance of a hit"] = [percent(chance) for chance in found.chance[rows]]
-    return Table(list(columns), list(zip(*columns.values(), strict=True)))
+def _candidates(review: Review, rows: np.ndarray) -> Table:
+    """These rows of the ranking."""
+    found = ranking.chances(review.insight)
+    chances = {"chance of a hit": list(map(percent, found.chance[rows]))}
+    return tables.designs(review, found.places[rows], chances)
 
 
 def _rounds(review: Review) -> Table:
@@ -83,9 +71,9 @@ def sections(review: Review, most: int) -> list[Section]:
         return []
     best = np.flatnonzero(found.measured)[: min(found.top, most)]
     likeliest = ranking.next_plate(review.insight)[:_MOST_NEXT]
-    tables = {
-        "The best that were measured": _candidates(review, best, measured=True),
-        "The likeliest to measure next": _candidates(review, likeliest, measured=False),
+    parts = {
+        "The best that were measured": _candidates(review, best),
+        "The likeliest to measure next": _candidates(review, likeliest),
         "Hits by round": _rounds(review),
     }
-    return [Section(heading, table) for heading, table in tables.items() if table.rows]
+    return [Section(heading, table) for heading, table in parts.items() if table.rows]

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from mfbo_uq.analysis.progress import judged
 from mfbo_uq.errors import InputError
-from mfbo_uq.report import fits, fronts, history, sources, tables
+from mfbo_uq.report import fits, fronts, history, leaders, maps, sources, tables
 from mfbo_uq.report.findings import findings
 from mfbo_uq.report.review import ENOUGH, Review
 from mfbo_uq.report.text import plain
@@ -111,6 +111,17 @@ def _trust(review: Review) -> Iterable[Plot]:
                 yield partial(sources.trust, review.campaign, name, outcome=outcome)
 
 
+def _comparisons(review: Review) -> Iterable[Plot]:
+    if review.insight.has(outcome := review.outcome or review.definition.sought[0]):
+        yield partial(leaders.heat_map, review, outcome)
+        yield partial(leaders.curves, review, outcome)
+
+
+def _maps(review: Review) -> Iterable[Plot]:
+    if not review.insight.uses_ensemble and review.insight.has(review.definition.objective):
+        yield partial(maps.source_map, review.campaign)
+
+
 def is_report(content: bytes) -> bool:
     return bool(_REPORT.match(content))
 
@@ -128,6 +139,8 @@ def render(review: Review) -> str:
         review=review,
         overview=_pictures(_overview(review)),
         effects=_pictures(_effects(review)),
+        comparisons=_pictures(_comparisons(review)),
+        maps=_pictures(_maps(review)),
         trust=_pictures(_trust(review)),
         agreements=_pictures(_agreements(review)),
         checks=_pictures(checks),

@@ -15,11 +15,12 @@ from mfbo_uq.report.text import brief, joined, plain, show, to_within
 from mfbo_uq.study.runs import Run
 
 ENOUGH = 3  # Target runs. With fewer, what the model says of the whole space is only its prior.
+_LEADERS = 6
 _MOST_IN_NAME = 4  # Inputs.
 
 
 class Reading(NamedTuple):
-    """An outcome of a target run, as text. `measured` is None if it was left blank."""
+    """An outcome of a target run, as text. `measured` has its replicates too, or is None."""
 
     measured: str | None
     estimate: str
@@ -74,6 +75,7 @@ class Review:
         self.is_pool_used_up = bool(insight.pool and not len(ranking.open_candidates(insight)))
         self.chances = ranking.chances(insight) if self._has_hits() else None
         self.seeks_hits = definition.top is not None and self.chances is not None
+        self.leaders = self._leaders()
         self.shortfall = None if self.places else standing.shortfall(insight)
         self.passed_over = standing.passed_over(insight, self.places)
         self.flattered = standing.flattered(insight) if self.places else None
@@ -97,6 +99,22 @@ class Review:
         if pool is None or self.is_front or not self.insight.has(definition.objective):
             return False
         return len(pool.ranked) > (definition.top or ranking.TOP)
+
+    def _leaders(self) -> np.ndarray:
+        """The places of the leading designs, unless there are hits or a front to list instead."""
+        insight, is_listed = self.insight, self.chances or (self.is_front and self.places)
+        has_all = all(map(insight.has, self.definition.objective_names))
+        if is_listed or not has_all or len(ranking.contenders(insight)) < 2:
+            return np.empty(0, dtype=int)
+        return ranking.leaders(insight, _LEADERS)
+
+    def first_run(self, place: int) -> Run:
+        """The run that names a ranked design: the recommended one, or the target's, or any."""
+        insight, runs = self.insight, ranking.at_target(self.insight, place)
+        others = (
+            [ranking.unrun(insight, place)] if insight.pool else ranking.results(insight)[place]
+        )
+        return next((run for run in runs if run in self.runs), (runs or others)[0])
 
     def _prospect(self) -> Prospect | None:
         """None while the results cannot tell, or where the hits that are left tell instead."""
@@ -164,6 +182,9 @@ class Review:
         error = f" ± {show(run.errors[outcome], 2)}" if outcome in run.errors else ""
         return f"{run.censored.get(outcome, '')}{brief(run.outcomes[outcome])}{error}"
 
+    def all_told(self, runs: Sequence[Run], outcome: str) -> str:
+        return joined((self.told(r, outcome) for r in runs if outcome in r.outcomes), 6) or "-"
+
     def reading(self, place: int, outcome: str) -> Reading:
         row, run = self.insight.predicted.iloc[place], self.insight.target_runs[place]
         mean, lower, upper = (row[f"{outcome}_{kind}"] for kind in ("mean", "lower", "upper"))
@@ -171,4 +192,8 @@ class Review:
         forms = [self.told(run, outcome)] if outcome in run.outcomes else []
         if forms and outcome not in run.censored.keys() | run.errors.keys():
             forms.append(to_within(run.outcomes[outcome], upper - lower))
+        numbers = self.insight.design_numbers
+        same = [self.insight.target_runs[i] for i in np.flatnonzero(numbers == numbers[place])]
+        if any(outcome in other.outcomes for other in same if other is not run):
+            forms = [self.all_told(same, outcome)]
         return Reading(max(forms, key=len, default=None), estimate, " to ".join(ends))

@@ -21,7 +21,7 @@ def status(review: Review) -> str:
         [found.title, *found.spending],
         [*result, *(f"  {line}" for line in found.design), *found.certainty],
         found.hits,
-        *map(_lines, found.candidates),
+        *map(_lines, found.leaders + found.candidates),
         [*found.outlook, f"Next: {found.next_step}"],
         ["Worth a look:", *cautions] if cautions else [],
         found.inputs,

@@ -1,11 +1,16 @@
 """The tables of the status and the page."""
 
 from collections import Counter
+from collections.abc import Mapping
 
-from mfbo_uq.analysis import fidelity
+import numpy as np
+
+from mfbo_uq.analysis import blocks, fidelity, ranking
 from mfbo_uq.io.tables.frames import table
 from mfbo_uq.report.review import ENOUGH, Review
-from mfbo_uq.report.text import Table, brief, show
+from mfbo_uq.report.text import Table, brief, joined, show, with_interval
+
+_MOST_INPUTS = 8  # In a table of leading designs. With more, a design goes by its runs alone.
 
 
 def design(review: Review) -> list[str]:
@@ -18,7 +23,7 @@ def design(review: Review) -> list[str]:
 
 
 def front(review: Review, most: int) -> Table:
-    """A value that was not measured is an estimate, and is marked with a tilde."""
+    """A value that is not the run's own reading is an estimate, and is marked with a tilde."""
     designs, outcomes = [review.design(run) for run in review.runs], review.definition.outcomes
     if not any(designs):  # Descriptors with no id leave only the labels to name a candidate.
         designs = [dict(review.labels(run)) for run in review.runs]
@@ -28,9 +33,10 @@ def front(review: Review, most: int) -> Table:
         [
             review.name(run) if review.id else show(run.run_id),
             *(
-                run.censored.get(name, "") + show(run.outcomes[name])
-                if name in run.outcomes
-                else "~" + review.reading(place, name).estimate
+                run.censored.get(name, "") + show(value)
+                if (value := review.insight.judged(name)[place]) == run.outcomes.get(name)
+                else "~"
+                + (show(value, 4) if name in run.outcomes else review.reading(place, name).estimate)
                 if review.insight.has(name)
                 else "unknown"
                 for name in outcomes
@@ -42,6 +48,42 @@ def front(review: Review, most: int) -> Table:
     if len(rows) > most:
         rows[most // 2 : -most // 2] = [[f"{len(rows) - most} more", *["..."] * len(rows[0][1:])]]
     return Table(list(map(show, [first, *outcomes, *names])), rows)
+
+
+def designs(review: Review, places: np.ndarray, more: Mapping[str, list[str]]) -> Table:
+    """With their readings and estimates at the target, which are unknown until it has results."""
+    insight, X = review.insight, ranking.rows(review.insight, places)
+    firsts = [review.first_run(place) for place in places]
+    measured = [ranking.at_target(insight, place) for place in places]
+    columns = [("candidate" if insight.pool else "design", list(map(review.name, firsts)))]
+    named = [] if insight.pool else list(map(review.design, firsts))
+    inputs = [name for name in review.definition.names if any(name in design for design in named)]
+    if len(inputs) <= _MOST_INPUTS:
+        columns += [(show(name), [brief(design.get(name)) for design in named]) for name in inputs]
+    if not insight.pool and not all(measured):
+        ran = (dict.fromkeys(r.source for r in ranking.results(insight)[p]) for p in places)
+        columns.append(("run on", list(map(joined, ran))))
+    for name in filter(insight.has, review.definition.objective_names):
+        if any(measured):
+            columns.append((f"measured {name}", [review.all_told(rs, name) for rs in measured]))
+        if insight.rows_by_source(name)[review.definition.target]:
+            predicted = insight.predict_rows(X, [name], "mean").to_numpy()[:, [0, 2, 3]]
+            header = f"{name} " * review.is_front + "estimate (95% interval)"
+            columns.append((header, [with_interval(*row) for row in predicted]))
+    names, cells = zip(*columns, *more.items(), strict=True)
+    return Table(names, list(zip(*cells, strict=True)))
+
+
+def offsets(review: Review, outcome: str, most: int) -> Table:
+    """Of at `most` this many blocks, those with the largest."""
+    found = blocks.block_offsets(review.insight, outcome)
+    rows = [
+        [f"{show(column)} {show(label)}", show(source), with_interval(*offset)]
+        for column, label, source, *offset in found.loc[
+            found["offset"].astype(float).abs().nlargest(most).index.sort_values()
+        ].to_numpy()
+    ]
+    return Table(["block", "source", "offset (95% interval)"], rows)
 
 
 def sources(review: Review, outcome: str) -> Table:

@@ -38,6 +38,10 @@ def to_within(value: float, width: float) -> str:
     return show(round(value, 1 - math.floor(math.log10(width))), 10)
 
 
+def with_interval(estimate: float, lower: float, upper: float) -> str:
+    return "{} ({} to {})".format(*(to_within(v, upper - lower) for v in (estimate, lower, upper)))
+
+
 def percent(share: float) -> str:
     """An estimate is never shown as a certainty."""
     return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"

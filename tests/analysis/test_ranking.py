@@ -4,7 +4,7 @@ import pytest
 
 from mfbo_uq import InputError, OutcomeConstraint
 from mfbo_uq.analysis import ranking
-from tests.campaign.helpers import make, started
+from tests.campaign.helpers import make
 from tests.report.campaigns import ONE, screen, tiers, told
 
 BEST = set(tiers().nlargest(12, "HF")["name"])
@@ -19,7 +19,7 @@ def test_the_chances_add_up_to_the_number_sought_and_find_the_best():
     assert len(BEST & set(table["name"][:12])) >= 9
     assert set(table["name"][table["measured"]]) == set(tiers()["name"][:18])
     predicted = campaign.predict(table[["name"]][:5])
-    assert table[predicted.columns][:5].to_numpy() == pytest.approx(predicted.to_numpy())
+    assert campaign.ranking(5)[predicted.columns].to_numpy() == pytest.approx(predicted.to_numpy())
     assert list(campaign.ranking(0).columns) == list(table.columns)
 
 
@@ -52,6 +52,25 @@ def test_the_next_plate_leaves_out_what_is_measured_or_under_way():
     assert list(campaign.ranking(200)["name"][ranking.next_plate(campaign._insight)]) == others
 
 
-def test_a_ranking_needs_a_pool():
-    with pytest.raises(InputError, match="needs a pool"):
-        started().ranking()
+def test_a_ranking_needs_a_result():
+    with pytest.raises(InputError, match="Tell a result first"):
+        make().ranking()
+
+
+def test_with_no_pool_each_design_that_was_run_is_ranked_once():
+    campaign = make()
+    campaign.tell({"source": "LF", "x": [0.1, 0.3, 0.5, 0.9], "y": [4, 1, 2, 9]})
+    assert campaign.ranking(1)[["x", "measured"]].to_numpy().tolist() == [[0.3, False]]
+    campaign.tell({"source": "HF", "x": [0.3, 0.3, 0.9], "y": [1.1, 0.9, 9]})
+    table = campaign.ranking().set_index("x")
+    assert table["results"].to_dict() == {0.3: 3, 0.5: 1, 0.1: 1, 0.9: 2}
+    assert list(table.index[table["measured"]]) == [campaign.best()["x"], 0.9]
+    assert table["y_mean"].is_monotonic_increasing
+
+
+def test_several_objectives_are_ranked_front_by_front_and_the_infeasible_last():
+    goals = {"objective": ["m", "n"], "direction": ["minimize"] * 2}
+    campaign = make(sources=ONE, constraints=[OutcomeConstraint("g", lower=0.05)], **goals)
+    x = [0, 0.1, 0.3, 0.5, 0.7, 0.9]
+    campaign.tell({"x": x, "g": x, "m": [abs(v - 0.1) for v in x], "n": [abs(v - 0.5) for v in x]})
+    assert campaign.ranking()["x"].tolist() == [0.1, 0.3, 0.5, 0.7, 0.9, 0]
