@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from mfbo_uq.study.specs import Level
 
 _COLUMNS = ["column", "block", "source", "offset", "offset_lower", "offset_upper"]
 _NORMAL = stats.norm.ppf((np.arange(200) + 0.5) / 200)
+_AVERAGED = 100  # Blocks that stand for all, so that the work grows only with their number.
 _FALSE_ALARMS = 0.01  # The chance that some label is named where none has an effect.
 _FEWEST = 8  # Results of a source that have the label.
 _LEAST_SHARE = 0.1  # Of the scatter. With many runs, less than this can be told from chance.
@@ -33,26 +35,26 @@ class Cause(NamedTuple):
 @once
 def block_offsets(insight: Insight, outcome: str | None = None) -> pd.DataFrame:
     """Each at a design with a middling result, as under a warp its size depends on the result."""
-    outcome, encoder, rows = insight.measured_outcome(outcome), insight.encoder, []
-    for source, name in enumerate(insight.definition.source_names):
+    definition, encoder = insight.definition, insight.encoder
+    outcome, normal, rows = insight.measured_outcome(outcome), encoder.tensor(_NORMAL), []
+    for column, (source, name) in product(definition.blocks, enumerate(definition.source_names)):
         runs = [run for run in insight.completed if run.source == name and outcome in run.outcomes]
-        blocks = [
-            (column, label)
-            for column in insight.definition.blocks
-            for label in dict.fromkeys(r.labels[column] for r in runs if column in r.labels)
-        ]
-        if not blocks:
+        if not (
+            labels := list(dict.fromkeys(r.labels[column] for r in runs if column in r.labels))
+        ):
             continue
         by_value = {run.outcomes[outcome]: run for run in runs}
-        X = encoder.runs([by_value[sorted(by_value)[len(by_value) // 2]]])
-        model, normal = insight.model(outcome), encoder.tensor(_NORMAL)
-        usual, warp = model.at(X, source), model.warp(source)
-        for column, label in blocks:
-            own = model.at(encoder.in_blocks(X, [{column: label}]), source)
-            variance = model.paired(own, own) + model.paired(usual, usual)
-            sd = (variance - 2 * model.paired(own, usual)).clamp_min(0).sqrt()
-            offsets = warp.inverse(own.mean + sd * normal) - warp.inverse(usual.mean)
-            offsets = insight.surrogates.sign(outcome) * offsets
+        x = encoder.runs([by_value[sorted(by_value)[len(by_value) // 2]]])
+        X = encoder.in_blocks(x.expand(len(labels), -1), [{column: label} for label in labels])
+        # Results tell only how blocks differ, from each other or from runs that are in none.
+        model, is_all = insight.model(outcome), all(column in run.labels for run in runs)
+        own, usual = model.at(X, source), model.at(X[:_AVERAGED] if is_all else x, source)
+        variance = model.paired(own, own) - 2 * model.covariance(own, usual).mean(dim=2)
+        variance += model.covariance(usual, usual).mean(dim=(1, 2))[:, None]
+        warp, sds = model.warp(source), variance.clamp_min(0).sqrt()
+        base = warp.inverse(usual.mean.mean(dim=1, keepdim=True))
+        for label, mean, sd in zip(labels, own.mean.split(1, 1), sds.split(1, 1), strict=True):
+            offsets = insight.surrogates.sign(outcome) * (warp.inverse(mean + sd * normal) - base)
             ends = offsets.quantile(encoder.tensor([0.5, 0.025, 0.975])).tolist()
             rows.append((column, label, name, *ends))
     return pd.DataFrame(rows, columns=_COLUMNS)

@@ -343,7 +343,7 @@ class Insight:
         values = {n: v for n in names if not math.isnan(v := float(self.judged(n)[place]))}
         as_told = {n: v for n, v in run.outcomes.items() if n in run.censored or v == values.get(n)}
         short = (
-            f"only {math.floor(1000 * shares[place]) / 10:g}% of its parts are expected to meet "
+            f"{math.floor(1000 * shares[place]) / 10:g}% of its parts are expected to meet "
             f"the limit on {limit.name}, not {100 * limit.share:g}%"
             for limit, shares in self.parts_within.items()
             if shares[place] < limit.share

@@ -135,9 +135,10 @@ def leaders(insight: Insight, n: int) -> np.ndarray:
     return places[order[:n]]
 
 
-def chance_to_beat(insight: Insight, places: np.ndarray, other: int) -> np.ndarray:
-    """That each design is feasible, and better in the one objective than the `other` design."""
-    X, generator = rows(insight, np.r_[other, places]), torch.Generator("cpu").manual_seed(0)
+def chance_to_beat(insight: Insight, places: np.ndarray, other: Run) -> np.ndarray:
+    """That each design is feasible, and better in the one objective than a target run's."""
+    X = torch.cat([insight.encoder.runs([other]), rows(insight, places)])
+    generator = torch.Generator("cpu").manual_seed(0)
     with insight.working():
         (objective,) = insight.surrogates.objectives(insight.records)
         scores = objective.score(objective.model.sample(X, _DRAWS, generator))

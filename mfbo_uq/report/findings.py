@@ -13,7 +13,7 @@ from mfbo_uq.report.cautions import MINOR, cautions
 from mfbo_uq.report.review import Review
 from mfbo_uq.report.text import Section, counted, joined, percent, show
 
-_APART = 0.05  # A design is told apart once its chance of being the better is under this.
+_APART = 0.05  # Two designs are told apart once one's chance of being the better is under this.
 
 
 class Findings(NamedTuple):
@@ -71,31 +71,28 @@ def _result(review: Review, most: int) -> Section:
 
 def _leaders(review: Review) -> Iterator[Section]:
     if len(review.leaders):
-        note = f"This order rests on cheaper runs alone, until {review.target} has results."
+        note = "None can be told apart yet at the target: this order rests on cheaper runs alone."
         lines = [note] * (not review.insight.target_runs)
         yield Section("The leading designs", tables.designs(review, review.leaders, {}), lines)
 
 
 def _ties(review: Review) -> list[str]:
-    """Which of the measured leaders cannot yet be told from the recommended design."""
+    """Which of the leaders cannot yet be told from the recommended design."""
     if review.is_front or review.seeks_hits or not review.places:
         return []
-    insight, found = review.insight, review.chances
-    kept = {insight.target_runs[place].run_id for place in insight.results()} - {
-        review.runs[0].run_id
-    }
+    insight, found, (best,) = review.insight, review.chances, review.runs
+    aside = {run.run_id for run in compress(insight.target_runs, insight.reasons_aside)}
     places = review.leaders if found is None else found.places[found.measured][: found.top]
-    best = next(p for p, runs in ranking.results(insight).items() if review.runs[0] in runs)
-    runs = {place: review.first_run(place) for place in places.tolist() if place != best}
-    runs = {place: run for place, run in runs.items() if run.run_id in kept}
-    if not runs or (insight.is_exact and not review.definition.scatter):
+    runs = {place: review.first_run(place) for place in places.tolist()}
+    if not (runs := {p: r for p, r in runs.items() if r is not best and r.run_id not in aside}):
         return []
     chance = ranking.chance_to_beat(insight, np.array(list(runs)), best)
-    if not (close := list(compress(runs.values(), chance >= _APART))):
-        return ["It is clearly ahead of the other leading designs that were measured."]
+    if not (is_close := abs(chance - 0.5) <= 0.5 - _APART).any():
+        return ["The best design is clearly ahead of those that follow."] * bool(chance.max() < 0.5)
     return [
-        f"It cannot yet be told apart from {review.names(close)}: the nearest rival's chance of "
-        f"being better is {percent(chance.max())}. Replicates would help to decide."
+        f"The best design cannot yet be told apart from "
+        f"{review.names(list(compress(runs.values(), is_close)))}, whose chance of being better "
+        f"is {'up to ' * bool(is_close.sum() > 1)}{percent(chance[is_close].max())}."
     ]
 
 
@@ -142,7 +139,9 @@ def _knobs(review: Review) -> Iterator[Section]:
 def _blocks(review: Review, most: int) -> Iterator[Section]:
     for outcome in review.sources:
         if (table := tables.offsets(review, outcome, most)).rows:
-            note = "Each is how much higher the block reads. Estimates are for an average block."
+            note = (
+                "Each is how much higher it reads than an average block, which estimates are for."
+            )
             yield Section(f"Offsets of blocks, in {outcome}", table, [note])
 
 

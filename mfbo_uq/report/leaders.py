@@ -10,7 +10,7 @@ from mfbo_uq.analysis import ranking
 from mfbo_uq.errors import InputError
 from mfbo_uq.report.review import Review
 from mfbo_uq.report.style import GREY, legend_below, literal, look, name_levels, prepared
-from mfbo_uq.report.text import show
+from mfbo_uq.report.text import to_within
 from mfbo_uq.study import chains
 from mfbo_uq.study.runs import off_offer
 from mfbo_uq.study.specs import Categorical
@@ -50,7 +50,8 @@ def heat_map(review: Review, outcome: str, *, ax: Axes | None = None) -> Axes:
     is_dark = scores > np.average(image.get_clim(), weights=[2, 3])
     for (row, column), value in np.ndenumerate(values if is_known else []):
         colour = "white" if is_dark[row, column] else "black"
-        ax.text(column, row, show(value, 3), ha="center", va="center", color=colour, size=8)
+        text = to_within(value, np.ptp(values[np.isfinite(values)]) / 5)
+        ax.text(column, row, text, ha="center", va="center", color=colour, size=8)
     ax.set_yticks(range(len(rows)), [literal(levels[a][i], 18) for i in rows])
     name_levels(ax, [levels[b][i] for i in columns])
     return ax
@@ -93,7 +94,7 @@ def curves(review: Review, outcome: str, *, ax: Axes | None = None) -> Axes:
             label=literal(review.name(review.first_run(place)), 16),
         )
         if place in short:
-            x = np.geomspace(line[-1, 0], knob.target, 20)
+            x = np.unique([knob.snap(v) for v in np.geomspace(line[-1, 0], knob.target, 20)])
             X = ranking.rows(insight, np.full(len(x), place))
             X[:, column] = insight.encoder.tensor(x)
             mean, _, lower, upper = insight.predict_rows(X, [outcome]).to_numpy().T
@@ -104,5 +105,6 @@ def curves(review: Review, outcome: str, *, ax: Axes | None = None) -> Axes:
     if high > low:
         ax.set_ylim(*np.clip(ax.get_ylim(), 3 * low - 2 * high, 3 * high - 2 * low))
     ax.set_xscale("log" if knob.log else "linear")
+    ax.xaxis.set_major_formatter("{x:g}")
     legend_below(ax, 4)
     return ax

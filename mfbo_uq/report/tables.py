@@ -60,7 +60,7 @@ def designs(review: Review, places: np.ndarray, more: Mapping[str, list[str]]) -
     inputs = [name for name in review.definition.names if any(name in design for design in named)]
     if len(inputs) <= _MOST_INPUTS:
         columns += [(show(name), [brief(design.get(name)) for design in named]) for name in inputs]
-    if not insight.pool and not all(measured):
+    if not insight.pool and not all(measured) and review.definition.sources[1:]:
         ran = (dict.fromkeys(r.source for r in ranking.results(insight)[p]) for p in places)
         columns.append(("run on", list(map(joined, ran))))
     for name in filter(insight.has, review.definition.objective_names):

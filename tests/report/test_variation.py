@@ -59,7 +59,8 @@ def test_offsets_are_in_the_users_units_and_their_intervals_hold_the_truth():
     campaign = shifts(blocks=["rig"])
     table = campaign.block_offsets().set_index("block")
     truth = pd.Series(SHIFTS) - np.mean(list(SHIFTS.values()))
-    assert dict(table["offset"] - table["offset"].mean()) == pytest.approx(dict(truth), abs=0.2)
+    assert dict(table["offset"]) == pytest.approx(dict(truth), abs=0.1)
+    assert (table["offset_upper"] - table["offset_lower"]).max() < 0.3
     assert truth.between(table["offset_lower"], table["offset_upper"]).all()
     text = status(Review(campaign))
     assert "rig south" in text
@@ -120,7 +121,7 @@ def test_a_band_that_is_narrower_than_the_scatter_is_named_as_the_cause():
     campaign = parts(OutcomeConstraint("load", lower=0.45, upper=0.55))
     with pytest.raises(InputError):
         campaign.best()
-    assert "Run 11 came nearest: only 6" in status(Review(campaign))
+    assert "Run 11 came nearest: 6" in status(Review(campaign))
 
 
 def test_the_page_draws_curves_with_forecasts():
