@@ -25,8 +25,13 @@ def unknown(outcomes: str) -> str:
     )
 
 
-@once
 def shares(insight: Insight, outcome: str) -> "pd.Series[float]":
+    """NaN while they are unknown."""
+    return indices(insight, outcome) * (1 if is_known(insight, outcome) else np.nan)
+
+
+@once
+def indices(insight: Insight, outcome: str) -> "pd.Series[float]":
     """Sobol's total indices of the prediction, by Jansen's estimator, scaled to add up to 1."""
     definition = insight.definition
     columns = [i for i in range(len(definition.names)) if i not in definition.knobs]
@@ -34,7 +39,7 @@ def shares(insight: Insight, outcome: str) -> "pd.Series[float]":
     count = min(max(_PREDICTIONS // len(columns), _FEWEST), DESIGNS)
     if not len(X := insight.reference_designs(count)):
         raise InputError("No candidate is on offer at the target, so no input can be varied.")
-    if not is_known(insight, outcome):
+    if not (insight.has(outcome) or outcome in definition.formulas):
         return pd.Series(np.nan, names)
     X = X.repeat(-(-count // len(X)), 1)
     if insight.pool is not None:

@@ -71,7 +71,7 @@ def _result(review: Review, most: int) -> Section:
 
 def _leaders(review: Review) -> Iterator[Section]:
     if len(review.leaders):
-        note = "None can be told apart yet at the target: this order rests on cheaper runs alone."
+        note = "This order rests on cheaper runs alone: the target has not told them apart yet."
         lines = [note] * (not review.insight.target_runs)
         yield Section("The leading designs", tables.designs(review, review.leaders, {}), lines)
 

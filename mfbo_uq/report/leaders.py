@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from mfbo_uq.analysis import ranking
+from mfbo_uq.analysis import importance, ranking
 from mfbo_uq.errors import InputError
 from mfbo_uq.report.review import Review
 from mfbo_uq.report.style import GREY, legend_below, literal, look, name_levels, prepared
@@ -30,28 +30,27 @@ def heat_map(review: Review, outcome: str, *, ax: Axes | None = None) -> Axes:
     }
     if len(levels) < 2:
         raise InputError("A heat map takes a result, and two categorical inputs.")
-    design, shares = lead[0].design, review.shares[outcome].fillna(0)
+    design, shares = lead[0].design, importance.indices(insight, outcome)
     a, b = sorted(levels, key=lambda i: -shares[definition.names[i]])[:2]
     cells = [{**dict(enumerate(design)), a: u, b: v} for u, v in product(levels[a], levels[b])]
     designs = definition.all_blanked([tuple(cell.values()) for cell in cells])
     X = insight.encoder.at_target(insight.rows([(d, {}) for d in designs], review.target))
-    values = np.where(
-        [bool(off_offer(definition, d)) for d in designs], np.nan, insight.centre(outcome, X)
-    )
+    values = np.array(insight.predict_rows(X, [outcome], "mean")[f"{outcome}_mean"])
+    values[[bool(off_offer(definition, d)) for d in designs]] = np.nan
     values, goal = values.reshape(len(levels[a]), -1), insight.goal(outcome)
     scores = np.nan_to_num(goal.score(values), nan=-np.inf)
     rows, columns = (np.argsort(-scores.max(axis=i), kind="stable")[:_MOST_LEVELS] for i in (1, 0))
     values, scores = (table[np.ix_(rows, columns)] for table in (values, scores))
     is_known = bool(insight.target_runs)
     title = f"Estimated {outcome}" if is_known else "Darker is better, by cheaper runs alone"
-    title += ", other inputs as in the leader" * (is_known and len(review.design(lead[0])) > 2)
+    title += ", through the leader" * (is_known and len(review.design(lead[0])) > 2)
     ax = prepared(ax, title, definition.names[b], definition.names[a])
     image = ax.imshow(scores, cmap="Blues", aspect="auto")
     is_dark = scores > np.average(image.get_clim(), weights=[2, 3])
     for (row, column), value in np.ndenumerate(values if is_known else []):
         colour = "white" if is_dark[row, column] else "black"
         text = to_within(value, np.ptp(values[np.isfinite(values)]) / 5)
-        ax.text(column, row, text, ha="center", va="center", color=colour, size=8)
+        ax.text(column, row, text, ha="center", va="center", color=colour, size=9)
     ax.set_yticks(range(len(rows)), [literal(levels[a][i], 18) for i in rows])
     name_levels(ax, [levels[b][i] for i in columns])
     return ax

@@ -78,6 +78,9 @@ def _overview(review: Review) -> Iterable[Plot]:
     elif review.places:
         yield partial(history.recommendation, review)
     yield partial(fits.importances, review)
+    if review.insight.has(outcome := review.outcome or review.definition.sought[0]):
+        yield partial(leaders.heat_map, review, outcome)
+        yield partial(leaders.curves, review, outcome)
 
 
 def _effects(review: Review) -> Iterable[Plot]:
@@ -111,12 +114,6 @@ def _trust(review: Review) -> Iterable[Plot]:
                 yield partial(sources.trust, review.campaign, name, outcome=outcome)
 
 
-def _comparisons(review: Review) -> Iterable[Plot]:
-    if review.insight.has(outcome := review.outcome or review.definition.sought[0]):
-        yield partial(leaders.heat_map, review, outcome)
-        yield partial(leaders.curves, review, outcome)
-
-
 def _maps(review: Review) -> Iterable[Plot]:
     if not review.insight.uses_ensemble and review.insight.has(review.definition.objective):
         yield partial(maps.source_map, review.campaign)
@@ -139,7 +136,6 @@ def render(review: Review) -> str:
         review=review,
         overview=_pictures(_overview(review)),
         effects=_pictures(_effects(review)),
-        comparisons=_pictures(_comparisons(review)),
         maps=_pictures(_maps(review)),
         trust=_pictures(_trust(review)),
         agreements=_pictures(_agreements(review)),

@@ -100,7 +100,7 @@ def test_the_page_lists_replicates_and_ties_and_maps_the_categories_that_matter(
     page = render(Review(wells()))
     assert "cannot yet be told apart from run " in page
     assert " and 0.4<" in page.split("The leading designs")[1].split("</table>")[0]
-    texts = set(pictures(page)["Estimated y, other inputs as in the leader"])
+    texts = set(pictures(page)["Estimated y, through the leader"])
     assert {"salt", "oil", "Cs", "soy"} <= texts
     assert "cap" not in texts
 
