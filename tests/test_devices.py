@@ -30,10 +30,11 @@ from mfbo_uq import (
     problems,
 )
 from mfbo_uq.models import conditional
+from mfbo_uq.models.lmgp.descent import Descent
 from mfbo_uq.models.lmgp.loss import READINGS
 from mfbo_uq.models.lmgp.objective import MapObjective
 from mfbo_uq.models.multi_source.sampler import Sampler
-from mfbo_uq.models.optimizers import Descent, bfgs
+from mfbo_uq.models.optimizers import bfgs
 from tests import cokriging
 from tests.campaign.helpers import make
 from tests.oracle import example

@@ -1,6 +1,6 @@
 """Sums of squared-exponential kernels, which both of `LMGP`'s kernels are."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -46,12 +46,3 @@ def covariance(first: Sequence[Component], second: Sequence[Component], *, diag:
         return sizes * gaussian(a.u, b.u, diag=diag) if a.u.shape[-1] else sizes
 
     return reduce(torch.add, map(summand, first, second))
-
-
-def sum_of_products(lefts: Iterable[Tensor], rights: Iterable[Tensor]) -> Tensor:
-    """For a few large tensors, where `einsum` would first copy them."""
-    (left, right), *others = zip(lefts, rights, strict=True)
-    total = left * right
-    for left, right in others:
-        total = total.addcmul(left, right)
-    return total

@@ -1,6 +1,6 @@
 """Which column of X is what: numeric, categorical or the source."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -26,7 +26,6 @@ class Columns(torch.nn.Module):
 
     An *input* is a numeric or a categorical column, numeric ones first. A *feature* is a numeric
     column or one level's indicator. A level beyond the declared ones has no indicator set.
-    Columns that are set `apart` are no inputs.
     """
 
     numeric: Tensor
@@ -35,9 +34,8 @@ class Columns(torch.nn.Module):
     input_of_feature: Tensor
 
     def __init__(
-        self, width: int, num_sources: int, source_feature: int, levels: Mapping[int, int],
-        apart: Sequence[int] = (),
-    ) -> None:  # fmt: skip
+        self, width: int, num_sources: int, source_feature: int, levels: Mapping[int, int]
+    ) -> None:
         super().__init__()
         self.width, self.num_sources = width, num_sources
         self.source_feature = column_index(source_feature, width, "source_feature")
@@ -46,7 +44,7 @@ class Columns(torch.nn.Module):
         )
         if self.source_feature in self.levels:
             raise InputError("The source column cannot also be a categorical feature.")
-        numeric = [c for c in range(width) if c not in (self.source_feature, *self.levels, *apart)]
+        numeric = [c for c in range(width) if c not in (self.source_feature, *self.levels)]
         counts = [1] * len(numeric) + list(self.levels.values())
         indices = {
             "numeric": numeric,

@@ -4,11 +4,11 @@ from botorch.exceptions import OptimizationWarning
 from torch.testing import assert_close
 
 from mfbo_uq import LMGP, InputError, fit_lmgp, lmgp_loss, problems
+from mfbo_uq.models.lmgp.descent import Descent
 from mfbo_uq.models.lmgp.fit import seeded
 from mfbo_uq.models.lmgp.objective import MapObjective
 from mfbo_uq.models.lmgp.starts import subset
 from mfbo_uq.models.lmgp.warm import export_state, import_state
-from mfbo_uq.models.optimizers import Descent
 from tests.campaign.helpers import started
 from tests.oracle import example
 

@@ -11,11 +11,11 @@ from gpytorch.models import ExactGP
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.kernels.robust import WEIGHT_FLOOR, RobustKernel
+from mfbo_uq.models.lmgp.descent import Descent
 from mfbo_uq.models.lmgp.loss import Loss, check_reading, lmgp_loss
 from mfbo_uq.models.lmgp.model import LMGP
 from mfbo_uq.models.lmgp.objective import MapObjective
 from mfbo_uq.models.lmgp.starts import draw_starts, subset
-from mfbo_uq.models.optimizers import Descent
 from mfbo_uq.threads import threads_for
 
 _RACE_ROWS = 250  # Enough to tell good starts from poor ones.
