@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from mfbo_uq import constants
+from mfbo_uq.acquisition.outcomes import Limit
 from mfbo_uq.errors import InputError
 from mfbo_uq.models.conditional import Conditional
 from mfbo_uq.models.lmgp.model import LMGP
@@ -42,29 +42,24 @@ def source_prices(model: LMGP | MultiSourceGP, costs: Costs) -> Tensor:
     return prices
 
 
-class ModelLimit(NamedTuple):
-    """Limits on the outcome of another `LMGP`, judged at the target or at the run's own source."""
+def _log_weight(limit: Limit, X: Tensor) -> Tensor:
+    """The log chance of meeting a limit at the target.
 
-    model: LMGP
-    lower: float = -math.inf
-    upper: float = math.inf
-    at_target: bool = True
-    veto: bool = False
+    If runs outside it fail, the run's own source counts too, and unsafe designs come last.
+    """
+    model, rows = limit.model, X.reshape(-1, X.shape[-1])
 
-    def log_weight(self, X: Tensor) -> Tensor:
-        """The log probability. A veto skips unsafe designs, unless no others are left."""
-        model, rows = LMGPPredictive(self.model), X.reshape(-1, X.shape[-1])
-        levels = (
-            torch.full_like(model.sources(rows), model.target)
-            if self.at_target
-            else model.sources(rows)
-        )
-        chance = torch.ones_like(rows[:, 0])
-        for level in levels.unique().tolist():
-            marginals = model.marginals(rows[levels == level], level)
-            chance[levels == level] = marginals.chance(self.lower, self.upper)[0]
-        log_p = chance.view(X.shape[:-1]).clamp_min(torch.finfo(X.dtype).tiny).log()
-        return log_p + 1e6 * (log_p - math.log(constants.SAFE)).clamp_max(0) if self.veto else log_p
+    def log_chance(rows: Tensor, source: int) -> Tensor:
+        chance = model.marginals(rows, source).chance(limit.lower, limit.upper)[0]
+        log_p = chance.clamp_min(torch.finfo(X.dtype).tiny).log()
+        unsafe = (log_p - math.log(constants.SAFE)).clamp_max(0)
+        return log_p + 1e6 * unsafe if limit.failing else log_p
+
+    total, sources = log_chance(rows, model.target), model.sources(rows)
+    for source in sources.unique().tolist() if limit.failing else ():
+        own = (sources == source).nonzero()[:, 0]
+        total = total.index_add(0, own, log_chance(rows[own], source))
+    return total.view(X.shape[:-1])
 
 
 class SourceAcquisition(AcquisitionFunction):
@@ -91,14 +86,18 @@ class SourceAcquisition(AcquisitionFunction):
         costs: Costs,
         *,
         X_pending: Tensor | None = None,
-        constraints: Sequence[tuple[LMGP, float, float] | ModelLimit] = (),
+        constraints: Sequence[tuple[LMGP, float, float]] = (),
     ) -> None:
-        if not isinstance(model, LMGP) or model.batch_shape:
-            raise InputError(f"{type(self).__name__} needs one LMGP without batch dimensions.")
+        for each in (model, *(limit[0] for limit in constraints)):
+            if not isinstance(each, LMGP) or each.batch_shape:
+                raise InputError(
+                    f"{type(self).__name__} needs one LMGP without batch dimensions for each "
+                    "outcome. With a MultiSourceGP, use ExpectedGain."
+                )
         super().__init__(model)
         self.register_buffer("costs", source_prices(model, costs))
-        self.limits = [ModelLimit(*limit) for limit in constraints]
         with torch.no_grad(), threads_for(len(model.train_targets)):
+            self.limits = [Limit(LMGPPredictive(limit[0]), *limit[1:]) for limit in constraints]
             self._measured = model.conditional(margin=self.with_margin)
             self._noise = model.likelihood.by_source(margin=self.with_margin)
             self._prepare()
@@ -154,7 +153,8 @@ class SourceAcquisition(AcquisitionFunction):
         return at_source(X, self.model.source_feature, self.model.target_source)
 
     def _log_feasible(self, X: Tensor) -> Tensor:
-        return sum((limit.log_weight(X) for limit in self.limits), X.new_zeros(X.shape[:-1]))
+        return sum((_log_weight(limit, X) for limit in self.limits), X.new_zeros(X.shape[:-1]))
 
     def _likely_feasible(self, X: Tensor) -> Tensor:
-        return self._log_feasible(X) >= math.log(0.5) * max(len(self.limits), 1)
+        chances = sum(2 if limit.failing else 1 for limit in self.limits)
+        return self._log_feasible(X) >= math.log(0.5) * max(chances, 1)

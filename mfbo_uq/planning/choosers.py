@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_uq.acquisition.base import ModelLimit
 from mfbo_uq.acquisition.gain import ExpectedGain
 from mfbo_uq.optim.candidates import Candidates, Tier
 from mfbo_uq.optim.scoring import Scoring
@@ -63,15 +62,12 @@ class Chooser:
         usual = [
             self.costs.typical(self.candidates.usual, s) for s in range(len(definition.sources))
         ]
-        limits = [
-            ModelLimit(surrogates.model(records, name), lower, upper)
+        limits: list[tuple[Any, ...]] = [
+            (surrogates.model(records, name), lower, upper)
             for name, lower, upper in surrogates.limited(records)
         ]
-        if records.has("failed").any():
-            model = surrogates.model(records, SUCCESS)
-            limits += [
-                ModelLimit(model, lower=0.0, at_target=at, veto=True) for at in (True, False)
-            ]
+        if failing := tuple(np.unique(records.source[records.has("failed")]).tolist()):
+            limits.append((surrogates.model(records, SUCCESS), 0.0, math.inf, failing))
         target = usual[definition.target]
         return surrogates.method.acquisition(
             surrogates.model(records, definition.objective),

@@ -132,9 +132,9 @@ def test_a_constraint_scales_the_value_by_its_probability_at_the_target():
     posterior = other.posterior(X * torch.tensor([1, 1, 1, 0]))
     mean, sd = posterior.mean.detach()[:, 0], posterior.variance.detach()[:, 0].sqrt()
     for lower, upper in [(-math.inf, 2.0), (1.5, math.inf), (1.0, 2.5)]:
-        (limit,) = ValueOfInformation(model, COSTS, constraints=[(other, lower, upper)]).limits
+        limited = ValueOfInformation(model, COSTS, constraints=[(other, lower, upper)])
         expected = norm.cdf(upper, mean, sd) - norm.cdf(lower, mean, sd)
-        assert_allclose(limit.log_weight(X).detach().exp(), expected, atol=1e-9)
+        assert_allclose(limited._log_feasible(X).detach().exp(), expected, atol=1e-9)
 
 
 @kinds
