@@ -45,6 +45,7 @@ class Play:
         self.old_results, self.asking, self.holds, self.slack = [], {}, [], 0
         for name in "abc":
             self.add(m.Real(name, 0, 1), [0, 0.25, 0.5, 0.75])
+        self.first_batch = None
         for name in (name for name in FEATURES if name in names):
             FEATURES[name](self)
 
@@ -307,6 +308,14 @@ def bounds_as_results(play):
     play.readings["y"] = lambda run: "<2" if (y := read(run)) < 2 else y
 
 
+@feature("one_source")
+def unreported_outcomes(play):
+    """The cheap source gives only the first objective."""
+    for name in {"heat", "wear"} & set(play.readings):
+        read = play.readings[name]
+        play.readings[name] = lambda run, read=read: None if run["source"] == "sim" else read(run)
+
+
 @feature()
 def failures(play):
     def fails(run):
@@ -322,6 +331,12 @@ def told_costs(play):
     """They are below the declared ones, so that the budget can hold."""
     play.readings["cost"] = lambda run: play.sources[run["source"]]["cost"] * (0.4 + run["a"] / 9)
     play.slack = 10  # The last run is planned at its learned cost, but waits at its declared one.
+
+
+@feature()
+def own_start(play):
+    """The campaign chooses the sources from the first run, and fits its models to few results."""
+    play.first_batch = 4
 
 
 @feature()
@@ -404,7 +419,7 @@ def check(play, campaign, asked, fixed=None, shared=(), **_):
 
 def holding(play, done):
     """Arguments for `ask`. What is fixed has the value of some earlier run, so it can be met."""
-    run = play.rng.choice(records(done[done.source == "lab"]))
+    run = play.rng.choice(records(done))
     first, second = play.rng.sample([name for name in play.values if name in run], 2)
     held = {"fixed": {first: run[first]}, "shared": [second]}
     return play.asking | {kind: held[kind] for kind in play.holds}
@@ -425,11 +440,12 @@ def live(names, seed, path):
         check(play, campaign, asked, **how)
         return asked
 
-    start = ask(n={name: 5 for name in ("sim", "lab") if name in play.sources})
+    start = ask(n=play.first_batch or {name: 5 for name in ("sim", "lab") if name in play.sources})
     campaign.tell(play.results(records(start)))
     if campaign.budget:
         campaign.budget = campaign.spent + 45
-    assert len(asked := ask())
+    asked = ask()
+    assert len(asked) == 1
     campaign.tell(play.results(records(asked)))
     asked = ask(**holding(play, start))
     assert len(asked) or (play.holds and play.candidates is not None)
