@@ -10,7 +10,8 @@ from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import _DefaultType
 from gpytorch.likelihoods import _GaussianLikelihoodBase
-from gpytorch.models import ExactGP
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import GP, ExactGP
 from gpytorch.priors import Prior
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
@@ -98,11 +99,29 @@ class RawInputModel(AxModel):
         pass
 
 
-class RawInputEnsemble(RawInputModel):
-    """One whose posteriors have a dimension of members."""
+class _MembersNoise(RowNoise):
+    def variances(self, rows: int, X: Tensor | None, *, training: bool) -> Tensor:
+        raise InputError(
+            "Each member of this model has its own noise. Read noise_std, or call posterior with "
+            "observation_noise=True."
+        )
+
+
+class RawInputEnsemble(RawInputModel, GP):
+    """One whose posteriors have a dimension of members, and that has a `fit` of its own."""
 
     _is_ensemble = True
     _supports_cache_root = False  # That shortcut of noisy EI takes the posterior for a Gaussian.
+
+    @property
+    def likelihood(self) -> RowNoise:
+        """It has none apart from its members, but a marginal likelihood must be given one."""
+        return _MembersNoise()
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **_: Any) -> MarginalLogLikelihood:
+        """What `fit_gpytorch_mll` calls."""
+        self.fit()
+        return mll.eval()
 
 
 class RawInputGP(RawInputModel, GPyTorchModel, ExactGP, FantasizeMixin):

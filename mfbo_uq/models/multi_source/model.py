@@ -24,6 +24,7 @@ from mfbo_uq.kernels.space import Rows, Space
 from mfbo_uq.models.adapter import DefaultType, RawInputEnsemble
 from mfbo_uq.models.checks import check_further_results, check_query, check_results, read_columns
 from mfbo_uq.models.multi_source.ensemble import Ensemble
+from mfbo_uq.models.multi_source.gaussian import GaussianView
 from mfbo_uq.models.multi_source.posterior import WarpedPosterior
 from mfbo_uq.models.multi_source.results import Results
 from mfbo_uq.models.multi_source.source import State
@@ -35,6 +36,7 @@ from mfbo_uq.threads import threads_for
 
 _ENTRIES = 20_000_000  # Of all members' Cholesky factors together.
 TELLING_ROWS = 3  # With this many target results, units and signs are left to the data.
+_LAYOUT = 2.0  # Of a fit's state. Raise it when that changes: one of another layout is ignored.
 _USUAL_DESIGNS = 128  # They stand for the whole space, when a cheap source is standardised.
 
 
@@ -203,13 +205,13 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
     def _train(self, seed: int, last: State, kept: Training | None) -> Training:
         bounds, knowledge = self.bounds.double(), self.knowledge
         if hasattr(self, "input_transform"):
-            self.input_transform.train()(self.train_X)
+            low, high = self.input_transform.train()(self.train_X).double().aminmax(dim=0)
             self.input_transform.eval()
-            bounds = torch.stack([torch.zeros_like(bounds[0]), torch.ones_like(bounds[0])])
+            bounds = torch.stack([low.clamp_max(0), high.clamp_min(1)])  # The unit cube at least.
         X, space = self._inputs(self.train_X), knowledge.space
         if space is None or space.bounds.device != X.device or hasattr(self, "input_transform"):
             columns = self.source_feature, self.categorical_levels, self.log_features
-            space = Space(bounds, *columns, space and space.roles)
+            space = Space(bounds, *columns, space.roles if space else None)
         every, sources = self._results(space.rows(X)), self.row_sources
         told = {
             s: every.take((sources == s).nonzero()[:, 0]) for s in dict.fromkeys(sources.tolist())
@@ -228,7 +230,10 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
             listed = X if knowledge.candidates is None else knowledge.candidates.to(X)
             usual = space.rows(space.spread(listed, _USUAL_DESIGNS))
             data = space, knowledge, self.target_source, told, picked, unseen, usual, expects
-            return Training(*data).run(seed, last, kept)
+            layout = [_LAYOUT, float(len(space.inputs))]
+            training = Training(*data).run(seed, last if last.get("layout") == layout else {}, kept)
+        training.state["layout"] = layout
+        return training
 
     def _results(self, rows: Rows) -> Results:
         """The training rows, after any outcome transform."""
@@ -269,14 +274,19 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
 
     @property
     def members(self) -> int:
-        """How many members its posteriors have: fewer with over 500 target rows."""
+        """How many members its posteriors have. All have as many, so they can share a list."""
+        return constants.MEMBERS
+
+    @property
+    def _held(self) -> int:
+        """How many of them fit in memory: fewer with over 500 target rows."""
         rows = max(int((self.row_sources == self.target_source).sum()), 1)
         return min(1 << max(_ENTRIES // rows**2, 1).bit_length() - 1, constants.MEMBERS)
 
     @property
     def distinct_members(self) -> int:
         """How many of them differ: fewer with over 40 target rows, and the others repeat."""
-        return self.members if self._observed else min(len(self.training_.particles), self.members)
+        return self._held if self._observed else min(len(self.training_.particles), self._held)
 
     def predictive(self, members: int | None = None) -> Ensemble:
         """The ensemble, or up to that many of its members."""
@@ -293,6 +303,10 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
                 found = self._given(found, *observed)
             self._ensembles[count] = found
         return self._ensembles[count]
+
+    def gaussian(self) -> GaussianView:
+        """One Gaussian process with the ensemble's means and variances, for code that needs one."""
+        return GaussianView(self, self._ensemble(self._held))
 
     @property
     def num_outputs(self) -> int:
@@ -314,10 +328,6 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
     @property
     def train_targets(self) -> Tensor:
         return self.train_Y[:, 0]
-
-    @property
-    def likelihood(self) -> None:
-        """It has none apart from its members. BoTorch's `fantasize` asks."""
 
     @property
     def noise_std(self) -> Tensor:
@@ -390,21 +400,21 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         if output_indices is not None and list(output_indices) != [0]:
             raise InputError(f"This model has one output, so {output_indices=} cannot be served.")
         self.check_inputs(X)
-        ensemble, inputs = self._ensemble(self.members), X.double()
-        points, warp = ensemble.at(inputs), ensemble.warp_at(inputs)
-        covariance = ensemble.covariance(points, points)
+        ensemble, inputs = self._ensemble(self._held), X.double()
+        points, repeating = ensemble.at(inputs), copy.copy(ensemble)
+        repeating.outer = lambda warps, at: self._outer(LogWarps(*map(_repeated, warps)), at)
+        mean, warp = _repeated(points.mean), repeating.warp_at(inputs)
+        covariance = _repeated(ensemble.covariance(points, points), -3)
         floor = constants.NOISE_FLOOR * covariance.diagonal(dim1=-2, dim2=-1).detach().abs()
         noise = floor + MIN_VARIANCE
         if isinstance(observation_noise, Tensor):
-            noise = noise + _warped(
-                observation_noise.unsqueeze(-3), warp, warp.inverse(points.mean)
-            )
+            noise = noise + _warped(observation_noise.unsqueeze(-3), warp, warp.inverse(mean))
         elif observation_noise:
-            noise = noise + ensemble.noise_at(inputs)
+            noise = noise + _repeated(ensemble.noise_at(inputs))
         covariance = covariance + torch.diag_embed(noise)
-        batch = torch.broadcast_shapes(points.mean.shape[:-1], covariance.shape[:-2])
+        batch = torch.broadcast_shapes(mean.shape[:-1], covariance.shape[:-2])
         lazy = to_linear_operator(covariance.expand(*batch, -1, -1))
-        normal = MultivariateNormal(points.mean.expand(*batch, -1), lazy)
+        normal = MultivariateNormal(mean.expand(*batch, -1), lazy)
         if isinstance(affine := posterior_transform, ScalarizedPosteriorTransform):
             # BoTorch applies this one to Gaussians only.
             return WarpedPosterior(
@@ -414,7 +424,8 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def _given(self, ensemble: Ensemble, X: Tensor, Y: Tensor, noise: Tensor | None) -> Ensemble:
-        X, y = X.to(self.train_X.device, torch.float64), Y[..., 0].to(X.device, torch.float64)
+        X, own = X.to(self.train_X.device, torch.float64), slice(ensemble.members)
+        y, noise = Y[..., own, :, 0].to(X), None if noise is None else noise[..., own, :, :]
         warp, usual = ensemble.warp_at(X), ensemble.noise_at(X)
         if noise is not None:
             usual = _warped(noise.nan_to_num(), warp, y).where(~noise[..., 0].isnan(), usual)
@@ -432,7 +443,7 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         if Y.ndim <= X.ndim or Y.shape[-3] not in (1, self.members):
             Y = Y.unsqueeze(-3)
         observed = X, Y, noise if noise is None or noise.ndim > X.ndim else noise.unsqueeze(-3)
-        twin, whole = copy.copy(self), self._ensemble(self.members)
+        twin, whole = copy.copy(self), self._ensemble(self._held)
         twin._training, twin._observed = self._training, [*self._observed, observed]
         twin._buffers, twin._modules = dict(self._buffers), dict(self._modules)
         twin._ensembles = {whole.members: self._given(whole, *observed)}
@@ -444,6 +455,14 @@ def _believed(results: Results) -> Results:
     identity = results.rows.identity
     has_replicates = len(identity[identity >= 0].unique()) < (identity >= 0).sum()
     return results if has_replicates else results._replace(learned=0 * results.learned)
+
+
+def _repeated(values: Tensor, dim: int = -2) -> Tensor:
+    """Values by member, with the members repeated to their full number."""
+    if values.shape[dim] == constants.MEMBERS:
+        return values
+    every = torch.arange(constants.MEMBERS, device=values.device)
+    return values.index_select(dim, every % values.shape[dim])
 
 
 def _warped(variance: Tensor, warp: Warp, y: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """A mixture of Gaussians, seen through each member's warp."""
 
 from functools import cached_property
+from typing import NoReturn
 
 import numpy as np
 import torch
@@ -9,17 +10,29 @@ from botorch.posteriors.fully_bayesian import MCMC_DIM, GaussianMixturePosterior
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from mfbo_uq.errors import InputError
 from mfbo_uq.models.predictive import Marginals
 from mfbo_uq.models.warps import Warp
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 
 
-class WarpedPosterior(TransformedPosterior):
-    """`batch x members x q x 1`, times `weight` plus `offset`.
+def outcome_moments(marginals: Marginals) -> tuple[Tensor, Tensor]:
+    """Each member's mean and variance in the outcome's units, by Gauss-Hermite quadrature."""
+    mean, variance, warp = marginals
+    nodes = mean.new_tensor(_NODES).view(-1, *[1] * mean.ndim)
+    values = warp.inverse(mean + variance.sqrt() * nodes).movedim(0, -1)
+    weights = values.new_tensor(_WEIGHTS / _WEIGHTS.sum())
+    centre = values @ weights
+    return centre, (values - centre.unsqueeze(-1)).square() @ weights
 
-    Its moments come from Gauss-Hermite quadrature.
-    """
+
+class NotGaussianError(InputError, AttributeError):
+    """It is an `AttributeError` too, so that `hasattr` can still ask."""
+
+
+class WarpedPosterior(TransformedPosterior):
+    """`batch x members x q x 1`, times `weight` plus `offset`."""
 
     def __init__(
         self,
@@ -44,12 +57,15 @@ class WarpedPosterior(TransformedPosterior):
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
-        mean, variance, _ = self._marginals
-        nodes = mean.new_tensor(_NODES).view(-1, *[1] * mean.ndim)
-        values = self._to_outcome((mean + variance.sqrt() * nodes).unsqueeze(-1)).movedim(0, -1)
-        weights = values.new_tensor(_WEIGHTS / _WEIGHTS.sum())
-        centre = values @ weights
-        return centre, (values - centre.unsqueeze(-1)).square() @ weights
+        mean, variance = (part.unsqueeze(-1) for part in outcome_moments(self._marginals))
+        mean, variance = mean * self._weight + self._offset, variance * self._weight**2
+        return mean.to(self._dtype), variance.to(self._dtype)
+
+    @property
+    def distribution(self) -> NoReturn:
+        raise NotGaussianError(
+            "A MultiSourceGP's posterior is not Gaussian. Use model.gaussian() as the model."
+        )
 
     @property
     def mean(self) -> Tensor:
