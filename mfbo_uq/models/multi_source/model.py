@@ -28,7 +28,7 @@ from mfbo_uq.models.multi_source.gaussian import GaussianView
 from mfbo_uq.models.multi_source.posterior import WarpedPosterior
 from mfbo_uq.models.multi_source.results import Results
 from mfbo_uq.models.multi_source.source import State
-from mfbo_uq.models.multi_source.training import Knowledge, Training
+from mfbo_uq.models.multi_source.training import Knowledge, Training, digest
 from mfbo_uq.models.predictive import MIN_VARIANCE
 from mfbo_uq.models.transforms import KeepCodes
 from mfbo_uq.models.warps import Bounded, LogWarps, Transformed, Warp
@@ -229,6 +229,8 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         with threads_for(0 if space.is_pool else len(X)):
             listed = X if knowledge.candidates is None else knowledge.candidates.to(X)
             usual = space.rows(space.spread(listed, _USUAL_DESIGNS))
+            if kept is not None and digest(*kept.usual) != digest(*usual):
+                kept = None  # Its cheap sources are standardised otherwise than a loaded fit's.
             data = space, knowledge, self.target_source, told, picked, unseen, usual, expects
             layout = [_LAYOUT, float(len(space.inputs))]
             training = Training(*data).run(seed, last if last.get("layout") == layout else {}, kept)
