@@ -1,32 +1,48 @@
 """`MultiSourceGP` in dense NumPy, for given hyperparameters, and the examples that it is tried on.
 
 A run has the columns: a number, a number on a log scale, a category, any extra ones, the source.
-The extra one of a "knob" space is the knob. Those of a "pool" are a row of `BITS`, and a name.
+The extra one of a "knob" space is the knob. Those of a "pool" are a row of `BITS` and a name, and
+those of a "screen" a row of `PROPERTIES` and a name. In "levels", the category has descriptors.
 """
 
+from dataclasses import dataclass
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import torch
-from scipy.special import boxcox1p, expit, inv_boxcox1p
+from scipy.special import expit
 
 from mfbo_uq import MultiSourceGP, constants
-from mfbo_uq.kernels.space import Described, Roles, Space
+from mfbo_uq.kernels.descriptors import DescriptorTable
+from mfbo_uq.kernels.space import Roles, Space
+from mfbo_uq.models.multi_source.process import _FREE_OFFSET, _LEAST_SPAN, OPEN
 from mfbo_uq.models.multi_source.training import Knowledge
 
+KINDS = ["box", "levels", "knob", "pool", "screen"]
 BITS = np.random.default_rng(0).random((40, 24)) < 0.4
-EXTRA_BOUNDS = {"box": [], "knob": [(2, 10)], "pool": [(0, 39), (0, 39)]}
+PROPERTIES = np.random.default_rng(0).normal(size=(40, 2)) * [1e3, 1e-3] + 5
+EXTRA_BOUNDS = {"knob": [(2, 10)], "pool": [(0, 39)] * 2, "screen": [(0, 39)] * 2}
 KNOB_TARGET = 10
 
 
 def space(kind):
-    bounds = np.array([(-2, 3), (1, 100), (0, 2), *EXTRA_BOUNDS[kind], (0, 3)], dtype=float).T
+    def table(values):
+        return DescriptorTable(torch.tensor(values))
+
+    bounds = np.array([(-2, 3), (1, 100), (0, 2), *EXTRA_BOUNDS.get(kind, ()), (0, 3)], float).T
     roles = {
         "box": Roles(),
+        "levels": Roles(descriptors={2: table(PROPERTIES[:3])}),
         "knob": Roles(knobs={3: KNOB_TARGET}),
-        "pool": Roles(described={3: Described(torch.tensor(BITS).to(torch.uint8))}, identity=4),
+        "pool": Roles(descriptors={3: table(BITS.astype(np.uint8))}, identity=4),
+        "screen": Roles(descriptors={3: table(PROPERTIES)}, identity=4, is_screen=True),
     }
     return Space(torch.tensor(bounds), -1, {2: 3}, [1], roles[kind])
+
+
+def is_listed(kind):
+    return kind in ("pool", "screen")
 
 
 def runs(kind, sources, seed=0):
@@ -36,7 +52,7 @@ def runs(kind, sources, seed=0):
     unit = rng.random((n, 3))
     if kind == "knob":
         extra = [np.where(np.arange(n) % 3, rng.uniform(2, 10, n), KNOB_TARGET)]
-    if kind == "pool":
+    if is_listed(kind):
         names = np.zeros(n, dtype=int)
         for source in set(sources):
             names[sources == source] = rng.permutation(len(BITS))[: sum(sources == source)]
@@ -64,21 +80,27 @@ def data(kind, counts, seed=0):
 def build(kind, X, y, known=None, **options):
     known = None if known is None else torch.tensor(known)[:, None]
     return MultiSourceGP(
-        torch.tensor(X), torch.tensor(y)[:, None], train_Yvar=known, categorical_features=[2],
-        bounds=space(kind).bounds, log_features=[1], knowledge=Knowledge(space(kind)),
+        torch.tensor(X),
+        torch.tensor(y)[:, None],
+        train_Yvar=known,
+        categorical_features=[2],
+        bounds=space(kind).bounds,
+        log_features=[1],
+        knowledge=Knowledge(space(kind)),
         **{"num_sources": int(X[:, -1].max()) + 1, **options},
-    )  # fmt: skip
+    )
 
 
 EXAMPLES = {
     "three sources": ("box", (7, 24, 14), {"same_units": False}),
     "shared units": ("box", (5, 24, 14, 12), {"same_units": True}),
     "known noise": ("box", (7, 16), {"same_units": True, "known": np.resize([0.01, np.nan], 23)}),
-    "target alone": ("box", (9,), {}),
+    "target alone": ("levels", (9,), {}),
     "no target rows": ("box", (0, 16, 10), {}),
     "unseen source": ("box", (5, 16), {"num_sources": 3}),
     "knob": ("knob", (18, 14), {}),
     "pool": ("pool", (6, 30, 14), {}),
+    "screen": ("screen", (8, 30, 14), {"same_units": True}),
 }
 
 
@@ -95,61 +117,6 @@ def slopes(function, x, step=1e-6):
     return np.array([function(x + h) - function(x - h) for h in step * np.eye(len(x))]) / (2 * step)
 
 
-def tanimoto(a, b):
-    a, b = BITS[a.astype(int), None], BITS[b.astype(int)]
-    return 1 - (a & b).sum(axis=-1) / (a | b).sum(axis=-1)
-
-
-def kernel(kind, A, B, values):
-    """`values`: each input's weight, and then those of the terms. Without a knob's, it has none."""
-    inputs = 4 if kind == "pool" else 3
-    w, (main, rough, smooth, *rest) = values[:inputs], values[inputs:]
-    a, b, same = numbers(A)[:, None], numbers(B), A[:, 2, None] == B[:, 2]
-    d2 = (a - b) ** 2 @ w[:2] + w[2] * ~same
-    if kind == "pool":
-        every = np.arange(len(BITS))
-        d2 += w[3] * tanimoto(A[:, 3], B[:, 3]) / tanimoto(every, every).mean()
-    r = np.sqrt(5 * d2)
-    matern = (1 + r + r**2 / 3) * np.exp(-r)
-    effects = (a * b + (4 * a**2 - 1 / 3) * (4 * b**2 - 1 / 3)) @ w[:2] + w[2] * same / 2
-    bowls = [(4 * x**2 - 1 / 3) @ np.sqrt(w[:2]) for x in (a, b)]
-    effects += constants.SHARED_CURVATURE * bowls[0] * bowls[1]
-    K = 1 + main * effects + rough * matern + smooth * np.exp(-d2 / 2)
-    if kind == "pool":
-        K += rest[0] * (A[:, 4, None] == B[:, 4])
-    if kind == "knob" and rest:
-        bias, offset, power = rest
-        za, zb = (KNOB_TARGET - A[:, 3, None]) / 8, (KNOB_TARGET - B[:, 3]) / 8
-        K += (za * zb) ** power * np.exp(-np.abs(za - zb).clip(1e-7)) * (bias * matern + offset)
-    return K
-
-
-class Warp:
-    """Box and Cox's map of 1 + z between z = 0 and the reach, with its tangents beyond."""
-
-    def __init__(self, warps, index=0):
-        parts = (part[index].item() for part in warps[:6])
-        self.anchor, self.scale, self.power, self.reach, self.shift, self.spread = parts
-
-    def __call__(self, y):
-        z = (y - self.anchor) / self.scale
-        inside = np.clip(z, 0, self.reach)
-        bent = boxcox1p(inside, self.power) + (z - inside) * (1 + inside) ** (self.power - 1)
-        return (np.sign(self.scale) * bent - self.shift) / self.spread
-
-    def slope(self, y):
-        inside = np.clip((y - self.anchor) / self.scale, 0, self.reach)
-        return (1 + inside) ** (self.power - 1) / abs(self.scale) / self.spread
-
-    def inverse(self, t):
-        ends = self.anchor + self.scale * np.array([0, self.reach])
-        (low, high), (at_low, at_high) = np.sort(ends), np.sort(self(ends))
-        bent = (np.clip(t, at_low, at_high) * self.spread + self.shift) * np.sign(self.scale)
-        y = self.anchor + self.scale * inv_boxcox1p(bent, self.power)
-        below, above = np.minimum(t - at_low, 0), np.maximum(t - at_high, 0)
-        return y + below / self.slope(low) + above / self.slope(high)
-
-
 def conditioned(mean, K, t, noise):
     """The moments of a Gaussian's later entries, given noisy values of its first ones."""
     n = len(t)
@@ -157,117 +124,217 @@ def conditioned(mean, K, t, noise):
     return mean[n:] + gain @ (t - mean[:n]), K[n:, n:] - gain @ K[:n, n:]
 
 
+class Warp:
+    """The logarithm of 1 + z between z = 0 and the reach, with its tangents beyond."""
+
+    def __init__(self, warps, index=0):
+        for name in ("anchor", "scale", "reach", "shift", "spread"):
+            setattr(self, name, getattr(warps, name)[index].item())
+
+    def __call__(self, y):
+        z = (y - self.anchor) / self.scale
+        inside = np.clip(z, 0, self.reach)
+        bent = np.log1p(inside) + (z - inside) / (1 + inside)
+        return (np.sign(self.scale) * bent - self.shift) / self.spread
+
+    def slope(self, y):
+        inside = np.clip((y - self.anchor) / self.scale, 0, self.reach)
+        return 1 / (1 + inside) / abs(self.scale) / self.spread
+
+    def inverse(self, t):
+        ends = self.anchor + self.scale * np.array([0, self.reach])
+        (low, high), (at_low, at_high) = np.sort(ends), np.sort(self(ends))
+        bent = (np.clip(t, at_low, at_high) * self.spread + self.shift) * np.sign(self.scale)
+        y = self.anchor + self.scale * np.expm1(bent)
+        below, above = np.minimum(t - at_low, 0), np.maximum(t - at_high, 0)
+        return y + below / self.slope(low) + above / self.slope(high)
+
+
+def member(members, m):
+    """The hyperparameters, relations and gates of member m, all by name."""
+    relations = members.relations
+    parts = [members.values, relations, relations and relations.gates]
+    named = {name: v for part in parts if part for name, v in part._asdict().items()}
+    tensors = {name: v[m].detach().numpy() for name, v in named.items() if torch.is_tensor(v)}
+    return SimpleNamespace(**tensors, has_gates=parts[2] is not None)
+
+
+def tanimoto(a, b):
+    a, b = BITS[a.astype(int), None], BITS[b.astype(int)]
+    return 1 - (a & b).sum(axis=-1) / (a | b).sum(axis=-1)
+
+
+def kernel(kind, X, p, tails=None):
+    """A source's own process, with a variance of about 1 over the space."""
+    w, x, same = p.weights, numbers(X), X[:, 2, None] == X[:, 2]
+    parabolas = 4 * x**2 - 1 / 3
+    d2 = (x[:, None] - x) ** 2 @ w[:2] + w[2] * ~same
+    effects = (x * w[:2]) @ x.T + (parabolas * w[:2]) @ parabolas.T
+    effects += constants.SHARED_CURVATURE * np.outer(*[parabolas @ np.sqrt(w[:2])] * 2)
+    effects += w[2] * same / 2
+    # Between two designs at random: the mean of d2, and half the mean square of the effects' gap.
+    distance = w[:2].sum() / 6 + 0.8 * w[2]
+    variance = w[:2].sum() * (1 / 12 + 4 / 45 * (1 + constants.SHARED_CURVATURE))
+    variance += 0.4 * w[2]
+    if kind in ("levels", "screen"):
+        table, column = (PROPERTIES[:3], 2) if kind == "levels" else (PROPERTIES, 3)
+        v = ((table - table.mean(axis=0)) / table.std(axis=0) / 2)[X[:, column].astype(int)]
+        d2, effects = d2 + (v[:, None] - v) ** 2 @ w[3:], effects + (v * w[3:]) @ v.T
+        distance, variance = distance + w[3:].mean(), variance + w[3:].mean() / 2
+    if kind == "pool":
+        every = np.arange(len(BITS))
+        d2 += w[3] * tanimoto(X[:, 3], X[:, 3]) / tanimoto(every, every).mean()
+        distance += w[3]
+    r = np.sqrt(5 * d2)
+    surface = (1 + r + r**2 / 3) * np.exp(-r)
+    surface = (surface + p.smooth * np.exp(-d2 / 2)) / (1 + p.smooth)
+    K = surface + p.main_effects * effects
+    K /= distance / (distance + 1.5) + p.main_effects * variance
+    if is_listed(kind):
+        sd = 1 if tails is None else tails[X[:, 4].astype(int).clip(max=len(tails) - 1)]
+        K = (K + p.candidate * sd**2 * (X[:, 4, None] == X[:, 4])) / (1 + p.candidate)
+    return K
+
+
+def knob(kind, X):
+    """From 0 at its target to 1 at its far end."""
+    return (KNOB_TARGET - X[:, 3]) / 8 if kind == "knob" else np.zeros(len(X))
+
+
+@dataclass
+class Source:
+    """One source under one member. `parents` maps the sources that it follows to `Cheap`s."""
+
+    kind: str
+    p: SimpleNamespace
+    parents: dict
+    extent: tuple | None = None
+    tails: np.ndarray | None = None
+
+    def _parents(self, X):
+        """Each one's mean and covariance: at its own rows as run, and elsewhere its true value."""
+        for number, parent in self.parents.items():
+            rows = X.copy()
+            if self.kind == "knob":
+                rows[X[:, -1] != number, 3] = KNOB_TARGET
+            yield parent.moments(rows)
+
+    def gates(self, X, c):
+        features = np.c_[numbers(X), np.eye(3)[X[:, 2].astype(int)] / np.sqrt(2)]
+        logits = self.p.normal @ features.T + self.p.lean * c + self.p.bias
+        return expit(logits.clip(-OPEN, OPEN))
+
+    def prior(self, X):
+        """The mean and covariance of runs of this source and its parents, before its results."""
+        p, one = self.p, np.ones(len(X))
+        mean, size, offset, functions, loading = 0 * one, one, _FREE_OFFSET * one, [], []
+        c, C = map(np.array, zip(*self._parents(X), strict=True)) if self.parents else ([], [])
+        if self.parents:
+            share, size = np.ones_like(c), np.sqrt(p.discrepancy) * one
+            if p.has_gates:
+                gates = self.gates(X, c)
+                cover = 1 - np.prod(1 - gates, axis=0)
+                share = cover * gates * p.weight / (gates * p.weight).sum(axis=0)
+                size = size + np.sqrt(p.unexplained) * (1 - cover)
+                functions += [*(share * p.step)]
+            loading, slope_sd = share * p.sign, constants.SLOPE_SD
+            if p.units < len(c):  # In a parent's units, offset and slope are as sure as the rest.
+                offset, slope_sd = size, np.minimum(slope_sd, np.sqrt(p.discrepancy))
+            mean = (loading * c).sum(axis=0)
+            if self.kind == "screen":
+                size = size * np.hypot(1, constants.ARTEFACTS * mean)
+            functions += [*(slope_sd * loading * c)]
+            functions += [np.sqrt(p.curvature) * f for f in (np.tanh(mean), np.hypot(1, mean))]
+        if self.extent is not None:
+            (low, high), x = self.extent, numbers(X)
+            outside = np.maximum(x - high, low - x).clip(0) / np.maximum(high - low, _LEAST_SPAN)
+            functions += [constants.BEYOND * np.tanh((outside**2).sum(axis=1) / constants.BEYOND)]
+        own, z = kernel(self.kind, X, p, self.tails), knob(self.kind, X)
+        bias = z**p.knob_power
+        kept = 1 - constants.KNOB_FADING * np.sinh(1.5 * np.log(p.knob_fading)) * bias
+        K = np.outer(size, size) * own + sum(np.outer(f, f) for f in functions)
+        K = K * np.outer(kept, kept) + np.outer(offset, offset)
+        errors = np.outer(bias, bias) * np.exp(-abs(z[:, None] - z))
+        K += errors * (p.knob_bias * own + 4 * p.knob_offset)
+        is_own = ~np.isin(X[:, -1], list(self.parents))
+        mean, K = mean * kept * is_own, K * np.outer(is_own, is_own)
+        for s, number in enumerate(self.parents):
+            is_parent = X[:, -1] == number
+            weight = np.where(is_own, loading[s] * kept, is_parent)
+            mean, K = mean + is_parent * c[s], K + np.outer(weight, weight) * C[s] * self.inflation
+        return mean, K
+
+    @property
+    def inflation(self):
+        return 1 + self.p.inflation
+
+    def noise(self, X, known):
+        """`known` holds variances in the member's units, or NaN."""
+        learned = (self.p.noise + self.p.knob_noise * knob(self.kind, X)) * (self.kind != "screen")
+        return np.where(np.isnan(known), learned, known)
+
+    def posterior(self, told, warp, X):
+        mean, K = self.prior(np.vstack([told.X, X]))
+        noise = self.noise(told.X, told.known * warp.slope(told.y) ** 2)
+        floor = constants.NOISE_FLOOR * K.diagonal()[: len(noise)]
+        return conditioned(mean, K, warp(told.y), noise + floor)
+
+
+def tails_of(prior):
+    return None if prior.tails is None else prior.tails.numpy()
+
+
+class Cheap:
+    """A cheap source given its own results, in the units in which others follow it."""
+
+    def __init__(self, oracle, cheap, number):
+        process, self.number, self.told = cheap.process, number, oracle.told(number)
+        self.fitted, self.warp = Warp(process.warps), Warp(cheap.warp)
+        parents = oracle.parents_of(process.prior)
+        p = member(process.members, 0)
+        self.source = Source(oracle.kind, p, parents, None, tails_of(process.prior))
+        self.factor = self.warp.slope(0.0) / self.fitted.slope(0.0)
+
+    def moments(self, X):
+        X = np.c_[X[:, :-1], np.full(len(X), self.number)]
+        mean, K = self.source.posterior(self.told, self.fitted, X)
+        if is_listed(self.source.kind):  # A candidate's result is its value.
+            for i, j in np.argwhere(X[:, 4, None] == self.told.X[:, 4]):
+                mean[i], K[i], K[:, i] = self.fitted(self.told.y[j]), 0, 0
+        return self.warp(self.fitted.inverse(mean)), K * self.factor**2
+
+    def noise(self, X):
+        return self.source.noise(X, np.full(len(X), np.nan)) * self.factor**2
+
+
 class CoKriging:
-    """It reads a model's hyperparameters and members, and which rows are outliers."""
+    """It reads a model's hyperparameters, warps and tails, and which rows are outliers."""
 
     def __init__(self, kind, model):
-        training, kept = model.training_, ~model.outliers.numpy()
-        self.kind, self.sources, self.places = kind, model.num_sources, training.places
-        self.fits, ensemble = training.cheap.fits, model.predictive()
-        self.members, self.target_warps = ensemble.parameters, ensemble.warp(0)
-        self.warps = [Warp(fit.warp) for fit in self.fits]
-        # Each cheap source's units, as the target's members take them.
-        self.units = [Warp(training.prior.links.warps, s) for s in range(len(self.fits))]
+        self.kind, self.model, self.own = kind, model, model.predictive().own
+        self.results, self.cheap = self.told(0), {}
+        for number, cheap in model.training_.cheap.items():
+            self.cheap[number] = Cheap(self, cheap, number)
+
+    def told(self, source):
+        model = self.model
         known = model.train_Y * np.nan if model.train_Yvar is None else model.train_Yvar
-        X, y, known = (t.numpy()[kept] for t in (model.train_X, model.train_Y[:, 0], known[:, 0]))
-        levels, every = self.levels(X), numbers(model.train_X.numpy())
-        self.explored = every.min(axis=0), every.max(axis=0)
-        self.X, self.y, self.known = X[levels == 0], y[levels == 0], known[levels == 0]
-        self.told = []  # Each cheap result: its run, source, warped value and noise.
-        for x, level, value, variance in zip(X, levels, y, known, strict=True):
-            if level:
-                s = self.places[level]
-                fit, warp = self.fits[s], self.warps[s]
-                noise = fit.noise if np.isnan(variance) else variance * warp.slope(value) ** 2
-                self.told.append(
-                    (x, s, warp(value), float(noise + constants.NOISE_FLOOR * fit.size))
-                )
-        self.table = {(s, x[4]): t for x, s, t, _ in self.told} if kind == "pool" else {}
-        self._cheap = {}
+        rows = (model.train_X[:, -1] == source) & ~model.outliers
+        X, y, known = (t[rows].numpy() for t in (model.train_X, model.train_Y[:, 0], known[:, 0]))
+        return SimpleNamespace(X=X, y=y, known=known)
 
-    def levels(self, X):
-        turned_down = (X[:, -1] == 0) & (X[:, 3] != KNOB_TARGET) & (self.kind == "knob")
-        return np.where(turned_down, self.sources, X[:, -1]).astype(int)
+    def parents_of(self, prior):
+        numbers = {id(cheap): number for number, cheap in self.model.training_.cheap.items()}
+        return {numbers[id(parent)]: self.cheap[numbers[id(parent)]] for parent in prior.parents}
 
-    def expand(self, x, s, *, is_result=False):
-        """Source s at x as a constant, followed by a weight on each source's own process."""
-        terms = np.zeros(1 + len(self.fits))
-        if self.table and (s, x[4]) in self.table and not is_result:
-            terms[0] = self.table[s, x[4]]
-            return terms
-        terms[[0, 1 + s]] = self.fits[s].offset, 1
-        for parent, slope in enumerate(self.fits[s].slopes.tolist()):
-            terms += slope * self.expand(x, parent)
-        return terms
+    def target(self, m, members=None):
+        x, prior = numbers(self.model.train_X.numpy()), self.own.prior
+        p, extent = member(members or self.own.members, m), (x.min(axis=0), x.max(axis=0))
+        return Source(self.kind, p, self.parents_of(prior), extent, tails_of(prior))
 
-    def cheap(self, X):
-        """The `S x q` mean and `S x q x S x q` covariance of the cheap sources."""
-        S, q = len(self.fits), len(X)
-        if not S:
-            return np.zeros((0, q)), np.zeros((0, q, 0, q))
-        if X.tobytes() not in self._cheap:
-            told, _, t, noise = map(np.array, zip(*self.told, strict=True))
-            terms = [self.expand(x, s, is_result=True) for x, s, *_ in self.told]
-            terms = np.array(terms + [self.expand(x, s) for s in range(S) for x in X])
-            rows = np.vstack([told, *[X] * S])
-            K = sum(
-                np.outer(w, w) * float(fit.size) * kernel(self.kind, rows, rows, fit.values.numpy())
-                for w, fit in zip(terms[:, 1:].T, self.fits, strict=True)
-            )
-            mean, K = conditioned(terms[:, 0], K, t, noise)
-            self._cheap[X.tobytes()] = mean.reshape(S, q), K.reshape(S, q, S, q)
-        return self._cheap[X.tobytes()]
-
-    def prior(self, m, X, members=None):
-        """Member m at runs of any levels, given the cheap results alone."""
-        members, (c, C), levels = members or self.members, self.cheap(X), self.levels(X)
-        own, unexplained, offset, inflation, units = (
-            getattr(members, name)[m].item()
-            for name in ("own", "unexplained", "offset", "inflation", "units")
-        )
-        mean, K, loading, cover = np.zeros(len(X)), offset**2, np.zeros_like(c), np.zeros(len(X))
-        y = [warp.inverse(each) for warp, each in zip(self.warps, c, strict=True)]
-        values = np.array([to(each) for to, each in zip(self.units, y, strict=True)])
-        if self.fits:
-            weight, slope, curve, normal, lean, bias = (p[m].numpy() for p in members.relations)
-            features = np.c_[numbers(X), np.eye(3)[X[:, 2].astype(int)] / np.sqrt(2)]
-            gates = expit(np.clip(normal @ features.T + lean * values + bias, -40, 40))
-            cover = 1 - np.prod(1 - gates, axis=0)
-            shares = cover * gates * weight / (gates * weight).sum(axis=0)
-        for s, value in enumerate(values):
-            stretch = self.units[s].slope(y[s])
-            if units < len(self.fits):  # The member has that source's units.
-                to = self.units[units]
-                value = np.clip(to(y[s]), -30, 30)
-                stretch = np.clip(
-                    to.slope(y[s]), stretch * np.exp(-5), stretch * constants.SAME_SPREAD
-                )
-            mean += shares[s] * slope[s] * value
-            loading[s] = shares[s] * slope[s] * stretch / self.warps[s].slope(y[s])
-            curves = np.array([value**0, value, np.tanh(value), np.sqrt(1 + value**2)])
-            curves *= curve[s] * shares[s]
-            K = K + curves.T @ curves
-        size = own * bool(self.fits) + unexplained * (1 - cover)
-        K = K + np.outer(size, size) * kernel(self.kind, X, X, members.values[m].numpy())
-        low, high = self.explored
-        outside = np.maximum(numbers(X) - high, low - numbers(X)).clip(0)
-        squares = ((outside / np.maximum(high - low, constants.LEAST_SPAN)) ** 2).sum(axis=1)
-        K += np.outer(*[constants.BEYOND * np.tanh(squares / constants.BEYOND)] * 2)
-        K *= np.outer(levels == 0, levels == 0)
-        for i in np.flatnonzero(levels):
-            s = self.places[levels[i]]
-            mean[i], loading[:, i] = c[s, i], np.arange(len(c)) == s
-        return mean, K + inflation**2 * np.einsum("si,sirj,rj->ij", loading, C, loading)
-
-    def warp(self, m, level=0):
-        return self.warps[self.places[level]] if level else Warp(self.target_warps, m)
-
-    def target_noise(self, m):
-        known = self.known * self.warp(m).slope(self.y) ** 2
-        return np.where(np.isnan(known), self.members.noise[m].item(), known)
+    def warp(self, m, source=0):
+        return self.cheap[source].warp if source else Warp(self.own.warps, m)
 
     def posterior(self, m, X):
-        """Member m's mean and covariance at these runs, in its own units."""
-        mean, K = self.prior(m, np.vstack([self.X, X]))
-        noise = self.target_noise(m) + constants.NOISE_FLOOR * K[0, 0]
-        return conditioned(mean, K, self.warp(m)(self.y), noise)
+        """Member m's mean and covariance at runs of any sources, each in its source's units."""
+        return self.target(m).posterior(self.results, self.warp(m), X)

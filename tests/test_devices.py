@@ -4,6 +4,8 @@ import copy
 import io
 import pickle
 from collections import Counter
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -23,7 +25,6 @@ from mfbo_uq import (
     OutcomeConstraint,
     Real,
     ValueOfInformation,
-    constants,
     fit_lmgp,
     optimize,
     optimize_over_sources,
@@ -33,7 +34,7 @@ from mfbo_uq.models import conditional
 from mfbo_uq.models.lmgp.descent import Descent
 from mfbo_uq.models.lmgp.loss import READINGS
 from mfbo_uq.models.lmgp.objective import MapObjective
-from mfbo_uq.models.multi_source.sampler import Sampler
+from mfbo_uq.models.multi_source import sampler, source
 from mfbo_uq.models.optimizers import bfgs
 from tests import cokriging
 from tests.campaign.helpers import make
@@ -119,40 +120,43 @@ def on_meta(thing):
     return Reader(io.BytesIO(buffer.getvalue())).load()
 
 
-ensembles = pytest.mark.parametrize("name", ["shared units", "known noise", "knob", "pool"])
+ensembles = pytest.mark.parametrize("name", ["shared units", "known noise", "knob", "screen"])
 
 
 @ensembles
-def test_the_sampler_stays_on_its_device_and_reads_nothing_back(name, monkeypatch):
-    monkeypatch.setattr(constants, "STAGES", 1)
-    monkeypatch.setattr(constants, "STAGE_MOVES", 1)
-    likelihood = cokriging.example(name)[0].training_.likelihood
-    sampler = Sampler(likelihood, likelihood.prior.groups, 0)
+def test_the_sampler_stays_on_its_device_and_reads_nothing_back(name):
+    training = cokriging.example(name)[0].training_
+    likelihood, prior = training.likelihood, training.member_prior
+    chain = sampler.Sampler(lambda z: likelihood(prior(z)), prior.groups, 0)
 
     def work():
-        return sampler.update(sampler.temper(sampler.prior(8)), 6, 1)
+        start = chain.prior(8)
+        return chain.update(sampler.Particles(start, chain.log_likelihood(start)), 6, 2)
 
     assert not reads_back(work)
-    sampler.log_likelihood, sampler.groups = on_meta((likelihood, sampler.groups))
+    likelihood, prior, chain.groups = on_meta((likelihood, prior, chain.groups))
     assert all(part.is_meta and len(part) == 6 for part in work())
 
 
 @ensembles
-def test_a_sources_fit_stays_on_its_device_and_reads_nothing_back(name, monkeypatch):
-    monkeypatch.setattr(conditional, "_runs_ahead", lambda device: True)
-    mode = copy.copy(next(iter(cokriging.example(name)[0].training_.fitted.values())).mode)
-    assert not reads_back(lambda: bfgs(mode.loss, mode.centre.repeat(2, 1), 2))
-    mode = on_meta(mode)
-    assert all(part.is_meta for part in bfgs(mode.loss, mode.centre.repeat(2, 1), 1))
+def test_a_sources_fit_stays_on_its_device_and_reads_nothing_back(name):
+    def descended(mode):
+        return bfgs(partial(mode._loss, mode.relation.expand(2)), mode.theta.repeat(2, 1), 2)
+
+    mode = cokriging.example(name)[0].training_.fitted[0].mode
+    assert not reads_back(lambda: descended(mode))
+    assert all(part.is_meta for part in descended(on_meta(mode)))
 
 
 def test_the_reads_of_a_whole_fit_do_not_grow_with_its_steps(monkeypatch):
     monkeypatch.setattr(conditional, "_runs_ahead", lambda device: True)
 
     def reads(steps):
-        for name in ("STAGES", "STAGE_MOVES", "COLD_STEPS"):
-            monkeypatch.setattr(constants, name, steps)
-        model = cokriging.build("box", *cokriging.data("box", (3, 3)))  # Too few for outliers.
+        monkeypatch.setattr(sampler, "_STAGES", 2)
+        monkeypatch.setattr(sampler, "_STAGE_MOVES", steps)
+        monkeypatch.setattr(source, "_COLD_STEPS", steps)
+        model = cokriging.build("box", *cokriging.data("box", (5, 5)))
+        model.knowledge = replace(model.knowledge, robust=False)  # Each outlier takes a new fit.
         return reads_back(lambda: model.fit(seed=0))
 
     assert 0 < reads(1) == reads(3)
@@ -204,7 +208,8 @@ def test_cuda_ensemble_with_the_same_members_equals_the_cpus(name):
     moved = copy.deepcopy(model).to("cuda")
     # Another device's round-off counts as new data, and would move the members on.
     moved.training_.particles = model.training_.particles.to("cuda")
-    found, expected = (m.training_.likelihood(m.training_.particles) for m in (moved, model))
+    trainings = moved.training_, model.training_
+    found, expected = (t.likelihood(t.member_prior(t.particles)) for t in trainings)
     assert_close(found.cpu(), expected, rtol=0, atol=0.05)
     found, expected = (m.posterior(X.to(m.train_X)).mixture_mean for m in (moved, model))
     assert_close(found.cpu(), expected, rtol=0, atol=0.01)

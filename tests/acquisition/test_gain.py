@@ -14,9 +14,9 @@ from mfbo_uq.acquisition.hits import Hits
 from mfbo_uq.acquisition.outcomes import Objective
 from mfbo_uq.acquisition.utility import Utility
 from mfbo_uq.models.predictive import Marginals
-from mfbo_uq.models.warps import Warps
+from mfbo_uq.models.warps import LogWarps
 
-PLAIN = Warps(*torch.tensor([0.0, 1, 1, 1, 0, 1]).double().view(6, 1, 1))
+PLAIN = LogWarps(*torch.tensor([0.0, 1, 0, 0, 1]).double().view(5, 1, 1))
 BOUNDS = torch.tensor([[0.0, 0], [1, 1]]).double()
 
 
@@ -58,7 +58,7 @@ def test_hits_are_the_chances_of_beating_the_bar_that_the_top_few_are_expected_t
 
     pool = Marginals(torch.tensor(mean), torch.tensor(sd**2), PLAIN)
     hits = Hits(Objective(None, match), pool, torch.tensor(feasible), top)
-    for m, found in enumerate(hits([pool.mean], [torch.tensor(sd)])):
+    for m, found in enumerate(hits(pool)):
         bar = brentq(lambda bar, m=m: chances(bar, m) @ feasible - top, -9, 9)
         assert_allclose(found, chances(bar, m), atol=1e-4)
         y = rng.normal(mean[m], sd[m], (4000, 300))
@@ -72,7 +72,7 @@ def test_a_huge_pools_bar_is_that_of_all_its_candidates():
     mean = torch.tensor(np.random.default_rng(0).normal(size=(1, 50_000)))
     pool = Marginals(mean, torch.full_like(mean, 0.09), PLAIN)
     hits = Hits(Objective(None), pool, torch.ones_like(mean), 50)
-    assert hits([mean], [pool.variance.sqrt()]).sum().item() == pytest.approx(50, abs=0.01)
+    assert hits(pool).sum().item() == pytest.approx(50, abs=0.01)
 
 
 def fitted(kind, function):

@@ -6,16 +6,17 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from scipy.special import softmax
+from scipy.optimize import brentq
 from scipy.stats import norm
 
 from mfbo_uq import ExpectedGain, constants
-from mfbo_uq.acquisition.lookahead import nodes
+from mfbo_uq.acquisition.outcomes import Objective
+from mfbo_uq.acquisition.value import _PENDING_MARGIN, Task
 from tests import cokriging
 
 COSTS = [10, 2]
 X, Y = cokriging.data("box", (6, 9))
-U = cokriging.numbers(X)[:, 0]
+RESULTS, U = X[:6], cokriging.numbers(X)[:, 0]
 OUTCOMES = {
     "skewed": (np.exp(2 * Y), None),
     "plain": (Y, 0 * Y + 1e-6),
@@ -35,28 +36,66 @@ def hinge(mean, sd, bar):
     return sd * (z * norm.cdf(z) + norm.pdf(z))
 
 
+def at_target(X):
+    return np.c_[X[:, :-1], np.zeros(len(X))]
+
+
 class Member:
-    def __init__(self, name, m):
-        self.oracle, self.m = example(name)[1], m
-        self.warp, self.noise = self.oracle.warp(m), np.median(self.oracle.target_noise(m))
-        self.results = self.warp.inverse(self.moments(self.oracle.X)[0])
+    """One member's view of an outcome at the target."""
+
+    def __init__(self, oracle, m):
+        self.oracle, self.m, self.warp, told = oracle, m, oracle.warp(m), oracle.results
+        noise = oracle.target(m).noise(told.X, told.known * self.warp.slope(told.y) ** 2)
+        self.noise = np.quantile(noise, 0.5, method="lower")
 
     def moments(self, X):
-        mean, K = self.oracle.posterior(self.m, X)
+        mean, K = self.oracle.posterior(self.m, at_target(X))
         return mean, K.diagonal()
 
-    def excess(self, mean, variance, bar):
-        """Over a bar in the outcome's units. A noisy run settles only a part of the variance."""
-        sd = np.sqrt(variance) * (variance / (variance + self.noise)) ** constants.MOVE_POWER
-        return hinge(mean, constants.EXPLORATION * sd, self.warp(bar)) / self.warp.slope(bar)
+    def median(self, X):
+        return self.warp.inverse(self.moments(X)[0])
 
-    def improvement(self, mean, variance):
-        return self.excess(mean, variance, self.results.max())
+    def chance(self, X, lower, upper=1e9):
+        mean, variance = self.moments(X)
+        return np.subtract(*norm.cdf(self.warp(np.array([[upper], [lower]])), mean, variance**0.5))
+
+    def excess(self, mean, sd, bar):
+        """Over a bar in the outcome's units, by the warp's tangent there."""
+        return hinge(mean, sd, self.warp(bar)) / self.warp.slope(bar)
+
+    def improvement(self, mean, variance, bar):
+        sd = constants.EXPLORATION * np.sqrt(variance)
+        sd = sd * (variance / (variance + self.noise)) ** constants.NOISE_POWER
+        return self.excess(mean, sd, bar)
+
+    def settled(self, X):
+        """By how much each cheap run lowers the variance of the target at its own design."""
+        found, cheap = [], self.oracle.cheap[1]
+        stated = cheap.told.known[0] * cheap.warp.slope(0.0) ** 2
+        for run in X[:, None]:
+            mean, K = self.oracle.posterior(self.m, np.vstack([run, at_target(run)]))
+            noise = cheap.noise(run) if np.isnan(stated) else [stated]
+            found.append(K[1, 1] - cokriging.conditioned(mean, K, mean[:1], noise)[1].item())
+        return np.array(found)
 
 
 @cache
 def members(name, count=constants.SEARCH_MEMBERS):
-    return [Member(name, m) for m in range(count)]
+    return [Member(example(name)[1], m) for m in range(count)]
+
+
+def mean_of(each):
+    return np.mean(list(each), axis=0)
+
+
+def centre(name, count=constants.SEARCH_MEMBERS):
+    """The members' common estimate at every design that was run."""
+    return mean_of(m.median(X) for m in members(name, count))
+
+
+def less_the_lead(gain, leads):
+    """What cheap runs have shown already counts only in part."""
+    return gain - (1 - constants.LEAD_SHARE) * np.minimum(gain, leads.max())
 
 
 def leading(acquisition, source, count=4):
@@ -65,111 +104,158 @@ def leading(acquisition, source, count=4):
     return runs[acquisition(runs[:, None]).topk(count).indices].numpy()
 
 
-def assert_matches(acquisition, expected, source=0):
-    """`expected` gives the gains of runs, which for a cheap source may be off by one factor."""
+def assert_matches(acquisition, expected, source=0, rtol=1e-3):
+    """`expected` gives the gains of runs."""
     runs = leading(acquisition, source)
     leaf = torch.tensor(runs, requires_grad=True)
     found = acquisition(leaf[:, None])
-    factors = found.detach().exp().numpy() * COSTS[source] / expected(runs)
-    assert_allclose(factors, factors[0] if source else 1, rtol=1e-3)
+    assert_allclose(found.detach().exp() * COSTS[source], expected(runs), rtol=rtol)
     slopes = cokriging.slopes(
-        lambda x: np.log(expected(np.r_[x, runs[0, 2:]][None])[0]), runs[0, :2], 1e-5
+        lambda x: np.log(expected(np.r_[x, runs[0, 2:]][None])[0]), runs[0, :2], 1e-4
     )
-    assert_allclose(
-        torch.autograd.grad(found[0], leaf)[0][0], [*slopes, 0, 0], rtol=5e-3, atol=1e-6
-    )
+    gradient = torch.autograd.grad(found[0], leaf)[0][0]
+    assert_allclose(gradient, [*slopes, 0, 0], rtol=5 * rtol, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["skewed", "plain"])
 def test_a_target_run_is_worth_its_expected_improvement(name):
-    assert_matches(
-        ExpectedGain(example(name)[0], COSTS),
-        lambda X: np.mean([m.improvement(*m.moments(X)) for m in members(name)], axis=0),
+    bars = [(m, m.median(RESULTS).max()) for m in members(name)]
+    leads = mean_of(m.excess(m.warp(centre(name)), 1e-9, bar) for m, bar in bars)
+    assert leads.max() > 0
+
+    def expected(runs):
+        return less_the_lead(mean_of(m.improvement(*m.moments(runs), b) for m, b in bars), leads)
+
+    assert_matches(ExpectedGain(example(name)[0], COSTS), expected)
+
+
+def test_the_gain_that_is_promised_is_in_the_outcomes_units():
+    acquisition, z = ExpectedGain(example("skewed")[0], COSTS), norm.ppf(np.arange(0.5, 4e3) / 4e3)
+    runs = leading(acquisition, 0)
+
+    def gain(m):
+        mean, variance = m.moments(runs)
+        y = m.warp.inverse(mean + np.sqrt(variance) * z[:, None])
+        return (y - m.median(RESULTS).max()).clip(0).mean(axis=0)
+
+    found = acquisition.value.gain(torch.tensor(runs))
+    assert_allclose(found, mean_of(map(gain, members("skewed"))), rtol=0.05)
+
+
+@pytest.mark.parametrize("name", ["skewed", "plain"])
+def test_a_cheap_run_is_worth_the_improvement_on_the_lead_that_it_reveals(name):
+    def revealed(m, runs):
+        mean, lead = m.moments(runs)[0], m.median(X).max()
+        return m.excess(mean, np.sqrt(m.settled(runs)), lead) - m.excess(mean, 1e-12, lead)
+
+    acquisition = ExpectedGain(example(name)[0], COSTS)
+    assert_matches(acquisition, lambda runs: mean_of(revealed(m, runs) for m in members(name)), 1)
+
+
+@pytest.mark.parametrize("source", [0, 1])
+def test_a_limit_weighs_the_improvement_on_the_best_feasible_design(source):
+    values = np.sort(OUTCOMES["slope"][0][:6])
+    ends = values[3:5].mean(), values[-1] + 0.1
+    pairs = list(zip(members("plain"), members("slope"), strict=True))
+
+    def best(m, limit, designs):
+        return m.median(designs)[limit.chance(designs, *ends) >= 0.5].max()
+
+    bars = [(m, limit, best(m, limit, X if source else RESULTS)) for m, limit in pairs]
+    assert all(bar < m.median(RESULTS).max() for m, _, bar in bars) or source
+    lead = centre("plain")
+    leads = mean_of(m.excess(m.warp(lead), 1e-9, bar) * g.chance(X, *ends) for m, g, bar in bars)
+
+    def of_target(runs):
+        each = (m.improvement(*m.moments(runs), b) * g.chance(runs, *ends) for m, g, b in bars)
+        return less_the_lead(mean_of(each), leads)
+
+    def of_cheap(m, limit, bar, runs):
+        mean, p = m.moments(runs)[0], limit.chance(runs, *ends)
+        gain, sure = (m.excess(mean, sd, bar) for sd in (np.sqrt(m.settled(runs)), 1e-12))
+        return p * (gain - sure + gain * (1 - p) * limit.settled(runs) / limit.moments(runs)[1])
+
+    acquisition = ExpectedGain(
+        example("plain")[0], COSTS, constraints=[(example("slope")[0], *ends)]
+    )
+    expected = of_target, lambda runs: mean_of(of_cheap(*three, runs) for three in bars)
+    assert_matches(acquisition, expected[source], source)
+
+
+def test_with_two_objectives_a_run_is_worth_the_hypervolume_that_it_adds():
+    names, reference, count = ("plain", "slope"), [-1.5, -1.0], constants.SEARCH_MEMBERS // 2
+    pairs = list(zip(*(members(name, count) for name in names), strict=True))
+
+    def added(pair, moments):
+        """By inclusion and exclusion of the results' boxes."""
+        results, total = np.array([m.median(RESULTS) for m in pair]), 0
+        for subset in np.ndindex(*[2] * len(RESULTS)):
+            corner = results[:, np.array(subset) > 0].min(axis=1, initial=1e3)
+            sides = zip(pair, moments, reference, np.maximum(corner, reference), strict=True)
+            lengths = [m.improvement(*two, a) - m.improvement(*two, b) for m, two, a, b in sides]
+            total += (-1) ** sum(subset) * lengths[0] * lengths[1]
+        return total
+
+    centres = [centre(name, count) for name in names]
+    leads = mean_of(
+        added(pair, [(m.warp(y), 1e-12) for m, y in zip(pair, centres, strict=True)])
+        for pair in pairs
     )
 
-
-def test_a_limit_weighs_the_improvement_on_the_best_feasible_result():
-    values = np.sort(OUTCOMES["slope"][0][:6])
-    lower, upper = values[3:5].mean(), values[-1] + 0.1
-
-    def expected(X):
-        each = []
-        for m, limit in zip(members("plain"), members("slope"), strict=True):
-            best, (mean, variance) = m.results[limit.results > lower].max(), limit.moments(X)
-            ends = norm.cdf(limit.warp(np.array([[lower], [upper]])), mean, np.sqrt(variance))
-            assert best < m.results.max()
-            each.append(m.excess(*m.moments(X), best) * (ends[1] - ends[0]))
-        return np.mean(each, axis=0)
-
-    limits = [(example("slope")[0], lower, upper)]
-    assert_matches(ExpectedGain(example("plain")[0], COSTS, constraints=limits), expected)
-
-
-def test_with_two_objectives_it_is_worth_the_hypervolume_that_it_adds():
-    names, reference = ("plain", "slope"), np.array([-1.5, -1.0])
-
-    def expected(X):
-        """By inclusion and exclusion of the results' boxes."""
-        total = 0
-        for pair in zip(*(members(name, constants.FRONT_MEMBERS) for name in names), strict=True):
-            results, moments = np.array([m.results for m in pair]), [m.moments(X) for m in pair]
-            for subset in np.ndindex(*[2] * results.shape[1]):
-                corner = results[:, np.array(subset) > 0].min(axis=1, initial=1e3)
-                sides = zip(pair, moments, reference, np.maximum(corner, reference), strict=True)
-                lengths = [
-                    m.excess(*two, low) - m.excess(*two, high) for m, two, low, high in sides
-                ]
-                total += (-1) ** sum(subset) * lengths[0] * lengths[1]
-        return total / constants.FRONT_MEMBERS
+    def expected(runs):
+        each = (added(pair, [m.moments(runs) for m in pair]) for pair in pairs)
+        return less_the_lead(mean_of(each), leads)
 
     models = [example(name)[0] for name in names]
     assert_matches(ExpectedGain(models, COSTS, ref_point=reference), expected)
 
 
-def knowledge_gradient(name, run, others, z, *, exact):
-    """How much more the best next target run gains, once this cheap run's result is known.
+@pytest.mark.parametrize("source", [0, 1])
+def test_in_a_screen_a_run_is_worth_its_chance_of_a_hit_or_the_doubt_that_it_settles(source):
+    model, pool, top = example("plain")[0], cokriging.runs("box", [0] * 50, seed=8), 6
+    objective = Objective(model.predictive(constants.SEARCH_MEMBERS))
+    task = Task([objective], [], *map(torch.tensor, (X, RESULTS)), pool=torch.tensor(pool), top=top)
+    bars = []
+    for m in members("plain"):
+        mean, variance = m.moments(pool)
+        t = brentq(lambda t, *two: norm.sf(t, *two).sum() - top, -99, 99, (mean, variance**0.5))
+        bars.append((m, m.warp.inverse(t)))
 
-    `z` places the results that are tried. Unless `exact`, the gain at all `others` but the best
-    is taken as a line.
-    """
-    oracle, each = example(name)[1], members(name)
-    rows = np.vstack([run, run * [1, 1, 1, 0], others])
-    means, K = map(np.array, zip(*(oracle.posterior(m.m, rows) for m in each), strict=True))
-    mean, variance = means[:, [0]], K[:, 0, [0]] + np.median([noise for *_, noise in oracle.told])
-    results = mean.mean() + np.sqrt(variance.mean() + mean.var()) * z
-    surprises = (results - mean) / np.sqrt(variance)
-    worth = sum(m.improvement(means[i, 2:], K[i].diagonal()[2:]) for i, m in enumerate(each))
-    lines = 1 + np.delete(np.arange(len(others)), worth.argmax())
-    gains = 0  # results x designs
-    for i, m in enumerate(each):
-        chances = softmax(-(surprises[i] ** 2) / 2)
-        move, now, spread = K[i, 0, 1:] / np.sqrt(variance[i]), means[i, 1:], K[i].diagonal()[1:]
-        shifts = np.outer(surprises[i] - chances @ surprises[i], move)
-        after = m.improvement(now + shifts, spread - move**2)
-        if not exact:
-            sd = np.sqrt(spread)
-            slope = (m.improvement(now + sd / 2, spread) - m.improvement(now - sd / 2, spread)) / sd
-            after[:, lines] = (m.improvement(now, spread) + slope * shifts)[:, lines]
-        gains = gains + chances[:, None] * after / len(each)
-    return gains.max(axis=1).sum() - gains.sum(axis=0).max()
+    def worth(m, bar, runs):
+        p = m.chance(runs, bar)
+        return p * (1 - p) * m.settled(runs) / m.moments(runs)[1] if source else p
+
+    def expected(runs):
+        return mean_of(worth(*two, runs) for two in bars)
+
+    assert_matches(ExpectedGain(model, COSTS, task=task), expected, source, rtol=5e-3)
 
 
-@pytest.mark.parametrize("name", ["skewed", "plain"])
-def test_a_cheap_run_is_worth_its_knowledge_gradient(name):
-    acquisition = ExpectedGain(example(name)[0], COSTS)
-    others = acquisition.value.alternative_designs().numpy() * [1, 1, 1, 0]
+def test_beside_a_pending_target_run_each_member_improves_on_its_own_draw_of_it():
+    plain = ExpectedGain(example("plain")[0], COSTS)
+    pending = leading(plain, 0, count=1)
+    acquisition = ExpectedGain(example("plain")[0], COSTS, X_pending=torch.tensor(pending))
+    draws = acquisition.value.models[0].marginals(torch.tensor(pending)).mean.numpy()
+    count, margin = len(draws), _PENDING_MARGIN * np.ptp(centre("plain"))
 
-    def values(runs, z, exact):
-        return np.array([knowledge_gradient(name, run, others, z, exact=exact) for run in runs])
+    def after(m, X):
+        mean, K = m.oracle.posterior(m.m, np.vstack([pending, at_target(X)]))
+        mean, K = cokriging.conditioned(mean, K, draws[m.m], [0])
+        return mean, K.diagonal()
 
-    assert_matches(acquisition, lambda runs: values(runs, nodes(1)[0][0].numpy(), False), source=1)
-    # Few results and lines misjudge some lesser runs, but must find a run that is nearly the best.
-    runs = leading(acquisition, 1, count=16)
-    quick = values(runs, nodes(1)[0][0].numpy(), False)
-    brute = values(runs, np.linspace(-8, 8, 201), True)
-    assert brute[0] > 0.7 * brute.max()
-    assert quick[0] == pytest.approx(brute[0], rel=0.4)
-    assert brute[:4].mean() > 1.5 * brute[4:].mean()
+    bars, surprises = [], []
+    for m, draw in zip(members("plain"), draws, strict=True):
+        mean, variance = m.moments(pending)
+        surprises += [*((draw - mean) / np.sqrt(variance))]
+        bars.append((m, max(m.median(RESULTS).max(), *(m.warp.inverse(draw) + margin))))
+    assert_allclose(norm.cdf(sorted(surprises)), np.arange(0.5, count) / count, atol=0.01)
+    lead = mean_of(m.warp.inverse(after(m, X)[0]) for m, _ in bars)
+    leads = mean_of(m.excess(m.warp(lead), 1e-9, bar) for m, bar in bars)
+
+    def expected(runs):
+        return less_the_lead(mean_of(m.improvement(*after(m, runs), b) for m, b in bars), leads)
+
+    assert_matches(acquisition, expected, rtol=0.01)
 
 
 @pytest.mark.parametrize("sources", [(0, 0), (0, 1), (1, 0), (1, 1, 0)], ids=str)

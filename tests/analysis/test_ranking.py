@@ -1,6 +1,7 @@
 """Which candidates are among the best, and what each round found."""
 
 import pytest
+from numpy.testing import assert_allclose
 
 from mfbo_uq import InputError, OutcomeConstraint
 from mfbo_uq.analysis import ranking
@@ -19,7 +20,7 @@ def test_the_chances_add_up_to_the_number_sought_and_find_the_best():
     assert len(BEST & set(table["name"][:12])) >= 9
     assert set(table["name"][table["measured"]]) == set(tiers()["name"][:18])
     predicted = campaign.predict(table[["name"]][:5])
-    assert table[predicted.columns][:5].to_numpy() == pytest.approx(predicted.to_numpy())
+    assert_allclose(table[predicted.columns][:5], predicted, rtol=1e-6, atol=1e-9)
     assert list(campaign.ranking(0).columns) == list(table.columns)
 
 

@@ -245,3 +245,23 @@ def test_a_trace_does_not_count_towards_at_least_so_many_ingredients():
             candidates=pool,
         )
     assert campaign.ask(4, source="HF")["b"].tolist() == [1]
+
+
+@pytest.mark.parametrize(("lower", "upper"), [(8, 10), (8, 8), (10, 10)])
+def test_a_blend_of_many_ingredients_has_real_amounts_of_each(lower, upper):
+    names = list("abcdefghij")
+    total = LinearConstraint(dict.fromkeys(names, 1), lower=100, upper=100)
+    campaign = make(
+        [Real(name, 0, 100) for name in names],
+        [Source("HF", 1)],
+        constraints=[total, CardinalityConstraint(names, lower=lower, upper=upper)],
+        direction="maximize",
+    )
+    for _ in range(4):
+        asked = campaign.ask(4)
+        campaign.tell(asked.assign(y=asked["a"] + 0.3 * asked["b"]))
+    amounts = campaign.runs[names]
+    assert len(amounts) == 16
+    assert np.allclose(amounts.sum(axis=1), 100)
+    assert (amounts >= 1).sum(axis=1).min() >= lower
+    assert (amounts > 0).sum(axis=1).max() <= upper

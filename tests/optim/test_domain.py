@@ -137,7 +137,7 @@ def test_around_moves_some_columns_by_log_uniform_distances():
 @pytest.mark.parametrize("step", [None, 0.01])
 def test_around_a_mixture_needs_no_solver(step, monkeypatch):
     domain = mixture(5, steps=dict.fromkeys(range(5), step))
-    monkeypatch.setattr("mfbo_uq.optim.polytope.milp", None)
+    monkeypatch.setattr("mfbo_uq.optim.polytope.feasible_point", None)
     centre = torch.tensor([[0.5, 0.3, 0.2, 0, 0, 0]], dtype=torch.float64)
     X = domain.around(centre, 300, 0.3, np.random.default_rng(0))
     assert len(X) == 300

@@ -15,7 +15,7 @@ KNOB = {
 
 
 def expected(campaign, *design, source="HF"):
-    insight = campaign.insight
+    insight = campaign._insight
     return float(insight.costs(insight.encoder.encode([design], [source])))
 
 
@@ -24,15 +24,15 @@ def test_a_source_that_turns_out_dear_is_named_and_no_longer_chosen():
         return told(table("HF", 2, cost=10), table("LF", 6, cost=cost))
 
     assert "LF" in set(campaign(1).ask(3)["source"])
-    assert not campaign(1).insight.cost_notes
+    assert not campaign(1)._insight.cost_notes
     assert set(campaign(80).ask(3)["source"]) == {"HF"}
-    assert re.search(r"about (80|79\.\d),", campaign(80).insight.cost_notes["LF"])
+    assert re.search(r"about (80|79\.\d),", campaign(80)._insight.cost_notes["LF"])
 
 
 @pytest.mark.parametrize("freak", [1e-4, 1e5])
 def test_one_freak_cost_changes_little(freak):
     campaign = told(table("LF", 8, cost=[2, 2.1, freak, 1.9, 2, 2.2, 1.8, 2]))
-    assert campaign.insight.expected_costs["LF"] == pytest.approx(2, rel=0.2)
+    assert campaign._insight.expected_costs["LF"] == pytest.approx(2, rel=0.2)
 
 
 def test_costs_are_learned_by_design():
@@ -51,7 +51,7 @@ def test_costs_are_learned_by_knob():
 def test_a_coarse_run_that_was_told_without_a_cost_teaches_none():
     campaign = told(table("HF", 4, cells=4), **KNOB)
     assert expected(campaign, 0.5, 0.5, 4) < 10
-    assert not campaign.insight.cost_notes
+    assert not campaign._insight.cost_notes
 
 
 def test_the_reserve_is_what_a_target_run_really_costs():

@@ -1,11 +1,13 @@
 """What the search does with little to go on, and whether the model admits what it does not know."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist, squareform
 
-from mfbo_uq import OutcomeConstraint, Real, Source
+from mfbo_uq import Outcome, OutcomeConstraint, Real, Source
 from tests.planning.helpers import bowl, make, play, table, told
 
 ALONE = [Source("HF", 1)]
@@ -93,3 +95,44 @@ def test_the_best_design_beside_a_region_that_crashes_is_approached():
         campaign.tell(pd.DataFrame([{"run_id": run["run_id"], **result}]))
     assert campaign.runs["y"].min() < 0.04  # On the edge it is 0.01.
     assert (campaign.runs["status"] == "failed").mean() < 0.45
+
+
+def promised(campaign):
+    (why,) = campaign.ask(source="HF", explain=True)["why"]
+    return float(found[1]) if (found := re.search(r"by about (\S*\d)\.(?!\d)", why)) else 0.0
+
+
+@pytest.mark.parametrize("direction", ["minimize", "maximize"])
+@pytest.mark.parametrize("room", [0, 1.5])
+def test_no_more_gain_is_promised_than_the_range_has_room_for(direction, room):
+    runs = table("HF", 6, lambda p: 60 * p["a"] + 10 * p["b"])
+    runs["y"] += room - runs["y"].min()
+    if direction == "maximize":
+        runs["y"] = 100 - runs["y"]
+    options = {"sources": [Source("HF", 1, noise=0)], "direction": direction}
+    bounded, free = (
+        promised(told(runs, outcomes=outcomes, **options))
+        for outcomes in ([Outcome("y", low=0, high=100)], [])
+    )
+    assert bounded <= room + 0.01 < free
+
+
+@pytest.mark.parametrize("error", [0, 1e-9])
+def test_a_lucky_reading_with_no_spread_is_not_the_best(error):
+    noise = 0.15 * np.random.default_rng(0).standard_normal(40)
+    runs = table("HF", 40, lambda p: bowl(p) + noise, se=0.15)
+    lucky = (bowl(runs) - 0.3).abs().idxmin()
+    runs.loc[lucky, ["y", "se"]] = runs["y"].min() - 0.03, error
+    campaign = told(runs, sources=ALONE, outcomes=[Outcome("y", error="se")])
+    assert bowl(campaign.best()) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("code", "direction"), [(-999, "minimize"), (-99, "minimize"), (9999, "maximize")]
+)
+def test_a_code_for_a_missing_result_is_suspect_and_not_the_best(code, direction):
+    runs = table("HF", 16, lambda p: 20 + hills(p))
+    runs.loc[6, "y"] = code
+    campaign = told(runs, sources=ALONE, direction=direction)
+    assert 18 <= campaign.best()["y"] <= 22
+    assert campaign.suspects()["run_id"].tolist() == [7]

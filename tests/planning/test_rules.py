@@ -45,7 +45,7 @@ def test_the_bet_on_the_cheap_source_is_sized_by_the_budget():
 def test_alone_the_start_is_short():
     campaign = make(WIDE, [Source("HF", 1)])
     play(campaign, ripples, 8)
-    assert [run.origin for run in campaign.ledger][5:] == ["search"] * 3
+    assert [run.origin for run in campaign._study.runs][5:] == ["search"] * 3
 
 
 def test_each_source_starts_near_the_middle_and_then_spreads_out():
@@ -113,7 +113,7 @@ def test_the_last_run_is_at_the_target_and_the_budget_is_used():
     runs = play(campaign, ripples, 60)
     assert runs["source"].iloc[-1] == "HF"
     assert 45 <= campaign.spent <= 47
-    assert campaign.last_decision.over_budget
+    assert campaign._last_decision.over_budget
 
 
 @pytest.mark.parametrize("source", ["HF", "LF"])
@@ -127,7 +127,7 @@ def test_a_batch_on_a_noisy_source_is_spread(source):
 
 def test_a_decision_keeps_the_offers_that_lost():
     campaign = told(table("HF", 3), table("LF", 9))
-    asked, offers = campaign.ask(), campaign.last_decision.offers
-    assert {offer.way.source for offer in offers} == {0, 1}
+    asked, offers = campaign.ask(), campaign._last_decision.offers
+    assert {offer.tier.source for offer in offers} == {0, 1}
     assert offers[0].value >= offers[1].value
     assert offers[0].x[0] == pytest.approx(asked["a"].iloc[0])

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
-from mfbo_uq import Descriptors, Source
+from mfbo_uq import Descriptors, Source, constants
 from tests.campaign.helpers import make
 
 BITS = [f"bit{i}" for i in range(48)]
@@ -56,33 +57,41 @@ def three_tiers(seed=0, sign=1, shape=lambda y: y):
     return campaign, values, run
 
 
+def chosen(campaign, count, source):
+    """The next candidates, but for the few that check a tier across the library."""
+    asked = campaign.ask(count + constants.CHECKS, source=source, explain=True)
+    names = asked["name"][~asked["why"].str.startswith("It checks")][:count]
+    assert len(names) == count
+    return names
+
+
 def test_the_first_middle_plate_comes_from_the_free_tiers_leaders():
     campaign, values, _ = three_tiers()
-    assert values["LF"].rank(ascending=False)[campaign.ask(30, source="MF")["name"]].max() < 60
+    assert values["LF"].rank(ascending=False)[chosen(campaign, 30, "MF")].max() < 60
 
 
 def test_assays_go_to_the_middle_tiers_leaders():
     campaign, values, run = three_tiers()
     run("MF", promoted := values["LF"].nlargest(50).index)
-    assert (
-        len({*campaign.ask(10, source="HF")["name"]} & {*values["MF"][promoted].nlargest(10).index})
-        >= 7
-    )
+    assert len({*chosen(campaign, 10, "HF")} & {*values["MF"][promoted].nlargest(10).index}) >= 7
 
 
-def test_a_tail_in_which_two_tiers_disagree_does_not_turn_the_library_over():
-    campaign, values, run = three_tiers()
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tail_in_which_two_tiers_disagree_does_not_turn_the_library_over(seed):
+    campaign, values, run = three_tiers(seed)
     tail = values["LF"].nlargest(20).index
-    values.loc[tail, "MF"] = np.sort(values["MF"][tail])  # Lowest where the free tier is highest.
+    order = np.argsort(np.arange(20) + 6 * np.random.default_rng(seed).standard_normal(20))
+    values.loc[tail, "MF"] = np.sort(values["MF"][tail])[order]
+    assert values["MF"][tail].corr(values["LF"], method="spearman") < -0.5
     run("MF", tail)
-    assert values["LF"][campaign.ask(20, source="MF")["name"]].min() > 0
+    assert values["LF"][chosen(campaign, 20, "MF")].min() > 0
 
 
 def test_a_score_that_falls_as_the_assay_rises_is_followed_down():
     campaign, values, run = three_tiers(sign=-1)
     run("MF", promoted := values["LF"].nsmallest(20).index)
     run("HF", promoted[:8])
-    assert values["LF"][campaign.ask(20, source="MF")["name"]].max() < 0
+    assert values["LF"][chosen(campaign, 20, "MF")].max() < 0
 
 
 def test_left_to_choose_it_promotes_the_doubtful_and_finds_more_than_sorting():
@@ -90,10 +99,12 @@ def test_left_to_choose_it_promotes_the_doubtful_and_finds_more_than_sorting():
     for seed in range(3):
         campaign, values, _ = three_tiers(seed)
         while (campaign.runs["source"] == "HF").sum() < 10:
-            asked = campaign.ask()
-            campaign.tell(asked.assign(y=values.loc[asked["name"][0], asked["source"][0]]))
+            asked = campaign.ask(4)
+            found = [values[s][name] for name, s in asked[["name", "source"]].to_numpy()]
+            campaign.tell(asked.assign(y=found))
         assayed, promoted = (
-            {*campaign.runs.query(f"source == '{s}'")["name"]} for s in ("HF", "MF")
+            {*campaign.runs.query(f"source == '{s}'")["name"][:most]}
+            for s, most in (("HF", 10), ("MF", None))
         )
         best, by_sorting = ({*values[source].nlargest(10).index} for source in ("HF", "LF"))
         assert assayed & promoted  # Sure hits skip the middle tier.

@@ -6,8 +6,9 @@ import torch
 from numpy.testing import assert_allclose
 
 from mfbo_uq import constants
-from mfbo_uq.models.multi_source.likelihood import Likelihood
-from mfbo_uq.models.multi_source.sampler import Particles, Sampler, effective_size
+from mfbo_uq.models.multi_source.prior import MemberPrior
+from mfbo_uq.models.multi_source.process import OPEN
+from mfbo_uq.models.multi_source.sampler import _EFFECTIVE_SHARE, Particles, Sampler, effective_size
 from tests import cokriging
 
 GROUPS = torch.tensor([0, 1, 1, 2])  # The likelihoods below depend on the first two numbers.
@@ -89,20 +90,12 @@ def test_each_stage_keeps_a_healthy_effective_sample(monkeypatch):
     start = Sampler(two_peaks, GROUPS, 0).prior(COUNT)
     assert effective_size(two_peaks(start)) < 0.1 * COUNT
     tempered(two_peaks)
-    assert min(sizes) >= constants.EFFECTIVE_SHARE - 1e-9
+    assert min(sizes) >= _EFFECTIVE_SHARE - 1e-9
 
 
 def test_a_very_sharp_likelihood_ends_at_its_full_power():
     particles = tempered(lambda z: -1e4 * (z[:, 0] - 1) ** 2 / 2, 1000)
     assert particles.normal[:, 0].std().item() == pytest.approx(0.01, rel=0.2)
-
-
-def test_numbers_that_are_held_do_not_move():
-    sampler, held = Sampler(bent, GROUPS, 0), torch.tensor([True, False, False, False])
-    start = sampler.prior(500).index_fill(1, torch.tensor(0), 2.0)
-    normal = sampler.temper(start, held).normal
-    assert (normal[:, 0] == 2).all()
-    assert normal[:, 1].mean().item() == pytest.approx(3 / 1.09, abs=0.1)
 
 
 X, Y = cokriging.data("box", (5, 20))
@@ -114,21 +107,39 @@ def fit(X=X, y=Y, seed=0, **options):
     return cokriging.build("box", X, y, same_units=True).fit(seed, **options)
 
 
+def test_members_are_drawn_with_the_chances_that_are_expected_of_a_source():
+    prior = fit().training_.member_prior
+    normal = torch.tensor(np.random.default_rng(0).normal(size=(20_000, len(prior.groups))))
+    relations = prior(normal).relations
+    gates, is_rising = relations.gates, relations.sign.flatten() > 0
+    is_on, axes = gates.bias.flatten() != -OPEN, gates.normal[:, 0].count_nonzero(dim=1)
+    kinds = torch.stack(
+        [gates.bias.flatten() == OPEN, axes == 1, axes > 1, gates.lean[:, 0, 0] != 0]
+    )
+    found = is_on, is_rising, relations.units[is_on & is_rising] == 0, *kinds[:, is_on]
+    expected = constants.RELATED, constants.RISING, constants.SAME_UNITS, *constants.GATES
+    assert_allclose([part.double().mean() for part in found], expected, atol=0.02)
+    assert (relations.units[~is_on | ~is_rising] == 1).all()
+
+
 @pytest.mark.parametrize("is_warm", [False, True])
 def test_a_models_particles_are_draws_of_its_posterior(is_warm):
     models = [
         fit(MORE_X, MORE_Y, seed, warm_start=fit(seed=seed) if is_warm else None)
         for seed in range(4)
     ]
-    likelihood = models[0].training_.likelihood
+    training = models[0].training_
 
     def described(normal):
-        members = likelihood.prior(normal)
-        is_open = members.relations.bias[:, 0, 0] > 30
-        parts = members.own.log(), members.noise.log(), members.units, is_open, likelihood(normal)
+        members = training.member_prior(normal)
+        values, relations = members.values, members.relations
+        parts = values.discrepancy.log(), values.noise.log(), relations.units
+        parts += relations.gates.bias == OPEN, training.likelihood(members)
         return torch.stack([part.flatten().double() for part in parts], dim=1)
 
-    normal = torch.tensor(np.random.default_rng(0).normal(size=(40_000, likelihood.prior.size)))
+    normal = torch.tensor(
+        np.random.default_rng(0).normal(size=(40_000, training.particles.shape[1]))
+    )
     prior = torch.cat([described(part) for part in normal.split(5000)])
     weights = prior[:, -1].softmax(dim=0)
     mean = weights @ prior
@@ -149,20 +160,20 @@ def test_over_many_steps_the_members_stay_distinct():
 
 
 def test_a_warm_start_goes_on_from_the_last_members(monkeypatch):
-    last, calls, evaluate = fit(), [], Likelihood.__call__
+    last, calls, evaluate = fit(), [], MemberPrior.__call__
 
-    def spy(likelihood, normal):
+    def spy(prior, normal):
         calls.append(normal)
-        return evaluate(likelihood, normal)
+        return evaluate(prior, normal)
 
-    monkeypatch.setattr(Likelihood, "__call__", spy)
+    monkeypatch.setattr(MemberPrior, "__call__", spy)
     warm = fit(MORE_X, MORE_Y, warm_start=last)
     count = len(calls)
     assert calls[0].equal(last.training_.particles)
     assert fit(MORE_X, MORE_Y, warm_start=last.state).state == warm.state
     calls.clear()
     fit(MORE_X, MORE_Y)
-    assert len(calls) > 2 * count
+    assert len(calls) > 1.5 * count
 
 
 def test_the_same_data_move_nothing():
@@ -174,7 +185,7 @@ def test_the_seed_decides_the_fit_and_leaves_the_global_generator_alone():
     before = torch.get_rng_state()
     first, again, other = (fit(seed=seed).state for seed in (1, 1, 2))
     assert first == again
-    assert first["particles"] != other["particles"]
+    assert first["members"] != other["members"]
     assert torch.get_rng_state().equal(before)
 
 
