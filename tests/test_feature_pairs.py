@@ -463,3 +463,17 @@ def live(names, seed, path):
     status = CliRunner().invoke(main, ["status", str(path)], catch_exceptions=False)
     assert status.exit_code == 0, status.output
     assert "nan" not in status.output.lower().split()
+
+
+def test_a_loaded_campaign_asks_the_same_once_a_knob_has_been_turned(tmp_path):
+    play = Play(["knob", "not_queryable"], seed=0)
+    campaign = play.campaign()
+    for how in ({"n": {"sim": 5, "lab": 5}}, {}, {"source": "lab", "fixed": {"epochs": 2}}):
+        campaign.tell(play.results(records(campaign.ask(**how))))
+    campaign.save(tmp_path / "c.json")
+    query = campaign.encode([play.design()])
+    loaded, kept = (
+        c.surrogate().posterior(query).mean
+        for c in (m.Campaign.load(tmp_path / "c.json"), campaign)
+    )
+    assert loaded.allclose(kept, rtol=1e-9)

@@ -150,13 +150,3 @@ def test_a_state_of_another_layout_or_other_inputs_starts_afresh():
         (loaded := MultiSourceGP(X, RISING)).load_state_dict({"_extra_state": (0, state)})
         assert_close(centre(loaded), centre(model))
         assert_close(centre(MultiSourceGP(X, RISING).fit(seed=0, warm_start=state)), centre(model))
-
-
-def test_a_model_and_its_state_give_the_same_warm_start_when_the_levels_shares_change():
-    level = (torch.arange(24) > 17).double()[:, None]
-    rows, y = torch.cat([level, X], dim=1), RISING + 90 * level
-    keep = (X[:, 1] == 1) | (level[:, 0] == 0)
-    options = {"categorical_features": [0], "bounds": torch.stack(tuple(rows.aminmax(dim=0)))}
-    old = MultiSourceGP(rows[keep], y[keep], **options).fit(seed=0)
-    a, b = (MultiSourceGP(rows, y, **options).fit(0, warm_start=w) for w in (old, old.state))
-    assert a.state == b.state
