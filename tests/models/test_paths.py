@@ -133,11 +133,11 @@ def test_a_multi_step_lookahead_is_searched_too():
 
 def test_one_shot_batches_keep_to_pools_and_constraints():
     acquisition = knowledge_gradient()
-    pool = torch.tensor([[0.1, 0], [0.9, 0], [0.5, 1]]).double()
+    pool = torch.tensor([[0.15, 0], [0.9, 0], [0.5, 1], [0, 0]]).double()  # The last was run.
     X, values = optimize_over_sources(acquisition, **ONE_SHOT, q=4, candidates=pool, seed=0)
     assert len(values) == 3
     assert X[0].equal(pool[1])
-    assert X.unique(dim=0).equal(pool.unique(dim=0))
+    assert X.unique(dim=0).equal(pool[:3].unique(dim=0))
     assert acquisition.X_pending is None
     at_most = [(torch.tensor([0]), torch.tensor([-1.0]), -0.6)]
     run, _ = optimize_over_sources(
