@@ -33,13 +33,14 @@ def test_patience_ends_the_loop_and_the_best_guess_is_then_measured():
     assert new["source"].tolist() == ["LF"] * 4 + ["HF"]
 
 
-@pytest.mark.parametrize("failure", [lambda: 1 / 0, lambda: math.nan], ids=["raises", "nan"])
-def test_the_search_leaves_a_region_that_fails(failure):
+def test_the_search_leaves_a_region_that_fails():
+    def simulate(p):
+        if p["x"] > 0.6:
+            return 1 / 0 if p["z"] > 0.5 else math.nan
+        return (p["z"] - 0.5) ** 2 + (p["x"] - 0.45) ** 2
+
     campaign = make([Real("x", 0, 1), Real("z", 0, 1)], budget=220)
-    runs = run(
-        campaign,
-        lambda p: failure() if p["x"] > 0.6 else (p["z"] - 0.5) ** 2 + (p["x"] - 0.45) ** 2,
-    )
+    runs = run(campaign, simulate)
     failed = runs["status"] == "failed"
     assert failed.any()
     assert failed.equals(runs["x"] > 0.6)

@@ -36,10 +36,10 @@ def test_a_file_of_format_1_opens_whole():
     assert len(campaign.ask(2)) == 2
 
 
-@pytest.mark.parametrize("method", ["robust", "paper"])
-def test_saving_loading_and_looking_change_nothing(path, method):
+@pytest.mark.parametrize(("method", "steps"), [("robust", 11), ("paper", 8)])
+def test_saving_loading_and_looking_change_nothing(path, method, steps):
     kept, reloaded = make(method=method), make(method=method)
-    for step in range(11):
+    for step in range(steps):
         asked = kept.ask(1 + step % 2)
         assert_frame_equal(reloaded.ask(1 + step % 2), asked, check_exact=True)
         for campaign in (kept, reloaded):

@@ -99,7 +99,7 @@ def test_left_to_choose_it_promotes_the_doubtful_and_finds_more_than_sorting():
     for seed in range(3):
         campaign, values, _ = three_tiers(seed)
         while (campaign.runs["source"] == "HF").sum() < 10:
-            asked = campaign.ask(4)
+            asked = campaign.ask(8)
             found = [values[s][name] for name, s in asked[["name", "source"]].to_numpy()]
             campaign.tell(asked.assign(y=found))
         assayed, promoted = (
