@@ -54,36 +54,41 @@ def test_two_knobs_beside_a_category_a_limit_a_front_and_a_batch():
     assert ((front["step"] == 0.01) & (front["epochs"] == 30) & (front["g"] <= 0.8)).all()
 
 
-def trained(at_low_setting, seed):
+def ridges(p):
+    """Too uneven to be learned from the full runs alone."""
+    return np.sin(6 * p["a"]) * np.cos(4 * p["b"])
+
+
+def trained(at_target, at_low_setting, seed):
     """Many short runs and a few full ones. `at_low_setting` gives the loss after one epoch."""
     epochs = Fidelity("epochs", 1, 32, target=32, log=True, integer=True)
 
     def loss(p):
         short = 1 - np.log2(p["epochs"]) / 5
-        return bowl(p) * (1 - short) + at_low_setting(p) * short
+        return at_target(p) * (1 - short) + at_low_setting(p) * short
 
     runs = table("HF", 40, loss, seed, epochs=np.resize([1, 1, 1, 3], 40))
     runs = runs, table("HF", 8, loss, seed, epochs=32)
     campaign = told(*runs, parameters=[*PLANE, epochs], sources=[Source("HF", 32)], seed=seed)
-    test = table("HF", 60, seed=9)
+    test = table("HF", 60, at_target, seed=9)
     return [campaign.predict(test[["a", "b"]].assign(epochs=e)) for e in (31, 32)], test["y"]
 
 
 @pytest.mark.parametrize(
-    ("at_low_setting", "most_error"),
+    ("at_target", "at_low_setting", "most_error"),
     [
-        (lambda p: bowl(p) + 3, 0.1),
-        (lambda p: 2 - bowl(p), 0.2),
-        (lambda p: 2 + 0.5 * np.sin(5 * p["a"] + 4 * p["b"]), 0.5),
+        (ridges, lambda p: ridges(p) + 3, 0.15),
+        (ridges, lambda p: 2 - ridges(p), 0.2),
+        (bowl, lambda p: 2 + 0.5 * np.sin(3 * p["a"] + 8 * p["b"]), 0.5),
     ],
     ids=["offset", "reversed", "unrelated"],
 )
 def test_what_a_low_setting_tells_is_learned_and_the_target_is_reached_without_a_jump(
-    at_low_setting, most_error
+    at_target, at_low_setting, most_error
 ):
     errors, covered = [], []
     for seed in range(3):
-        (near, at), truth = trained(at_low_setting, seed)
+        (near, at), truth = trained(at_target, at_low_setting, seed)
         assert (near["y_mean"] - at["y_mean"]).abs().max() < 0.15 * truth.std()
         errors.append((at["y_mean"] - truth).abs().mean() / truth.std())
         covered.append(truth.between(at["y_lower"], at["y_upper"]).mean())

@@ -114,7 +114,7 @@ def test_a_single_reading_is_believed(reading):
     campaign, y, odd = surprised(reading)
     assay(campaign, y)
     said = ranking(campaign).loc[odd]
-    assert said["y_mean"] == pytest.approx(reading, abs=1)
+    assert said[["y_lower", "y_upper"]].tolist() == pytest.approx([reading] * 2, abs=0.1)
     assert said["chance_top"] == pytest.approx(float(reading > 520), abs=0.02)
     assert (campaign.best()["name"] == odd) == (reading > 520)
     assert campaign.suspects().empty
