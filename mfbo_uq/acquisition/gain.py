@@ -158,7 +158,7 @@ def _task(
 
     ends = [None] * len(models) if ref_point is None else [float(end) for end in ref_point]
     objectives = [Objective(predictive(m), None, end) for m, end in zip(models, ends, strict=True)]
-    limits = [Limit(predictive(model), lower, upper) for model, lower, upper, *_ in constraints]
+    limits = [Limit(predictive(model), *rest) for model, *rest in constraints]
     seen = torch.cat([m.train_inputs[0] for m in models]).unique(dim=0)
     seen = seen.double() if all(isinstance(m, MultiSourceGP) for m in models) else seen
     return Task(objectives, limits, seen, seen[objectives[0].model.is_target(seen)])

@@ -149,6 +149,7 @@ class Space:
     def spread(self, X: Tensor, count: int) -> Tensor:
         """Designs that fill the space, with the levels and any candidates of the runs `X`."""
         X = X[torch.arange(count, device=X.device) * len(X) // count]
+        X[:, self._knobs] = X.new_tensor(list(self.roles.knobs.values()))
         if self.numbers and not self.is_pool:
             X = self._logged(X)
             unit = _sobol(self.numbers, count).to(X)

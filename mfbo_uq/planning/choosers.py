@@ -21,6 +21,7 @@ from mfbo_uq.planning.surrogates import Surrogates
 from mfbo_uq.planning.task import build_task
 
 Allowed = Callable[[Tensor, Tier], Tensor] | None
+_BATCH_SHORTLIST = 2000  # Pending runs spoil the first ranking, so a batch looks further down it.
 _CLIMB_INPUTS, _CLIMB_STEPS = 12, 8  # With this many numbers, random rounds alone fall short.
 
 
@@ -121,6 +122,8 @@ class GainChooser(Chooser):
         usable = allowed if self.surrogates.definition.top is None else is_useful
         effort = self._restarts, _CLIMB_STEPS
         search = Search(self._score, self.candidates, rng, usable, self._guide, *effort)
+        if records.has("pending").any() and self.surrogates.definition.top is None:
+            search.shortlist = _BATCH_SHORTLIST
         return search.maximize(tiers, taken)
 
     def promise(self, offers: Sequence[Offer], name: Callable[[Tier], str]) -> list[str]:
