@@ -244,7 +244,9 @@ class RunValue:
         if self._hits is not None:
             return self._of_target(truth).mean(dim=0)
         (mean, variance, warp), (objective,) = truth[0], self.task.objectives
-        z = torch.special.ndtri((torch.arange(_QUANTILES).to(mean) + 0.5) / _QUANTILES)
+        z = torch.special.ndtri(
+            (torch.arange(_QUANTILES, device=mean.device).to(mean) + 0.5) / _QUANTILES
+        )
         scores = objective.score(warp.inverse(mean + variance.sqrt() * z[:, None, None]))
         best = self._best[..., 0].amax(dim=1, keepdim=True)
         gain = (scores - best).clamp_min(0).mean(dim=0)

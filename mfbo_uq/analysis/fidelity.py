@@ -86,4 +86,6 @@ def along_knob(insight: Insight, column: int, source: str) -> pd.DataFrame | Non
                 for rows in (designs, X)
             )
             table[outcome] = abs(cheap.reshape(len(values), -1) - truth).mean(axis=1)
+            if source == definition.target_source:  # Round-off would show as an error.
+                table[outcome][values.index(knob.target)] = 0
     return pd.DataFrame(table, pd.Index(values, name=knob.name))

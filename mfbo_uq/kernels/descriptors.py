@@ -15,7 +15,9 @@ class DescriptorTable:
 
     def __init__(self, table: Tensor) -> None:
         self.table = table
-        self._some = torch.arange(0, len(table), math.ceil(len(table) / _SAMPLE)).to(table.device)
+        self._some = torch.arange(
+            0, len(table), math.ceil(len(table) / _SAMPLE), device=table.device
+        )
         self._is_bits = not table.is_floating_point() and bool(table.max() <= 1)
         self.is_whole = self._is_bits or table.shape[1] > _MOST_WEIGHTS
         spread, self._centre = torch.std_mean(table[self._some].double(), dim=0, correction=0)

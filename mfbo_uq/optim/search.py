@@ -153,6 +153,7 @@ class Search:
                 new = self._usable(Scored(X, values), tier, taken)
                 found[tier] = Scored(torch.cat([old.X, new.X]), torch.cat([old.values, new.values]))
 
+        unrefined = list(found.values())  # The rounds gather the best rows on one hill.
         is_precise = self.guide is None or any(tier.is_target for tier in found)
         for scale in _SCALES[1 : 2 + is_precise]:
             tops = (scored.best(3) for scored in found.values())
@@ -160,7 +161,7 @@ class Search:
         if self.restarts:
             # With linear constraints the starts climb one after another.
             count = self.restarts if domain.polytope is None else min(self.restarts, 2)
-            starts = torch.cat([scored.best(count) for scored in found.values()])
+            starts = torch.cat([scored.best(count) for scored in unrefined])
             if len(ends := climb(self.score, domain, starts, self.steps)):
                 ends = hop(lambda X: self._new_values(X, taken), domain, ends)
             sources = ends[:, domain.source_feature].round()

@@ -89,7 +89,7 @@ class Encoder:
     def space(self) -> Space:
         definition, pool = self.definition, self.pool
         tables = {
-            i: torch.as_tensor(np.require(pool.descriptors[p.name], requirements="W"))
+            i: torch.as_tensor(np.require(pool.descriptors[p.name], requirements="W"), device="cpu")
             for i, p in definition.descriptors.items()
             if pool is not None
         }

@@ -110,6 +110,8 @@ def ensemble(
             robust=outcome != SUCCESS,
         )
         options = {"bounds": encoder.bounds, "same_units": expects, "knowledge": knowledge}
+        if "same_units" in getattr(build, "keywords", ()):  # The user's `partial` decides.
+            del options["same_units"]
         model = build(X, told[:, :1], train_Yvar=told[:, 1:2], **_columns(encoder), **options)
         for name in ("input_transform", "outcome_transform"):
             if hasattr(model, name):  # A `partial` gives the same one to every outcome's model.

@@ -158,8 +158,13 @@ class Mode:
 def _tails(process: Process) -> Tensor:
     """One EM step for Student deviations, which are Gaussians with a variance each."""
     values, identity = process.members.values, process.results.rows.identity
-    usual = (values.discrepancy * values.candidate / (1 + values.candidate))[0]
-    tails = usual.new_ones(int(identity.max()) + 2)
+    amplitude = process.embed(process.results.rows)[0].amplitude
+    assert amplitude is not None
+    tails = amplitude.new_ones(int(identity.max()) + 2)
+    usual = (
+        tails.index_put((identity,), amplitude[0].square())
+        * (values.candidate / (1 + values.candidate))[0]
+    )
     tails = tails if process.prior.tails is None else process.prior.tails
     error, variance = (part[0] for part in process.leave_one_out())
     pull, precision = (

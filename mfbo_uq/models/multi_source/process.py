@@ -11,6 +11,7 @@ With a knob at a distance z from its target, f fades and gains a bias, both in p
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -156,7 +157,7 @@ class SourcePrior:
             bias = z.clamp_min(1e-100) ** values.knob_power[..., None] * (z > 0)
             # The hyperbolic sine lets a low setting tell nothing of the target, or the opposite.
             fading = constants.KNOB_FADING * (1.5 * values.knob_fading.log()).sinh()
-            kept = (1 - fading[..., None] * bias).prod(dim=-2, keepdim=True)
+            kept = reduce(torch.mul, (1 - fading[..., None] * bias).split(1, dim=-2))
             amplitude, mean = amplitude * kept[..., 0, :], mean * kept[..., 0, :]
             basis = [function * kept for function in basis]
             loading = None if loading is None else loading * kept

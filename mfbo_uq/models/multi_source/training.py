@@ -200,7 +200,7 @@ class Training:
         # Noise always shows some faint trend, which no target result could ever contradict.
         related = [
             constants.RELATED
-            * float(self.cheap[s].signal)
+            * float(self.cheap[s].signal) ** 2
             * (s in self.told or self._parent(s) is not None)
             for s in sources
         ]
@@ -265,7 +265,9 @@ class Training:
 
     def process(self, count: int) -> Process:
         """The target under that many members, which repeat if there are fewer particles."""
-        normal = self.particles[torch.arange(count).to(self.particles.device) % len(self.particles)]
+        normal = self.particles[
+            torch.arange(count, device=self.particles.device) % len(self.particles)
+        ]
         members = self.member_prior(normal)
         if self.likelihood is not None:
             warps = self.likelihood.warps_of(members, self.member_prior.draws(normal))
