@@ -149,7 +149,7 @@ def _exploration(model: SourceModel) -> float:
 def _task(
     models: Sequence[SourceModel],
     ref_point: Sequence[float] | Tensor | None,
-    constraints: Sequence[tuple[SourceModel, float, float]],
+    constraints: Sequence[Sequence[Any]],
 ) -> Task:
     members = search_members([*models, *(limit[0] for limit in constraints)], len(models))
 

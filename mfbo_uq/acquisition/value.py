@@ -74,7 +74,7 @@ class RunValue:
 
     @property
     def models(self) -> list[Predictive]:
-        return [each.model for each in (*self.task.objectives, *self.task.limits)]
+        return [o.model for o in self.task.objectives] + [c.model for c in self.task.limits]
 
     def _marginals(self, X: Tensor) -> list[Marginals]:
         pairs = zip(self.models, self._warps, strict=True)
@@ -218,7 +218,8 @@ class RunValue:
             gain, sure = self._on_lead(means, sds), self._on_lead(means, [1e-6 * sd for sd in sds])
             revealed = (gain - sure).maximum(1e-12 * gain)
         else:
-            chances, gain, revealed = [self._hits(truth[0]), *chances], 1.0, 0.0
+            chances.insert(0, self._hits(truth[0]))
+            gain, revealed = torch.ones_like(chances[0]), torch.zeros_like(chances[0])
         doubts = zip(chances[::-1], settled[::-1], truth[::-1], strict=False)
         doubt = sum((1 - p) * (v / m.variance).clamp_max(1) for p, v, m in doubts)
         return math.prod(chances, start=revealed + gain * doubt)
@@ -244,9 +245,7 @@ class RunValue:
         if self._hits is not None:
             return self._of_target(truth).mean(dim=0)
         (mean, variance, warp), (objective,) = truth[0], self.task.objectives
-        z = torch.special.ndtri(
-            (torch.arange(_QUANTILES, device=mean.device).to(mean) + 0.5) / _QUANTILES
-        )
+        z = torch.special.ndtri(mean.new_ones(_QUANTILES).cumsum(0).sub(0.5) / _QUANTILES)
         scores = objective.score(warp.inverse(mean + variance.sqrt() * z[:, None, None]))
         best = self._best[..., 0].amax(dim=1, keepdim=True)
         gain = (scores - best).clamp_min(0).mean(dim=0)

@@ -15,9 +15,8 @@ class DescriptorTable:
 
     def __init__(self, table: Tensor) -> None:
         self.table = table
-        self._some = torch.arange(
-            0, len(table), math.ceil(len(table) / _SAMPLE), device=table.device
-        )
+        step = math.ceil(len(table) / _SAMPLE)
+        self._some = torch.arange(0, len(table), step, device=table.device)
         self._is_bits = not table.is_floating_point() and bool(table.max() <= 1)
         self.is_whole = self._is_bits or table.shape[1] > _MOST_WEIGHTS
         spread, self._centre = torch.std_mean(table[self._some].double(), dim=0, correction=0)

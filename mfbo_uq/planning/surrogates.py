@@ -49,13 +49,9 @@ class Surrogates:
 
         def prepare() -> Fitting[MultiSourceGP]:
             build = None if outcome == SUCCESS else ensemble_of(self.method)
-            data, whole = (
-                self._data(records, outcome, only),
-                only and self.ensemble(records, outcome),
-            )
-            return fitting.ensemble(
-                self.encoder, data, build or MultiSourceGP, self.seed, whole or None
-            )
+            whole = None if only is None else self.ensemble(records, outcome)
+            data = self._data(records, outcome, only)
+            return fitting.ensemble(self.encoder, data, build or MultiSourceGP, self.seed, whole)
 
         return self.fits.get(f"{outcome}: ensemble{_of(only)}", records, prepare)
 
@@ -64,8 +60,9 @@ class Surrogates:
 
         def prepare() -> Fitting[LMGP]:
             is_own = not self.is_ensemble and outcome != SUCCESS
-            parts = (self.method.model or LMGP, self.method.fit) if is_own else (LMGP, fit_lmgp)
-            return fitting.lmgp(self.encoder, self._data(records, outcome, only), *parts, self.seed)
+            build, train = (self.method.model, self.method.fit) if is_own else (None, fit_lmgp)
+            data = self._data(records, outcome, only)
+            return fitting.lmgp(self.encoder, data, build or LMGP, train, self.seed)
 
         return self.fits.get(outcome + _of(only), records, prepare)
 

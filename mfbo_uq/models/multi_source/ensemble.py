@@ -63,6 +63,7 @@ class Ensemble(Predictive):
         if (is_target := sources == self.target).any():
             own, followed = prior.terms(members, sites)
             terms, mean = own.masked(is_target), followed.where(is_target, mean)
+            assert terms.loading is not None
             terms = terms._replace(loading=terms.loading + loading)
         return self.process.updated(terms, mean)
 

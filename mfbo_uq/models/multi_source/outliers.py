@@ -15,7 +15,9 @@ _PEAK_WIDTH = 0.02  # Of each input's range.
 
 
 class Explanation(Protocol):
-    evidence: float  # The log density of the values that it was fitted to, in their own units.
+    @property
+    def evidence(self) -> float:
+        """The log density of the values that it was fitted to, in their own units."""
 
     def held_out_density(self) -> Tensor: ...
 

@@ -197,13 +197,10 @@ class Training:
     def _beliefs(self) -> Beliefs:
         tensor, y, sources = self.space.bounds.new_tensor, self.results.y, self.sources
         costs = tensor([self.knowledge.costs.get(source, 1.0) for source in sources])
+        signal = tensor([float(self.cheap[s].signal) for s in sources])
+        is_known = tensor([s in self.told or self._parent(s) is not None for s in sources])
         # Noise always shows some faint trend, which no target result could ever contradict.
-        related = [
-            constants.RELATED
-            * float(self.cheap[s].signal) ** 2
-            * (s in self.told or self._parent(s) is not None)
-            for s in sources
-        ]
+        related = constants.RELATED * is_known * signal**2 / (signal**2 + (1 - signal) ** 2)
         agrees = tensor([self._rising(self.target, source) if len(y) else 1 for source in sources])
         sign = torch.ones_like(agrees)
         if sources and not self.expects:  # Naming the signs after the data keeps the draws alike.
@@ -211,7 +208,7 @@ class Training:
             sign = sign.where(means @ (y - y.mean()) >= 0, -1.0)
         same_units = constants.SAME_UNITS * self.expects if len(y) else 1.0
         weight = (costs / costs.sum().clamp_min(1e-300) + 0.01).sqrt()
-        return Beliefs(tensor(related), sign, agrees, weight, same_units)
+        return Beliefs(related, sign, agrees, weight, same_units)
 
     def _axes(self) -> Tensor:
         """The numbers, and then each category's levels in the order of their first rows."""
@@ -265,9 +262,8 @@ class Training:
 
     def process(self, count: int) -> Process:
         """The target under that many members, which repeat if there are fewer particles."""
-        normal = self.particles[
-            torch.arange(count, device=self.particles.device) % len(self.particles)
-        ]
+        index = torch.arange(count, device=self.particles.device) % len(self.particles)
+        normal = self.particles[index]
         members = self.member_prior(normal)
         if self.likelihood is not None:
             warps = self.likelihood.warps_of(members, self.member_prior.draws(normal))
