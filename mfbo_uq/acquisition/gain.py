@@ -149,7 +149,7 @@ def _exploration(model: SourceModel) -> float:
 def _task(
     models: Sequence[SourceModel],
     ref_point: Sequence[float] | Tensor | None,
-    constraints: Sequence[tuple[SourceModel, float, float]],
+    constraints: Sequence[Sequence[Any]],
 ) -> Task:
     members = search_members([*models, *(limit[0] for limit in constraints)], len(models))
 
@@ -158,7 +158,7 @@ def _task(
 
     ends = [None] * len(models) if ref_point is None else [float(end) for end in ref_point]
     objectives = [Objective(predictive(m), None, end) for m, end in zip(models, ends, strict=True)]
-    limits = [Limit(predictive(model), lower, upper) for model, lower, upper, *_ in constraints]
+    limits = [Limit(predictive(model), *rest) for model, *rest in constraints]
     seen = torch.cat([m.train_inputs[0] for m in models]).unique(dim=0)
     seen = seen.double() if all(isinstance(m, MultiSourceGP) for m in models) else seen
     return Task(objectives, limits, seen, seen[objectives[0].model.is_target(seen)])

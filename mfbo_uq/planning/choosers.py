@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_uq.acquisition.base import ModelLimit
 from mfbo_uq.acquisition.gain import ExpectedGain
 from mfbo_uq.optim.candidates import Candidates, Tier
 from mfbo_uq.optim.scoring import Scoring
@@ -24,6 +23,7 @@ from mfbo_uq.planning.task import build_task
 
 Allowed = Callable[[Tensor, Tier], Tensor] | None
 _NEAR_LEADERS = 32
+_BATCH_SHORTLIST = 2000  # Pending runs spoil the first ranking, so a batch looks further down it.
 _CLIMB_INPUTS, _CLIMB_STEPS = 12, 8  # With this many numbers, random rounds alone fall short.
 
 
@@ -65,15 +65,12 @@ class Chooser:
         usual = [
             self.costs.typical(self.candidates.usual, s) for s in range(len(definition.sources))
         ]
-        limits = [
-            ModelLimit(surrogates.model(records, name), lower, upper)
+        limits: list[tuple[Any, ...]] = [
+            (surrogates.model(records, name), lower, upper)
             for name, lower, upper in surrogates.limited(records)
         ]
-        if records.has("failed").any():
-            model = surrogates.model(records, SUCCESS)
-            limits += [
-                ModelLimit(model, lower=0.0, at_target=at, veto=True) for at in (True, False)
-            ]
+        if failing := tuple(np.unique(records.source[records.has("failed")]).tolist()):
+            limits.append((surrogates.model(records, SUCCESS), 0.0, math.inf, failing))
         target = usual[definition.target]
         return surrogates.method.acquisition(
             surrogates.model(records, definition.objective),
@@ -128,6 +125,8 @@ class GainChooser(Chooser):
         usable = allowed if self.surrogates.definition.top is None else is_useful
         effort = self._restarts, _CLIMB_STEPS
         search = Search(self._score, self.candidates, rng, usable, self._guide, *effort)
+        if records.has("pending").any() and self.surrogates.definition.top is None:
+            search.shortlist = _BATCH_SHORTLIST
         return search.maximize(tiers, taken) if tiers else []
 
     def next_stage(
