@@ -12,11 +12,15 @@ _SWAP, _DROP = 0.15, 0.05  # The shares of moves that swap, and that drop, an in
 
 
 class Cardinality(NamedTuple):
-    """A `box` is `2 x width`, and a column that it keeps away from zero is always in use."""
+    """A `box` is `2 x width`, and a column that it keeps away from zero is always in use.
+
+    `least` holds, for every column of a row, the least amount that counts towards `lower`.
+    """
 
     columns: NDArray[np.intp]
     lower: float
     upper: float
+    least: Array
 
     def violation(self, X: Array) -> Array:
         used = np.count_nonzero(X[:, self.columns], axis=1)
@@ -31,6 +35,16 @@ class Cardinality(NamedTuple):
         surplus = np.zeros(priority.shape, dtype=bool)
         surplus[:, self.columns] = (rank >= (self.upper if most is None else most)) & ~forced
         return surplus
+
+    def lift(self, X: Array, free: Mask) -> Mask:
+        """In place, raise the `lower` largest amounts to the least that counts. Return which."""
+        least = self.least[self.columns]
+        shares = np.abs(X[:, self.columns]) / least.clip(min=1e-100)
+        rank = (-shares - 1e-9 * free[:, self.columns]).argsort(axis=1).argsort(axis=1)
+        short = np.zeros(X.shape, dtype=bool)
+        short[:, self.columns] = (rank < self.lower) & (shares < 1) & (least > 0)
+        X[short] = np.where(X < 0, -self.least, self.least)[short]
+        return short
 
     def thin_out(self, X: Array, box: Array, tied: Mask, rng: np.random.Generator) -> Mask:
         """Zero a random choice of each row's columns, in place, and return which."""

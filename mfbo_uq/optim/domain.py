@@ -42,6 +42,7 @@ class Domain:
         rule: For NumPy rows, a violation that is 0 where all is well and grows with the miss.
             It must not depend on the source.
         at_most: `(columns, lower, upper)`, limits on how many of the columns are not zero.
+        least: By column, the least amount that counts towards such a lower limit.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Domain:
         offered: Mapping[int, Sequence[int]] | None = None,
         rule: Rule | None = None,
         at_most: Sequence[tuple[Sequence[int], float, float]] = (),
+        least: Mapping[int, float] | None = None,
     ) -> None:
         if (
             bounds.ndim != 2
@@ -75,7 +77,8 @@ class Domain:
         source, levels = mask([source_feature]), mask(categorical)
         self.categorical, self.integer = self._mask(levels), self._mask(mask(integer))
         A = np.array([row[0] for row in constraints], dtype=float).reshape(-1, width)
-        counts = [Cardinality(np.flatnonzero(mask(columns)), *ends) for columns, *ends in at_most]
+        amounts = np.array([(least or {}).get(column, 0.0) for column in range(width)])
+        counts = [Cardinality(np.flatnonzero(mask(c)), a, b, amounts) for c, a, b in at_most]
         tied = A.any(axis=0)
         if (
             (tied | mask([c for count in counts for c in count.columns])) & (levels | source)

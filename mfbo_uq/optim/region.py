@@ -13,6 +13,7 @@ from mfbo_uq.optim.lattice import Array, Lattice, Listed, Mask, Steps
 from mfbo_uq.optim.polytope import Polytope
 
 Rule = Callable[[Array], Array]
+_LIFTS = 3  # Raising some amounts lowers others, which may then be too small in turn.
 
 
 @dataclass(kw_only=True, eq=False)
@@ -82,7 +83,7 @@ class Region:
         return rounded
 
     def settled(self, X: Array, free: Mask | None = None) -> Array:
-        """Rounded rows, most of which meet the linear constraints and the counts' upper limits."""
+        """Rounded rows, most of which meet the linear constraints and the counts."""
         if self.counts:
             X, free = np.where(self.source, X, X.clip(*self.box)), _all(X) if free is None else free
             # Of the zeros, those that are free may come into use first.
@@ -90,6 +91,15 @@ class Region:
             for count in self.counts:
                 unused = count.surplus(priority, self.box)
                 X[unused], priority[unused], free = 0.0, -1.0, free & ~unused
+            X = self._projected(X, free)
+            for count in [*self.counts] * _LIFTS:
+                if (short := count.lift(X, free)).any():
+                    free = free & ~short
+                    X = self._projected(X, free & (X != 0))
+            return X
+        return self._projected(X, free)
+
+    def _projected(self, X: Array, free: Mask | None) -> Array:
         settled = self.rounded(X)
         if self.polytope is not None:
             free = None if free is None else free[:, self.tied]

@@ -136,6 +136,7 @@ class Encoder:
             },
             rule=definition.violation,
             at_most=definition.cardinalities,
+            least=definition.least_amounts,
         )
 
     def code(self, column: int, value: object) -> float:

@@ -265,3 +265,4 @@ def test_a_blend_of_many_ingredients_has_real_amounts_of_each(lower, upper):
     assert np.allclose(amounts.sum(axis=1), 100)
     assert (amounts >= 1).sum(axis=1).min() >= lower
     assert (amounts > 0).sum(axis=1).max() <= upper
+    assert amounts["a"].max() > 0.9 * (101 - lower)  # The best has 1 of each other ingredient.
