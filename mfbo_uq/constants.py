@@ -30,7 +30,6 @@ DISTANCE = LogNormal(1.0, 1.3)
 # A factor on it where most inputs are categories, so that their effects nearly add up. Reactions.
 LEVEL_DISTANCE = 0.04
 DESCRIPTOR = LogNormal(0.05, 2.5)  # What a level's descriptors add to that. Reactions.
-SMOOTH = LogNormal(0.6, 2.8)  # The Gaussian kernel's variance over the Matérn kernel's. Fixed.
 MAIN_EFFECTS = LogNormal(0.08, 2.5)  # What each input does by itself, over the surface. Fixed.
 SHARED_CURVATURE = 2.0  # The variance of what all inputs' parabolas share, over one's own. Stream.
 CANDIDATE = LogNormal(0.03, 3.0)  # What a pool's inputs do not tell of a candidate. Fixed.
@@ -38,6 +37,7 @@ SCREENED = LogNormal(1.5, 1.0)  # The same in a screen, whose inputs only descri
 FREEDOM = 4.0  # Of the Student distribution of those deviations in a screen. Judgement.
 ARTEFACTS = 1.0
 KNOB_BIAS = LogNormal(0.2, 2.0)  # The error at a knob's far end. Fixed.
+KNOB_DISTANCE = LogNormal(1.0, 1.5)  # How fast that changes with design and setting. Judgement.
 KNOB_POWER = LogNormal(1.35, 0.5)  # The order of convergence. Fixed.
 KNOB_FADING = 0.25  # The usual share of the target's variation that the far end lacks. Judgement.
 NOISE = LogNormal(1e-3, 3.0)  # Fixed.

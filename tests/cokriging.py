@@ -164,9 +164,9 @@ def tanimoto(a, b):
     return 1 - (a & b).sum(axis=-1) / (a | b).sum(axis=-1)
 
 
-def kernel(kind, X, p, tails=None):
+def kernel(kind, X, p, tails=None, stretch=1):
     """A source's own process, with a variance of about 1 over the space."""
-    w, x, same = p.weights, numbers(X), X[:, 2, None] == X[:, 2]
+    w, x, same = stretch * p.weights, numbers(X), X[:, 2, None] == X[:, 2]
     parabolas = 4 * x**2 - 1 / 3
     d2 = (x[:, None] - x) ** 2 @ w[:2] + w[2] * ~same
     effects = (x * w[:2]) @ x.T + (parabolas * w[:2]) @ parabolas.T
@@ -187,7 +187,6 @@ def kernel(kind, X, p, tails=None):
         distance += w[3]
     r = np.sqrt(5 * d2)
     surface = (1 + r + r**2 / 3) * np.exp(-r)
-    surface = (surface + p.smooth * np.exp(-d2 / 2)) / (1 + p.smooth)
     K = surface + p.main_effects * effects
     K /= distance / (distance + 1.5) + p.main_effects * variance
     if is_listed(kind):
@@ -242,7 +241,7 @@ class Source:
                 offset, slope_sd = size, np.minimum(slope_sd, np.sqrt(p.discrepancy))
             mean = (loading * c).sum(axis=0)
             if self.kind == "screen":
-                size = size * np.hypot(1, constants.ARTEFACTS * mean)
+                size = size * np.hypot(1, constants.ARTEFACTS * mean.clip(min=-2))
             functions += [*(slope_sd * loading * c)]
             functions += [np.sqrt(p.curvature) * f for f in (np.tanh(mean), np.hypot(1, mean))]
         if self.extent is not None:
@@ -254,8 +253,10 @@ class Source:
         kept = 1 - constants.KNOB_FADING * np.sinh(1.5 * np.log(p.knob_fading)) * bias
         K = np.outer(size, size) * own + sum(np.outer(f, f) for f in functions)
         K = K * np.outer(kept, kept) + np.outer(offset, offset)
-        errors = np.outer(bias, bias) * np.exp(-abs(z[:, None] - z))
-        K += errors * (p.knob_bias * own + 4 * p.knob_offset)
+        errors = np.outer(bias, bias) * np.exp(-p.knob_rate * abs(z[:, None] - z))
+        K += errors * (
+            p.knob_bias * kernel(self.kind, X, p, self.tails, p.knob_distance) + 4 * p.knob_offset
+        )
         is_own = ~np.isin(X[:, -1], list(self.parents))
         mean, K = mean * kept * is_own, K * np.outer(is_own, is_own)
         for s, number in enumerate(self.parents):

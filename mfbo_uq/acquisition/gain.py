@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mfbo_uq import constants
 from mfbo_uq.acquisition.base import Costs, source_prices
-from mfbo_uq.acquisition.outcomes import Limit, Objective
+from mfbo_uq.acquisition.outcomes import Limit, Goal
 from mfbo_uq.acquisition.utility import MAX_OBJECTIVES
 from mfbo_uq.acquisition.value import RunValue, Task
 from mfbo_uq.errors import InputError
@@ -157,7 +157,7 @@ def _task(
         return LMGPPredictive(model) if isinstance(model, LMGP) else model.predictive(members)
 
     ends = [None] * len(models) if ref_point is None else [float(end) for end in ref_point]
-    objectives = [Objective(predictive(m), None, end) for m, end in zip(models, ends, strict=True)]
+    objectives = [Goal(predictive(m), None, end) for m, end in zip(models, ends, strict=True)]
     limits = [Limit(predictive(model), *rest) for model, *rest in constraints]
     seen = torch.cat([m.train_inputs[0] for m in models]).unique(dim=0)
     seen = seen.double() if all(isinstance(m, MultiSourceGP) for m in models) else seen

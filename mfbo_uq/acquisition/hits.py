@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mfbo_uq.acquisition.outcomes import Objective
+from mfbo_uq.acquisition.outcomes import Goal
 from mfbo_uq.models.predictive import Marginals
 
 _BISECTIONS = 30
@@ -13,7 +13,7 @@ _CONTENDERS = 20_000  # At least this many candidates set the bar.
 class Hits:
     """Each member's bar is the score that it expects `top` feasible candidates to beat."""
 
-    def __init__(self, objective: Objective, pool: Marginals, feasible: Tensor, top: int) -> None:
+    def __init__(self, objective: Goal, pool: Marginals, feasible: Tensor, top: int) -> None:
         self.objective = objective
         if pool.mean.shape[1] > (most := max(_CONTENDERS, 20 * top)):
             reach = objective.score(pool.medians()) + 4 * (

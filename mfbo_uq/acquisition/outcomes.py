@@ -10,7 +10,7 @@ from mfbo_uq.models.predictive import Marginals, Predictive
 from mfbo_uq.models.warps import Warp
 
 
-class Objective(NamedTuple):
+class Goal(NamedTuple):
     """To raise an outcome, or to bring it near `match`."""
 
     model: Predictive

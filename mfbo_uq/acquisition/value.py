@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfbo_uq import constants
 from mfbo_uq.acquisition.hits import Hits
-from mfbo_uq.acquisition.outcomes import Limit, Objective
+from mfbo_uq.acquisition.outcomes import Limit, Goal
 from mfbo_uq.acquisition.utility import Utility, reference_point
 from mfbo_uq.models.conditional import Points
 from mfbo_uq.models.predictive import MIN_VARIANCE, Marginals, Predictive
@@ -36,7 +36,7 @@ class Task:
         exploration: A factor on the standard deviation in an expected improvement.
     """
 
-    objectives: Sequence[Objective]
+    objectives: Sequence[Goal]
     limits: Sequence[Limit]
     seen: Tensor
     results: Tensor

@@ -1,5 +1,6 @@
 """The default kernel over designs, and how a knob's error varies with its setting."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -55,31 +56,34 @@ class Pair:
             same |= torch.eye(a.shape[-2], dtype=torch.bool, device=a.device)
         return same.unsqueeze(-3).to(like)
 
-    @cached_property
-    def same_blocks(self) -> Tensor:
-        """`batch x n x m x kinds of block`."""
+    def blocks(self, centred: Sequence[Tensor]) -> Tensor:
+        """`batch x n x m x kinds`: offsets of a variance of 1. The `centred` ones add up to 0."""
         a, b = self.a.blocks.unsqueeze(-2), self.b.blocks.unsqueeze(-2 if self.diagonal else -3)
-        return ((a == b) & (a >= 0)).to(a)
+        means = [
+            torch.isin(a[..., i], codes)
+            * torch.isin(b[..., i], codes)
+            / a.new_tensor(max(len(codes), 1))
+            for i, codes in enumerate(centred)
+        ]
+        return ((a == b) & (a >= 0)).to(a) - torch.stack(means, dim=-1)
 
     @cached_property
-    def knob_correlation(self) -> Tensor:
-        """Settings far apart may err differently. A smoother kernel would be sure of the limit."""
+    def knob_gaps(self) -> Tensor:
         a, b = self.a.knobs.unsqueeze(-2), self.b.knobs.unsqueeze(-2 if self.diagonal else -3)
-        return (a - b).abs().sum(dim=-1).neg().exp().unsqueeze(-3)
+        return (a - b).abs().sum(dim=-1).unsqueeze(-3)
 
 
-def surface(pair: Pair, weights: Tensor, smooth: Tensor) -> Tensor:
-    """A mixture of Matérn's 5/2 kernel and, with `members x 1` shares, a Gaussian one."""
+def matern(pair: Pair, weights: Tensor) -> Tensor:
+    """Matérn's 5/2 kernel."""
     if pair.diagonal:
         return weights.new_ones(1, 1)
     distances = pair.distances(weights).clamp(_NEAR, _FAR)
     r = (5 * distances).sqrt()
-    rough = (1 + r).add(distances, alpha=5 / 3) * (-r).exp()
-    return rough.lerp((distances * -0.5).exp(), smooth[..., None])
+    return (1 + r).add(distances, alpha=5 / 3) * (-r).exp()
 
 
 def main_effects(pair: Pair, sizes: Tensor) -> Tensor:
-    """What each input does by itself. It carries further than the surface does.
+    """What each input does by itself. It carries further than the Matérn kernel does.
 
     The parabolas are correlated, so a few poor runs at the edges tell of all the edges.
     """
@@ -89,7 +93,8 @@ def main_effects(pair: Pair, sizes: Tensor) -> Tensor:
     return pair.dot(pair.a.effects.unsqueeze(-3), weighted)
 
 
-def variation(space: Space, weights: Tensor, sizes: Tensor) -> Tensor:
-    """`members x 1`: roughly, the variance over the space of a draw of those two kernels."""
-    distance = weights @ space.gaps[:, None]
-    return distance / (distance + 1.5) + sizes @ space.effect_variances[:, None]
+def over_designs(pair: Pair, weights: Tensor, effects: Tensor) -> Tensor:
+    """The sum of those two, scaled so that a draw has a variance of about 1 over the space."""
+    distance, sizes = weights @ pair.space.gaps, weights * effects
+    variance = distance / (distance + 1.5) + sizes @ pair.space.effect_variances
+    return (matern(pair, weights) + main_effects(pair, sizes)) / variance[:, None, None]

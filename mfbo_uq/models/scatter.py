@@ -39,7 +39,7 @@ class Scattered(Predictive):
         self.process, self.members, self.knobs = model.process, model.members, model.knobs
         self.source_feature, self.target = model.source_feature, model.target
 
-    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def _moments(self, X: Tensor, *, as_outcome: bool) -> tuple[Tensor, Tensor]:
         """`members x n`: the mean and the sd over the parts, in the members' units."""
         parts = (X[:, None] + self._errors).flatten(0, 1)
         if self._positive:
@@ -48,18 +48,18 @@ class Scattered(Predictive):
         t = torch.cat([self.model.truth(x).mean for x in parts.split(self.model.chunk)], dim=1)
         shape = (len(X), len(self._errors))
         variance, mean = torch.var_mean(t.unflatten(1, shape), dim=2, correction=0)
-        if not self._sds:  # An objective's mean is taken in its own units.
+        if as_outcome:  # An objective's mean is taken in its own units.
             warp = self.model.warp(self.target)
             mean = warp.forward(warp.inverse(t).unflatten(1, shape).mean(dim=2))
         return mean, variance.clamp_min(1e-30).sqrt()
 
     def truth(self, X: Tensor) -> Points:
-        mean, sd = self._moments(X)
+        mean, sd = self._moments(X, as_outcome=not self._sds)
         return self.model.truth(X)._replace(mean=mean + self._sds * sd)
 
     def of_parts(self, X: Tensor) -> Marginals:
         """Of one part made to each design."""
-        (mean, sd), drawn = self._moments(X), self.model.marginals(X)
+        (mean, sd), drawn = self._moments(X, as_outcome=False), self.model.marginals(X)
         return Marginals(mean, drawn.variance + sd * sd, drawn.warp)
 
     def at(self, X: Tensor, source: int | None = None, like: Points | None = None) -> Points:

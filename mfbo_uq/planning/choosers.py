@@ -66,8 +66,8 @@ class Chooser:
             self.costs.typical(self.candidates.usual, s) for s in range(len(definition.sources))
         ]
         limits: list[tuple[Any, ...]] = [
-            (surrogates.model(records, name), lower, upper)
-            for name, lower, upper in surrogates.limited(records)
+            (surrogates.model(records, limit.name), lower, upper)
+            for limit, lower, upper in surrogates.limited(records)
         ]
         if failing := tuple(np.unique(records.source[records.has("failed")]).tolist()):
             limits.append((surrogates.model(records, SUCCESS), 0.0, math.inf, failing))

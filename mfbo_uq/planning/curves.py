@@ -113,7 +113,8 @@ def best_stage(
     finishing = value(X).where(prices[-1] <= remaining * (1 + 1e-9), -math.inf)
     if finishing.max() == -math.inf:
         return None
-    leader = int(finishing.argmax())
+    begun = finishing[: len(stopped)]
+    leader = int((begun if begun.isfinite().any() else finishing).argmax())
     spare = remaining - constants.FINISHING * float(prices[-1, leader])
     index = value.staged(stages, prices.clamp_min(1e-12)).where(is_ahead, -math.inf).amax(dim=0)
     rung = is_ahead.int().argmax(dim=0)

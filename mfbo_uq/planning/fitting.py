@@ -94,7 +94,9 @@ def ensemble(
     # A source that has reported other outcomes, but not this one, is taken never to give it.
     silent = set(records.source[records.has("completed")].tolist())
     unseen = [s for s in range(len(definition.sources)) if s not in silent and whole is None]
-    told = np.c_[sign * y, _variances(definition, data), side, records.is_outside & peaks]
+    picked = np.unique(records.source[which & records.is_outside & peaks]).tolist()
+    picked = picked if encoder.space.roles.is_screen else []
+    told = np.c_[sign * y, _variances(definition, data), side]
     runs = np.r_[np.flatnonzero(which), readings.runs if readings else []].astype(int)
     X, told = records.X[runs], encoder.tensor(told[runs])
     if definition.blocks:
@@ -108,7 +110,7 @@ def ensemble(
             space=encoder.space,
             candidates=None if encoder.pool is None else encoder.pool_rows,
             side=told[:, 2],
-            picked=told[:, 3] > 0,
+            picked=picked,
             low=ends[0],
             high=ends[1],
             costs={i: source.cost for i, source in enumerate(definition.sources)},
@@ -128,7 +130,7 @@ def ensemble(
             model.outcome_transform = Mirrored(model.outcome_transform)
         return model.fit(seed, warm_start=whole or start.model or start.state), model.state
 
-    return X, told, (expects, unseen), fit
+    return X, told, (expects, unseen, picked), fit
 
 
 def lmgp(

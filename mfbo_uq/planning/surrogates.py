@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfbo_uq import constants
-from mfbo_uq.acquisition.outcomes import Limit, Objective
+from mfbo_uq.acquisition.outcomes import Limit, Goal
 from mfbo_uq.io.store.schema import Memory
 from mfbo_uq.models.lmgp.fit import fit_lmgp
 from mfbo_uq.models.lmgp.model import LMGP
@@ -21,6 +21,7 @@ from mfbo_uq.planning.formulas import FormulaModel
 from mfbo_uq.planning.memory import SUCCESS, Fits, Fitting, measured
 from mfbo_uq.planning.method import Method, ensemble_of
 from mfbo_uq.planning.records import Records
+from mfbo_uq.study.specs import OutcomeConstraint
 
 Only = frozenset[int] | None  # The sources whose runs a model has; None for all.
 _PARTS = (64, 6)  # Those that stand for all the parts of a design: in a statement, and in a search.
@@ -32,6 +33,8 @@ class Surrogates:
     def __init__(self, encoder: Encoder, method: Method, seed: int, memory: Memory) -> None:
         self.encoder, self.method, self.seed = encoder, method, seed
         self.definition, self.fits = encoder.definition, Fits(encoder, memory)
+        constraints = self.definition.constraints
+        self._limits = [c for c in constraints if isinstance(c, OutcomeConstraint)]
         self.is_ensemble = ensemble_of(method) is not None
 
     def sign(self, outcome: str) -> int:
@@ -117,9 +120,9 @@ class Surrogates:
         counts = np.bincount(records.source[odd], minlength=len(self.definition.sources))
         return records.has("failed") | (odd & (counts[records.source] >= 2))
 
-    def objectives(self, records: Records, members: int | None = None) -> list[Objective]:
+    def objectives(self, records: Records, members: int | None = None) -> list[Goal]:
         return [
-            Objective(
+            Goal(
                 self.made(records, o.name, members),
                 o.match,
                 None if o.threshold is None else o.score(o.threshold),
@@ -127,25 +130,29 @@ class Surrogates:
             for o in self.definition.objectives
         ]
 
-    def limited(self, records: Records) -> list[tuple[str, float, float]]:
-        """Each limited outcome that has data, with its limits as its model sees them."""
+    def limited(self, records: Records) -> list[tuple[OutcomeConstraint, float, float]]:
+        """Each limited outcome that has data, with its limits as its model sees them.
+
+        A limit on a formula is a rule on the designs, but with scatter its parts must meet it too.
+        """
         return [
-            (c.name, min(ends), max(ends))
-            for c in self.definition.limits
+            (c, min(ends), max(ends))
+            for c in self._limits
             if self.has(records, c.name)
+            and (self.definition.scatter or c in self.definition.limits)
             for ends in [[self.sign(c.name) * end for end in c.limits]]
         ]
 
     def limits(self, records: Records, members: int | None = None) -> list[Limit]:
         """The limits that have data and, if any run crashed, the need to succeed."""
-        limits, shares = [], {c.name: c.share for c in self.definition.limits}
-        for name, lower, upper in self.limited(records):
+        limits = []
+        for limit, lower, upper in self.limited(records):
             sides = [(lower, math.inf, -1), (-math.inf, upper, 1)]
             sides = [side for side in sides if math.isfinite(side[0]) or math.isfinite(side[1])]
             # With scatter, each side may lose an equal share of the parts.
-            z = NormalDist().inv_cdf(1 - (1 - shares[name]) / len(sides))
+            z = NormalDist().inv_cdf(1 - (1 - limit.share) / len(sides))
             for low, high, side in sides if self.definition.scatter else [(lower, upper, 0)]:
-                limits.append(Limit(self.made(records, name, members, side * z), low, high))
+                limits.append(Limit(self.made(records, limit.name, members, side * z), low, high))
         if failing := tuple(np.unique(records.source[self.crashes(records)]).tolist()):
             limits.append(Limit(self.predictive(records, SUCCESS, members), 0, math.inf, failing))
         return limits

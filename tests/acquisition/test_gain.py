@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 from mfbo_uq import LMGP, ExpectedGain, InputError, MultiSourceGP, fit_lmgp, optimize_over_sources
 from mfbo_uq.acquisition.hits import Hits
-from mfbo_uq.acquisition.outcomes import Objective
+from mfbo_uq.acquisition.outcomes import Goal
 from mfbo_uq.acquisition.utility import Utility
 from mfbo_uq.models.predictive import Marginals
 from mfbo_uq.models.warps import LogWarps
@@ -57,7 +57,7 @@ def test_hits_are_the_chances_of_beating_the_bar_that_the_top_few_are_expected_t
         return norm.cdf(match - bar, mean[m], sd[m]) - norm.cdf(match + bar, mean[m], sd[m])
 
     pool = Marginals(torch.tensor(mean), torch.tensor(sd**2), PLAIN)
-    hits = Hits(Objective(None, match), pool, torch.tensor(feasible), top)
+    hits = Hits(Goal(None, match), pool, torch.tensor(feasible), top)
     for m, found in enumerate(hits(pool)):
         bar = brentq(lambda bar, m=m: chances(bar, m) @ feasible - top, -9, 9)
         assert_allclose(found, chances(bar, m), atol=1e-4)
@@ -71,7 +71,7 @@ def test_hits_are_the_chances_of_beating_the_bar_that_the_top_few_are_expected_t
 def test_a_huge_pools_bar_is_that_of_all_its_candidates():
     mean = torch.tensor(np.random.default_rng(0).normal(size=(1, 50_000)))
     pool = Marginals(mean, torch.full_like(mean, 0.09), PLAIN)
-    hits = Hits(Objective(None), pool, torch.ones_like(mean), 50)
+    hits = Hits(Goal(None), pool, torch.ones_like(mean), 50)
     assert hits(pool).sum().item() == pytest.approx(50, abs=0.01)
 
 

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 from mfbo_uq import ExpectedGain, constants
-from mfbo_uq.acquisition.outcomes import Objective
+from mfbo_uq.acquisition.outcomes import Goal
 from mfbo_uq.acquisition.value import _PENDING_MARGIN, Task
 from tests import cokriging
 
@@ -213,7 +213,7 @@ def test_with_two_objectives_a_run_is_worth_the_hypervolume_that_it_adds():
 @pytest.mark.parametrize("source", [0, 1])
 def test_in_a_screen_a_run_is_worth_its_chance_of_a_hit_or_the_doubt_that_it_settles(source):
     model, pool, top = example("plain")[0], cokriging.runs("box", [0] * 50, seed=8), 6
-    objective = Objective(model.predictive(constants.SEARCH_MEMBERS))
+    objective = Goal(model.predictive(constants.SEARCH_MEMBERS))
     task = Task([objective], [], *map(torch.tensor, (X, RESULTS)), pool=torch.tensor(pool), top=top)
     bars = []
     for m in members("plain"):

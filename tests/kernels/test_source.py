@@ -21,7 +21,7 @@ def drawn(kind, count, spread=1.0):
     space = cokriging.space(kind)
     hyperprior, prior = Hyperprior(space), SourcePrior(space)
     theta = spread * np.random.default_rng(0).standard_normal((count, len(hyperprior.means)))
-    members = Members.of(space, hyperprior(torch.tensor(theta)), None)
+    members = Members(hyperprior(torch.tensor(theta)), None)
 
     def covariance(A, B, diagonal=False):
         a, b = (prior.terms(members, prior.sites(space.rows(torch.tensor(X))))[0] for X in (A, B))

@@ -35,7 +35,7 @@ class Ensemble(Predictive):
     outer: Callable[[LogWarps, Tensor], Warp]
 
     def __post_init__(self) -> None:
-        self.process, self.members = self.own.conditional, len(self.own.members.variation)
+        self.process, self.members = self.own.conditional, len(self.own.members.values.noise)
         self.knobs, self._numbers = (
             self.own.prior.space.roles.knobs,
             self.own.warps.shift.new_tensor([*self.cheap]),

@@ -83,12 +83,12 @@ class Likelihood:
 
     def by_warp(self, members: Members) -> ByWarp:
         own, parents, relations = self._own, len(self.prior.parents), members.relations
-        units = torch.zeros_like(members.variation[:, 0], dtype=torch.long)
+        units = torch.zeros_like(members.values.noise[:, 0], dtype=torch.long)
         units = units if relations is None else relations.units
         white, log_volume = self._whitened(members, units)
         t, mean = white[..., :own], white[..., -1:]
         if self._fixed:
-            scale, sd = members.values.scale, torch.zeros_like(members.variation)
+            scale, sd = members.values.scale, torch.zeros_like(members.values.noise)
             log_prior = (self._freedom - _SCALE_ROWS) * scale.log()
         else:  # The misfit is a parabola in the scale, so Laplace's method has a closed form.
             with torch.no_grad():

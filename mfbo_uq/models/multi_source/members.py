@@ -8,7 +8,6 @@ from torch import Tensor
 
 from mfbo_uq import constants as c
 from mfbo_uq.constants import LogNormal
-from mfbo_uq.kernels.source import variation
 from mfbo_uq.kernels.space import Space
 
 _UNIT = LogNormal(1.0, 1.0)
@@ -20,10 +19,11 @@ class Hyperparameters(NamedTuple):
 
     weights: Tensor  # Of the inputs, in a squared distance.
     main_effects: Tensor
-    smooth: Tensor
     candidate: Tensor
     knob_bias: Tensor
     knob_offset: Tensor
+    knob_distance: Tensor
+    knob_rate: Tensor
     knob_power: Tensor
     knob_fading: Tensor
     knob_noise: Tensor
@@ -36,7 +36,7 @@ class Hyperparameters(NamedTuple):
     blocks: Tensor
 
 
-OF_KERNEL, OF_KNOBS, OF_RELATION = 3, 5, 4  # How many of those after the weights belong to each.
+OF_KERNEL, OF_KNOBS, OF_RELATION = 2, 7, 4  # How many of those after the weights belong to each.
 
 
 class Gates(NamedTuple):
@@ -59,14 +59,7 @@ class Relations(NamedTuple):
 
 class Members(NamedTuple):
     values: Hyperparameters
-    effects: Tensor  # The variance of each input's main effect.
-    variation: Tensor  # What the kernel is divided by, so that its draws have a variance of 1.
     relations: Relations | None
-
-    @classmethod
-    def of(cls, space: Space, values: Hyperparameters, relations: Relations | None) -> "Members":
-        effects = values.weights * values.main_effects
-        return cls(values, effects, variation(space, values.weights, effects), relations)
 
 
 class Hyperprior:
@@ -78,8 +71,8 @@ class Hyperprior:
             for each, prior in zip(space.inputs, space.weight_priors(), strict=True)
         ]
         candidate = c.SCREENED if space.roles.is_screen else c.CANDIDATE
-        kernel = [c.MAIN_EFFECTS, c.SMOOTH, candidate]
-        knobs = [c.KNOB_BIAS, c.KNOB_BIAS, c.KNOB_POWER, _UNIT, c.NOISE]
+        kernel = [c.MAIN_EFFECTS, candidate]
+        knobs = [c.KNOB_BIAS] * 2 + [c.KNOB_DISTANCE] * 2 + [c.KNOB_POWER, _UNIT, c.NOISE]
         others = [c.DISCREPANCY, c.UNEXPLAINED, c.CURVATURE, c.INFLATION, c.NOISE, _UNIT]
         others += [c.BLOCK] * len(space.roles.blocks)
         medians, self.sds = space.bounds.new_tensor([*weights, *kernel, *knobs, *others]).T

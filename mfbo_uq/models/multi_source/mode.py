@@ -49,7 +49,7 @@ class Mode:
         if self.prior.parents:
             sign = (1 - 2 * (relation == 2)).to(theta)[:, None, None]
             relations = Relations(sign, torch.ones_like(sign), (relation > 0).long())
-        return Members.of(self.prior.space, self.hyperprior(theta), relations)
+        return Members(self.hyperprior(theta), relations)
 
     @property
     def member(self) -> Members:
@@ -67,10 +67,13 @@ class Mode:
         return loss.detach(), slope
 
     def _fresh_starts(self) -> Tensor:
-        """The prior's centre, a noisy start, and the descriptor that does best by itself."""
+        """The prior's centre, and other accounts of the results: noise, a knob, one descriptor."""
         inputs, hyperprior = self.prior.space.inputs, self.hyperprior
         starts = self.theta.new_zeros(2, len(self.theta))
         starts[1, hyperprior.index("noise")] = _NOISY_START
+        if self.results.rows.knobs.any():  # A low setting may tell nothing of the target.
+            starts = torch.cat([starts, torch.zeros_like(starts[:1])])
+            starts[-1, [hyperprior.index("knob_bias"), hyperprior.index("knob_fading")]] = 1.4
         if not (described := [i for i, each in enumerate(inputs) if each.is_descriptor]):
             return starts
         alone = self.theta.new_zeros(len(described), len(self.theta))

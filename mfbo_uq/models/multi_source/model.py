@@ -28,7 +28,7 @@ from mfbo_uq.models.multi_source.gaussian import GaussianView
 from mfbo_uq.models.multi_source.posterior import WarpedPosterior
 from mfbo_uq.models.multi_source.results import Results
 from mfbo_uq.models.multi_source.source import State
-from mfbo_uq.models.multi_source.training import Knowledge, Training, digest
+from mfbo_uq.models.multi_source.training import Knowledge, Training
 from mfbo_uq.models.predictive import MIN_VARIANCE
 from mfbo_uq.models.transforms import KeepCodes
 from mfbo_uq.models.warps import Bounded, LogWarps, Transformed, Warp
@@ -157,13 +157,8 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
             new = Y * torch.nan if noise is None else noise.reshape(-1, 1).to(Y).expand_as(Y)
             self.train_X = torch.cat([self.train_X, X.detach().to(self.train_X)])
             self.train_Y, self.train_Yvar = torch.cat([self.train_Y, Y]), torch.cat([old, new])
-            marks = {"side": self.knowledge.side, "picked": self.knowledge.picked}
-            longer: dict[str, Any] = {
-                name: torch.nn.functional.pad(mark, (0, len(Y)))
-                for name, mark in marks.items()
-                if mark is not None
-            }
-            self.knowledge = replace(self.knowledge, **longer)
+            if (side := self.knowledge.side) is not None:
+                self.knowledge = replace(self.knowledge, side=torch.cat([side, 0 * Y[:, 0]]))
         self._observed = []
 
     @property
@@ -216,12 +211,8 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         told = {
             s: every.take((sources == s).nonzero()[:, 0]) for s in dict.fromkeys(sources.tolist())
         }
-        picked = {}
         if space.roles.is_screen:
             told = {source: _believed(results) for source, results in told.items()}
-            if knowledge.picked is not None:
-                chosen = {s: knowledge.picked[sources == s] for s in told}
-                picked = {s: told[s].rows.take(mask) for s, mask in chosen.items() if mask.any()}
         wanted = range(self.num_sources) if knowledge.sources is None else knowledge.sources
         unseen = [s for s in wanted if s not in told and s != self.target_source]
         rows = int((sources == self.target_source).sum())
@@ -229,9 +220,7 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
         with threads_for(0 if space.is_pool else len(X)):
             listed = X if knowledge.candidates is None else knowledge.candidates.to(X)
             usual = space.rows(space.spread(listed, _USUAL_DESIGNS))
-            if kept is not None and digest(*kept.usual) != digest(*usual):
-                kept = None  # Its cheap sources are standardised otherwise than a loaded fit's.
-            data = space, knowledge, self.target_source, told, picked, unseen, usual, expects
+            data = space, knowledge, self.target_source, told, unseen, usual, expects
             layout = [_LAYOUT, float(len(space.inputs))]
             training = Training(*data).run(seed, last if last.get("layout") == layout else {}, kept)
         training.state["layout"] = layout

@@ -96,9 +96,9 @@ class MemberPrior:
         values = self._hyperprior(theta)
         values = values._replace(discrepancy=values.discrepancy.minimum(values.unexplained))
         if not self._sources:
-            return Members.of(self.space, values, None)
+            return Members(values, None)
         relations = self._relations(each.unflatten(1, (self._sources, -1)), units[:, 0])
-        return Members.of(self.space, values, relations)
+        return Members(values, relations)
 
     def _relations(self, each: Tensor, units: Tensor) -> Relations:
         beliefs = self.beliefs

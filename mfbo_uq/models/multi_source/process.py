@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from mfbo_uq import constants
-from mfbo_uq.kernels.source import Pair, main_effects, surface
+from mfbo_uq.kernels.source import Pair, over_designs
 from mfbo_uq.kernels.space import Rows, Space
 from mfbo_uq.models.conditional import Conditional, Points
 from mfbo_uq.models.multi_source.members import Gates, Members
@@ -97,12 +97,14 @@ class SourcePrior:
         extent: `2 x numbers`: the range of all runs, outside of which intervals widen.
         tails: By a pool's candidate, a factor on the sd of its own deviation. The last is for any
             other candidate.
+        blocks: For each kind of block, the codes of those whose mean counts as the average block.
     """
 
     space: Space
     parents: Sequence[Parent] = ()
     extent: Tensor | None = None
     tails: Tensor | None = None
+    blocks: Sequence[Tensor] = ()
 
     def sites(self, rows: Rows, own: Sequence[Tensor] = ()) -> Sites:
         """A source follows its parents' true values. `own` marks the rows that are a parent's."""
@@ -148,7 +150,7 @@ class SourcePrior:
             parts, offset = slope * means, amplitude.where(is_same, offset)
             mean = parts.sum(dim=-2)
             if self.space.roles.is_screen:  # A library's extremes are often its own artefacts.
-                amplitude = amplitude * one.hypot(mean * constants.ARTEFACTS)
+                amplitude = amplitude * one.hypot(mean.clamp_min(-2) * constants.ARTEFACTS)
             slope_sd = own.clamp_max(constants.SLOPE_SD).where(is_same, constants.SLOPE_SD)
             curves = torch.stack([mean.tanh(), mean.hypot(one)], dim=-2)
             basis += [parts * slope_sd[..., None], curves * values.curvature.sqrt()[..., None]]
@@ -172,13 +174,16 @@ class SourcePrior:
         pair = Pair(self.space, a.rows, b.rows, diagonal=diag)
         return pair, [parent.covariance(u, v, diag) for parent, u, v in each]
 
-    def deviations(self, members: Members, pair: Pair) -> Tensor:
-        """The covariance of what a pool's inputs do not tell of each candidate."""
-        same = pair.same_candidate * members.values.candidate[..., None]
-        if self.tails is None:
-            return same
-        a, b = (self.tails[r.identity.clamp_max(len(self.tails) - 1)] for r in (pair.a, pair.b))
-        return same * pair.outer(a, b).unsqueeze(-3)
+    def _own(self, members: Members, pair: Pair, weights: Tensor) -> Tensor:
+        """δ's kernel, with what the inputs do not tell of a pool's candidate or of a curve."""
+        K, size = over_designs(pair, weights, members.values.main_effects), members.values.candidate
+        if not (self.space.is_pool or self.space.roles.has_curves):
+            return K
+        same = pair.same_candidate * size[..., None]
+        if self.tails is not None:
+            a, b = (self.tails[r.identity.clamp_max(len(self.tails) - 1)] for r in (pair.a, pair.b))
+            same = same * pair.outer(a, b).unsqueeze(-3)
+        return (K + same) / (1 + size[..., None])
 
     def covariance(self, members: Members, a: Terms, b: Terms, shared: Shared) -> Tensor:
         """`batch x M x q x n`, where n is 1 for a diagonal pair."""
@@ -186,19 +191,17 @@ class SourcePrior:
         if a.basis is not None and b.basis is not None:
             assert a.amplitude is not None
             assert b.amplitude is not None
-            own = surface(pair, values.weights, values.smooth / (1 + values.smooth))
-            own = (own + main_effects(pair, members.effects)) / members.variation[..., None]
-            if self.space.is_pool or self.space.roles.has_curves:
-                own = (own + self.deviations(members, pair)) / (1 + values.candidate[..., None])
             K, size = pair.dot(a.basis.mT, b.basis.mT), pair.outer(a.amplitude, b.amplitude)
+            K = K.addcmul(self._own(members, pair, values.weights), size)
             if a.bias is not None and b.bias is not None:
-                error = pair.dot(a.bias.mT, b.bias.mT) * pair.knob_correlation
-                K = K.addcmul(error, 4 * values.knob_offset[..., None])
-                size = size.addcmul(error, values.knob_bias[..., None])
-            K = K.addcmul(own, size)
+                shape = self._own(members, pair, values.weights * values.knob_distance)
+                shape = values.knob_bias[..., None] * shape + 4 * values.knob_offset[..., None]
+                # Settings far apart may err differently. A smoother kernel would be too sure.
+                alike = (pair.knob_gaps * -values.knob_rate[..., None]).exp()
+                K = K.addcmul(shape, pair.dot(a.bias.mT, b.bias.mT) * alike)
             if self.space.roles.blocks:  # Only the source's own rows have an offset in their basis.
                 is_own = pair.outer(a.basis[..., 0, :].sign(), b.basis[..., 0, :].sign())
-                K = K.addcmul((pair.same_blocks @ values.blocks.T).movedim(-1, -3), is_own)
+                K = K.addcmul((pair.blocks(self.blocks) @ values.blocks.T).movedim(-1, -3), is_own)
         for s, between in enumerate(parents):
             if between is not None and a.loading is not None and b.loading is not None:
                 size = pair.outer(a.loading[..., s, :], b.loading[..., s, :])

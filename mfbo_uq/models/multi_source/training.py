@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -24,7 +24,6 @@ _ENTRIES = 100_000  # Of all the particles' covariance matrices together.
 _BETTER_KNOWN = 1.5  # A parent has at least this many times as many results.
 _CHEAP_ROWS_A_MOVE = 5
 PARENTS = False
-LIBRARY_BEND = True
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Knowledge:
         space: Its columns, with any knobs, descriptors, pool and conditions.
         candidates: A pool's rows.
         side: For each row: -1 if the true value is below it, 1 if above, and else 0.
-        picked: For each row, whether a person chose it, presumably as a good design.
+        picked: The sources on which a person has run candidates, presumably a library's leaders.
         low, high: The outcome's range.
         costs: By source. A dearer one is likelier to be close to the target.
         ignored: By source, the columns that it lacks.
@@ -47,7 +46,7 @@ class Knowledge:
     space: Space | None = None
     candidates: Tensor | None = None
     side: Tensor | None = None
-    picked: Tensor | None = None
+    picked: Collection[int] = ()
     low: float = -math.inf
     high: float = math.inf
     costs: Mapping[int, float] = field(default_factory=dict)
@@ -63,13 +62,19 @@ def digest(*parts: object) -> float:
     return float(int.from_bytes(hashlib.sha256(b"".join(each)).digest()[:6]))
 
 
+def _blocks(results: Results) -> list[Tensor]:
+    """The average block is that of the runs which have none, or else the mean of all."""
+    return [
+        codes.unique()[: len(codes) * bool((codes >= 0).all())] for codes in results.rows.blocks.T
+    ]
+
+
 @dataclass
 class Training:
     """A fit is a function of the data, the seed and the last state. Equal data move nothing.
 
     Attributes:
         told: By source, in the order of first appearance, which no relabelling changes.
-        picked: By source, the rows that a person chose from a screen's library.
         unseen: The cheap sources that have no rows.
         usual: Designs that stand for the whole space.
         expects: Whether sources are expected to rise with each other, and to share their units.
@@ -79,7 +84,6 @@ class Training:
     knowledge: Knowledge
     target: int
     told: Mapping[int, Results]
-    picked: Mapping[int, Rows]
     unseen: Sequence[int]
     usual: Rows
     expects: bool
@@ -99,7 +103,7 @@ class Training:
         x = torch.cat([r.rows.features[:, : self.space.numbers] for r in self.told.values()])
         parents = [self.cheap[source] for source in self.sources]
         extent, tails = torch.stack(tuple(x.aminmax(dim=0))), own and own.mode.prior.tails
-        self.prior = SourcePrior(self.space, parents, extent, tails)
+        self.prior = SourcePrior(self.space, parents, extent, tails, _blocks(self.results))
         modes = [self.fitted[s].mode for s in self.sources if s in self.fitted]
         self.member_prior = MemberPrior(
             self.space, own and own.mode, modes, self._beliefs(), self._axes()
@@ -138,7 +142,7 @@ class Training:
         if not self.expects:
             return 0.5
         logit = math.log(constants.RISING / (1 - constants.RISING))
-        if source in self.picked:
+        if source in self.knowledge.picked:
             low, high = self.cheap[parent].at(self.told[source].rows).mean.aminmax()
             logit += min(max(0.0, float(low)), float(high)) * self._count(source)
         return (1 + math.tanh(logit / 2)) / 2
@@ -147,12 +151,14 @@ class Training:
         knowledge, rising = self.knowledge, 0.5 if parent is None else self._rising(source, parent)
         same = constants.SAME_UNITS * self.expects if source in self.told else 1.0
         height = math.inf if source == self.target else constants.WILD
+        results = self.told.get(source) or self._none()
+        parents = [] if parent is None else [self.cheap[parent]]
         return SourceFitter(
-            SourcePrior(self.space, [] if parent is None else [self.cheap[parent]]),
+            SourcePrior(self.space, parents, blocks=_blocks(results)),
             Hyperprior(self.space, self._lacks(source)),
-            self.told.get(source) or self._none(),
+            results,
             self.space.bounds.new_tensor([rising * same, rising * (1 - same), 1 - rising]),
-            knowledge.robust and (LIBRARY_BEND or self._count(source) < 300),
+            knowledge.robust,
             height if knowledge.peaks else 0.0,
         )
 
@@ -162,7 +168,8 @@ class Training:
         key = self._keys[source] = digest(family, *results.rows, *results[1:])
         if kept is not None and kept._keys.get(source) == key:
             self._fitters[source], fitted = kept._fitters[source], kept.fitted[source]
-            cheap = kept.cheap.get(source) if kept.usual.effects.equal(self.usual.effects) else None
+            is_alike = all(map(torch.equal, kept.usual, self.usual))
+            cheap = kept.cheap.get(source) if is_alike else None
         else:
             own = {n.removeprefix(prefix): v for n, v in last.items() if n.startswith(prefix)}
             old_key, old_parent = own.get("key", (0.0, 0.0))
