@@ -1,9 +1,7 @@
 """`Campaign`: ask what to run, tell what came out."""
 
-import math
 import os
-import secrets
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import zip_longest
@@ -15,9 +13,9 @@ import pandas as pd
 
 from mfbo_uq.campaign.changes import changes
 from mfbo_uq.campaign.checks import CUSTOM, check, check_feasible
+from mfbo_uq.campaign.state import State
 from mfbo_uq.errors import InputError, StaleFileError
 from mfbo_uq.io.store import schema, storage
-from mfbo_uq.io.tables import limits
 from mfbo_uq.io.tables.batches import read_batch, read_fixed, read_repeat, read_shared, read_source
 from mfbo_uq.io.tables.candidates import as_frame
 from mfbo_uq.io.tables.frames import curves, table
@@ -25,38 +23,31 @@ from mfbo_uq.io.tables.parser import read_designs, read_results
 from mfbo_uq.io.tables.pools import read_pool, widened
 from mfbo_uq.io.tables.rows import Table
 from mfbo_uq.progress import progress
-from mfbo_uq.study.definition import Definition
+from mfbo_uq.study import Definition, Study, fold
 from mfbo_uq.study.objectives import Direction, read_objectives
 from mfbo_uq.study.revising import read_fills, revised, revised_objectives
-from mfbo_uq.study.rows import Row, warn_of_doubts
-from mfbo_uq.study.runs import Run
 from mfbo_uq.study.slips import refuse_slips
 from mfbo_uq.study.specs import (
     Constraint,
-    Level,
     Outcome,
     Parameter,
     Source,
     as_tuple,
-    fold,
-    read_budget,
+    not_negative,
     whole,
 )
-from mfbo_uq.study.study import Study
 
 if TYPE_CHECKING:
     import torch
 
-    from mfbo_uq.analysis.insight import Insight
     from mfbo_uq.models.lmgp.model import LMGP
     from mfbo_uq.models.multi_source.model import MultiSourceGP
     from mfbo_uq.planning.method import Method
-    from mfbo_uq.planning.planner import Decision, Planner
 
 PathLike = str | os.PathLike[str]
 
 
-class Campaign:
+class Campaign(State):
     """A search for the best design at the target source, at the least total cost.
 
     Args:
@@ -82,11 +73,7 @@ class Campaign:
         device: Where the models compute, such as `"cuda"`. It is not saved.
     """
 
-    _study: Study
     ending: Any = None  # Why `optimize` last returned. It is not saved.
-    _last_decision: "Decision | None" = None
-    _engine: "Planner | None" = None
-    _analysed: "Insight | None" = None
 
     def __init__(
         self,
@@ -125,25 +112,6 @@ class Campaign:
         self._begin(Study(definition, pool), budget, method, seed, device)
         self._study = self._told(self._study, known)
 
-    def _begin(
-        self,
-        study: Study,
-        budget: float | None,
-        method: "str | Method",
-        seed: int | None,
-        device: "str | torch.device",
-    ) -> None:
-        if method not in ("robust", "paper") and not hasattr(method, "acquisition"):
-            raise InputError(f"Unknown method {method!r}. Choose 'robust', 'paper' or a Method.")
-        check(study, method)
-        self._study, self.budget = study, budget
-        self._method, self._device = method, device
-        self._seed = secrets.randbits(32) if seed is None else whole(seed, 0, "seed")
-        self._memory: schema.Memory = {}
-        self._seen: dict[Path, tuple[str, object]] = {}  # A file's digest, and the facts it held.
-        if str(device) != "cpu":
-            _ = self._planner  # Fails now, not at the first ask, if the device is missing.
-
     @property
     def budget(self) -> float | None:
         """The total cost allowed; None for no limit. Raise it to go on."""
@@ -151,7 +119,7 @@ class Campaign:
 
     @budget.setter
     def budget(self, value: float | None) -> None:
-        self._budget = read_budget(value)
+        self._budget = not_negative(value, "The budget")
 
     @property
     def spent(self) -> float:
@@ -210,54 +178,6 @@ class Campaign:
             asked = pd.concat([asked, self._insight.outlook(new).assign(why=why)], axis=1)
         return asked
 
-    def _repeat(self, run: Run, count: int, blocks: Mapping[str, Level]) -> list[Run]:
-        """Record as many of `count` replicates as the budget allows."""
-        study = self._study
-        first = study.replicate(run, len(study.runs) + 1, blocks)
-        if self.budget is not None and first.cost:
-            count = min(count, math.floor((self.budget - study.spent) / first.cost + 1e-9))
-        new = [replace(first, run_id=first.run_id + i) for i in range(count)]
-        self._study, self._last_decision = replace(study, runs=(*study.runs, *new)), None
-        return new
-
-    def _suggest(
-        self, *, source: str | None = None, blocks: Mapping[str, Level] | None = None
-    ) -> list[Run]:
-        """`ask` for one run in these blocks, with no table and no progress bar."""
-        batch = read_batch(1, source, self._study, self.budget)
-        return self._choose(batch, {}, [], blocks or {}, lambda: None)[0]
-
-    def _choose(
-        self,
-        batch: Sequence[tuple[str | None, int]],
-        fixed: Mapping[int, Level],
-        shared: Sequence[int],
-        blocks: Mapping[str, Level],
-        advance: Callable[[], object],
-    ) -> tuple[list[Run], list[str]]:
-        """Record a batch as pending, and return its runs and the reason for each."""
-        runs, held, reasons = list(self._study.runs), dict(fixed), []
-        if shared and (sources := [name for name, count in batch for _ in range(count)]):
-            held |= self._planner.shared_values(runs, self.budget, sources, held, shared)
-        for name, count in batch:
-            for _ in range(count):
-                decision = self._planner.decide(
-                    runs,
-                    self.budget,
-                    name,
-                    held,
-                    imposed=bool(fixed),
-                    labels=blocks,
-                )
-                self._last_decision = decision
-                if decision.run is None:
-                    break
-                runs.append(decision.run)
-                reasons.append(decision.reason)
-                advance()
-        self._study = replace(self._study, runs=tuple(runs))
-        return runs[len(runs) - len(reasons) :], reasons
-
     def tell(self, results: Table, /, *, overwrite: bool = False, replicates: bool = False) -> None:
         """Record results, all or nothing. Rows without a `run_id` are outside data.
 
@@ -270,14 +190,6 @@ class Campaign:
         """
         rows = read_results(results, self._study, overwrite=overwrite)
         self._study = self._told(self._study, rows, overwrite=overwrite, replicates=replicates)
-
-    def _told(self, study: Study, rows: Sequence[Row], **options: bool) -> Study:
-        after = study.tell(rows, **options)
-        if len(after.runs) > max(len(study.runs), limits.MAX_RUNS) and limits.room(after) < 0:
-            raise limits.too_many_runs(limits.MAX_RUNS - limits.room(after))
-        check(after, self._method)
-        warn_of_doubts(rows, stacklevel=3)
-        return after
 
     def revise(
         self,
@@ -313,12 +225,12 @@ class Campaign:
             more_candidates: Rows to add to the pool.
         """
         before, old = self._study, self._study.definition
-        budget = self.budget if isinstance(budget, EllipsisType) else read_budget(budget)
+        budget = not_negative(self.budget if budget is ... else budget, "The budget")
         goals = revised_objectives(old, objective, direction, thresholds)
         top = old.top if isinstance(top, EllipsisType) else top
         given = {"constraints": constraints, "declared": outcomes, "target_source": target_source}
         replaced = {
-            k: v for k, v in (*given.items(), ("id", id), ("blocks", blocks)) if v is not None
+            k: v for k, v in (given | {"id": id, "blocks": blocks}).items() if v is not None
         }
         new = revised(before, parameters, sources, retire, goals, top=top, **replaced)
         anew, more = (t if t is None else as_frame(t) for t in (candidates, more_candidates))
@@ -347,9 +259,7 @@ class Campaign:
         """
         name = read_source(source, self._study.definition) or self._study.definition.target_source
         places = read_designs(points, self._study, name)
-        predicted = self._insight.predict_places(
-            places, name, **{"scatter": True} if scatter else {}
-        )
+        predicted = self._insight.predict_places(places, name, scatter=scatter)
         self._insight.warn_of_unknown()
         return predicted.set_index(points.index) if isinstance(points, pd.DataFrame) else predicted
 
@@ -526,11 +436,8 @@ class Campaign:
 
     def _adopt(self, other: "Campaign", file: Path) -> None:
         mine, theirs = self._study, other._study
-        if (mine.definition, mine.pool, self._seed) == (
-            theirs.definition,
-            theirs.pool,
-            other._seed,
-        ):
+        is_same = (mine.definition, mine.pool) == (theirs.definition, theirs.pool)
+        if is_same and self._seed == other._seed:
             self._study = replace(mine, runs=theirs.runs)
         else:
             self._study, self._seed = theirs, other._seed
@@ -542,44 +449,6 @@ class Campaign:
     def _facts(self) -> object:
         """What a merge must not lose."""
         return self._study, self.budget
-
-    def _remember_units(self, units: Mapping[str, tuple[str, float]]) -> None:
-        """Keep the unit and scale of each column that has none on record yet."""
-        old = self._study.definition
-        if units.keys() - old.units.keys():
-            definition = replace(old, units={**units, **old.units})
-            self._study = replace(self._study, definition=definition)
-
-    def _mark_inferred(self, names: Sequence[str]) -> None:
-        """For `init`: these inputs' ranges and levels grow to hold any new candidates."""
-        definition = replace(self._study.definition, inferred=names)
-        self._study = replace(self._study, definition=definition)
-
-    @property
-    def _planner(self) -> "Planner":
-        if self._engine is None:
-            from mfbo_uq.planning.encoder import Encoder
-            from mfbo_uq.planning.method import Method
-            from mfbo_uq.planning.planner import Planner
-            from mfbo_uq.planning.surrogates import Surrogates
-
-            if self._method == CUSTOM:
-                raise InputError(
-                    "This campaign used its own Method. Pass it to Campaign.load as method=."
-                )
-            method = Method.named(self._method) if isinstance(self._method, str) else self._method
-            encoder = Encoder(self._study.definition, self._study.pool, self._device)
-            self._engine = Planner(Surrogates(encoder, method, self._seed, self._memory))
-        return self._engine
-
-    @property
-    def _insight(self) -> "Insight":
-        from mfbo_uq.analysis.insight import Insight
-
-        last, runs = self._analysed, self._study.runs
-        if last is None or last.planner is not self._planner or last.runs is not runs:
-            last = self._analysed = Insight(self._planner, runs)
-        return last
 
     def __repr__(self) -> str:
         definition = self._study.definition
@@ -594,6 +463,3 @@ class Campaign:
         from mfbo_uq.analysis.display import as_html
 
         return as_html(self._study.definition, self._study.runs, repr(self)[1:-1])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_engine": None, "_analysed": None, "_last_decision": None}

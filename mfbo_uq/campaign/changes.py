@@ -3,13 +3,9 @@
 import zlib
 from collections.abc import Iterator, Sequence
 
-from mfbo_uq.study import cells, wording
-from mfbo_uq.study.carrying import as_told
-from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.pool import Pool
-from mfbo_uq.study.runs import Run, is_feasible, is_target_run, off_offer
+from mfbo_uq.study import Definition, Pool, Run, Study, cells, wording
+from mfbo_uq.study.runs import is_feasible, is_target_run, off_offer
 from mfbo_uq.study.specs import Categorical, Discrete, InputConstraint, Parameter
-from mfbo_uq.study.study import Study
 
 
 def changes(before: Study, after: Study, budgets: tuple[float | None, float | None]) -> list[str]:
@@ -91,33 +87,18 @@ def _size(pool: Pool) -> str:
 
 
 def _consequences(before: Study, after: Study) -> Iterator[str]:
-    old, old_runs, new, runs = before.definition, before.runs, after.definition, after.runs
+    old, new = before.definition, after.definition
 
     def is_result(definition: Definition, run: Run) -> bool:
         counts = run.status == "completed" and is_target_run(definition, run)
         return counts and is_feasible(definition, run)
 
-    pairs = list(zip(old_runs, runs, strict=True))
+    pairs = list(zip(before.runs, after.runs, strict=True))
     if lost := [b for a, b in pairs if is_result(old, a) and not is_result(new, b)]:
         yield f"Kept for the model, but no longer eligible as the best: {_ids(lost)}."
     pending = [(a, b) for a, b in pairs if b.status == "pending"]
     if out := [b for a, b in pending if off_offer(new, b.design) and not off_offer(old, a.design)]:
         yield f"Still pending, though outside the new space: {_ids(out)}."
-    for i, name in enumerate(old.names):
-        if name not in new.names and i not in old.descriptors and runs:
-            varied = len({run.design[i] for run in old_runs}) > 1
-            effect = " It varied, so its effect will now look like noise." if varied else ""
-            yield f"The runs keep {name} as a label.{effect}"
-    for name in (name for name in (*new.names, *new.outcomes) if name in old.columns):
-        label = as_told(name)
-        if kept := [b for a, b in pairs if label in b.labels and label not in a.labels]:
-            yield f"The {name} of {_ids(kept)} is no longer used, and is kept as {label!r}."
-    done = [run for run in runs if run.status == "completed"]
-    for name in (name for name in new.measured if name not in old.measured):
-        if lacking := [run for run in done if name not in run.outcomes]:
-            yield f"No {name} is on record for {_ids(lacking)}. It can be told later."
-    if old.priced_from != new.priced_from:
-        yield "The runs so far stay charged as they were."
 
 
 def _ids(runs: Sequence[Run]) -> str:

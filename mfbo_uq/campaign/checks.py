@@ -6,10 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.runs import Run
+from mfbo_uq.study import Definition, Run, Study
 from mfbo_uq.study.specs import Discrete, Outcome
-from mfbo_uq.study.study import Study
 from mfbo_uq.study.wording import describe_constraint
 
 if TYPE_CHECKING:

@@ -8,9 +8,10 @@ from typing import Any
 import click
 
 from mfbo_uq import __version__
-from mfbo_uq.cli import create, demo, edit, exchange, predict, review, run
+from mfbo_uq.cli import demo, describe, exchange, predict, review, run
 from mfbo_uq.errors import DataWarning, InputError
 
+_SETTINGS = {"help_option_names": ["-h", "--help"], "show_default": True}
 _OUT_OF_MEMORY = (
     "Out of memory. The campaign's file is as it was last saved. Memory grows with the square of "
     "the number of runs: thin out the cheap sources' rows, ask for fewer runs at once, or use a "
@@ -57,7 +58,7 @@ def _is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=_Commands, context_settings=_SETTINGS)
 @click.version_option(__version__)
 def main() -> None:
     """Find the best design at the least cost, from one trusted source and several cheap ones.
@@ -67,7 +68,7 @@ def main() -> None:
 
 
 for command in (
-    *(demo.demo, create.init, exchange.ask, exchange.tell, run.run, exchange.runs, review.status),
-    *(predict.rank, predict.predict, predict.trust, review.report, edit.edit),
+    *(demo.demo, describe.init, exchange.ask, exchange.tell, run.run, exchange.runs, review.status),
+    *(predict.rank, predict.predict, predict.trust, review.report, describe.edit),
 ):
     main.add_command(command)

@@ -5,21 +5,14 @@ from pathlib import Path
 import click
 
 from mfbo_uq.cli import options
+from mfbo_uq.cli.options import one
 
 
 @click.command()
 @click.argument("name", metavar="[PROBLEM]", default="borehole")
-@click.option(
-    "--data", type=click.Path(path_type=Path), help="The folder of a public data set's files."
-)
+@one("--data FOLDER", "The folder of a public data set's files.", click.Path(path_type=Path))
 @options.method
-@click.option(
-    "--seed",
-    type=click.IntRange(min=0),
-    default=0,
-    show_default=True,
-    help="Seeds the search and the noise.",
-)
+@one("--seed N", "Seeds the search and the noise.", options.WHOLE, 0)
 @click.option("--budget", type=float, help="The total cost allowed, in place of the problem's own.")
 @options.device
 def demo(

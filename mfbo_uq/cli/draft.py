@@ -13,21 +13,10 @@ from mfbo_uq.cli.flags import Flags
 from mfbo_uq.cli.inputs import INPUT_FLAGS, known, parameter
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.importing.dataset import Observed, columns_in, columns_meant
-from mfbo_uq.study import cells
-from mfbo_uq.study.definition import Definition
+from mfbo_uq.io.importing.inference import stated_descriptors
+from mfbo_uq.study import Definition, Level, cells, fold, specs
 from mfbo_uq.study.objectives import Direction
-from mfbo_uq.study.specs import (
-    CardinalityConstraint,
-    Constraint,
-    InputConstraint,
-    Level,
-    LinearConstraint,
-    Outcome,
-    OutcomeConstraint,
-    Parameter,
-    Source,
-    fold,
-)
+from mfbo_uq.study.specs import Constraint, Parameter, Source
 
 
 @dataclass
@@ -43,7 +32,7 @@ class Draft:
     directions: dict[str, Direction] = field(default_factory=dict)
     thresholds: dict[str, float | None] = field(default_factory=dict)
     constraints: list[Constraint] = field(default_factory=list)
-    declared: dict[str, Outcome] = field(default_factory=dict)
+    declared: dict[str, specs.Outcome] = field(default_factory=dict)
     retired_levels: Mapping[str, Sequence[Level]] = field(default_factory=dict)
     blocks: list[str] = field(default_factory=list)
 
@@ -63,7 +52,7 @@ class Draft:
 
     @property
     def outcomes(self) -> list[str]:
-        limited = [c.name for c in self.constraints if isinstance(c, OutcomeConstraint)]
+        limited = [c.name for c in self.constraints if isinstance(c, specs.OutcomeConstraint)]
         formulas = [name for name, outcome in self.declared.items() if outcome.formula]
         return list(dict.fromkeys([*self.directions, *limited, *formulas]))
 
@@ -78,7 +67,7 @@ class Draft:
             "thresholds": {n: value for n, value in self.thresholds.items() if value is not None},
             "constraints": self.constraints,
             "blocks": self.blocks,
-            "outcomes": [o for name, o in self.declared.items() if o != Outcome(name)],
+            "outcomes": [o for name, o in self.declared.items() if o != specs.Outcome(name)],
         }
 
     def edit_results(self, flags: Flags) -> None:
@@ -88,17 +77,19 @@ class Draft:
         for text, ends in flags["limit"].items():
             self._limit(cells.match(text, self.outcomes) or text, ends)
         for text, chance in flags["chance"].items():
-            limits = [c for c in self.constraints if isinstance(c, OutcomeConstraint)]
+            limits = [c for c in self.constraints if isinstance(c, specs.OutcomeConstraint)]
             name = known(text, [limit.name for limit in limits], "limit")
             changed = {id(c): replace(c, chance=chance) for c in limits if c.name == name}
             self.constraints = [changed.get(id(c), c) for c in self.constraints]
         for text in flags["block"]:
             others = [name for name in self.blocks if fold(name) != fold(text)]
             self.blocks = [] if fold(text) == "none" else [*others, text]
-        self.declared = {name: self.declared.get(name, Outcome(name)) for name in self.outcomes}
+        self.declared = {
+            name: self.declared.get(name, specs.Outcome(name)) for name in self.outcomes
+        }
         for text, formula in flags["outcome_formula"].items():
             name = cells.match(text, self.outcomes) or text
-            self.declared[name] = Outcome(name, formula=formula)
+            self.declared[name] = specs.Outcome(name, formula=formula)
         for text, ends in flags["outcome_range"].items():
             low, high = ends or (None, None)
             _update(self.declared, text, "outcome", low=low, high=high)
@@ -166,26 +157,28 @@ class Draft:
             raise InputError(f"There is no limit on {shown} to remove.")
         chances = (getattr(c, "chance", None) for c in self.constraints if c not in others)
         kind = (
-            LinearConstraint if is_sum else partial(OutcomeConstraint, chance=next(chances, None))
+            specs.LinearConstraint
+            if is_sum
+            else partial(specs.OutcomeConstraint, chance=next(chances, None))
         )
         self.constraints = others + ([kind(subject, lower=ends[0], upper=ends[1])] if ends else [])
 
     def _edit_rules(self, flags: Flags) -> None:
         for formula in flags["drop_rule"]:
-            rules = {c.formula: c for c in self.constraints if isinstance(c, InputConstraint)}
+            rules = {c.formula: c for c in self.constraints if isinstance(c, specs.InputConstraint)}
             spelt = {"".join(text.split()): text for text in rules}.get("".join(formula.split()))
             self.constraints.remove(rules[spelt or known(formula, list(rules), "rule")])
-        added = map(InputConstraint, flags["require"])
+        added = map(specs.InputConstraint, flags["require"])
         self.constraints += [rule for rule in added if rule not in self.constraints]
 
     def _count(self, names: list[str], upper: int | None) -> None:
-        counts = (c for c in self.constraints if isinstance(c, CardinalityConstraint))
+        counts = (c for c in self.constraints if isinstance(c, specs.CardinalityConstraint))
         old = next((c for c in counts if set(c.names) == set(names)), None)
         if old is None and upper is None:
             raise InputError(f"There is no count of {cells.listing(names)} to remove.")
         self.constraints = [c for c in self.constraints if c is not old]
         if (lower := old.lower if old else None) is not None or upper is not None:
-            self.constraints.append(CardinalityConstraint(names, lower=lower, upper=upper))
+            self.constraints.append(specs.CardinalityConstraint(names, lower=lower, upper=upper))
 
 
 def _update(items: dict[str, Any], text: str, what: str, **changes: Any) -> None:
@@ -207,7 +200,7 @@ def _directions(flags: Flags) -> dict[str, Direction]:
     for given in flags["objective"]:
         name, _, way = given.rpartition("=")
         try:
-            direction = options.direction(way if name else "")
+            direction = _direction(way if name else "")
         except ValueError:
             if len(bare) != 1:
                 raise click.UsageError(
@@ -218,3 +211,32 @@ def _directions(flags: Flags) -> dict[str, Direction]:
         if found.setdefault(name, direction) != direction:
             raise click.UsageError(f"--objective gives {name!r} two directions.")
     return found
+
+
+def _direction(text: str) -> Direction:
+
+    way = text.strip().lower()
+    if way in ("min", "max", "minimize", "maximize", "minimise", "maximise"):
+        return f"{way[:3]}imize"
+    if way.startswith("match:"):
+        return specs.Match(options.number(way.removeprefix("match:")))
+    raise ValueError(text)
+
+
+def revision(old: Definition, flags: Flags, pool_columns: list[str]) -> dict[str, Any]:
+    """The arguments of `Campaign.revise`, but for its tables."""
+
+    everything = [*old.names, *old.source_names, *old.objective_names]
+    retire = [known(name, everything, "input, source or objective") for name in flags["retire"]]
+    draft = Draft.of(old)
+    draft.edit_results(flags)
+    draft.edit_inputs(flags, stated_descriptors(flags["descriptors"], pool_columns))
+    given = draft.arguments() | {n: flags[n] for n in ("id", "budget", "top") if n in flags}
+    # What no flag touched must not be given again: that would offer its retired levels.
+    for kind in ("parameters", "sources"):
+        untouched = set(map(id, getattr(old, kind)))
+        given[kind] = [item for item in given[kind] if id(item) not in untouched]
+    return given | {
+        "fill": {cells.match(n, list(draft.parameters)) or n: v for n, v in flags["fill"].items()},
+        "retire": [name for name in retire if name not in old.objective_names],
+    }

@@ -2,9 +2,7 @@
 
 import sys
 from collections import Counter
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +10,9 @@ import click
 
 from mfbo_uq.cli import options
 from mfbo_uq.cli.options import many, say
-from mfbo_uq.errors import InputError
 from mfbo_uq.progress import progress
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from mfbo_uq.campaign import Campaign
     from mfbo_uq.io.sheets.reading import Dialect
 
@@ -25,64 +20,16 @@ _OVER, _WAITING = 3, 4  # Exit codes. Click has 1 and 2.
 _CHECKED = range(8, 1001)  # Fewer results contradict nothing, and more take long to fit.
 
 
-def read_for(
-    campaign: "Campaign", file: Path, dialect: "Dialect | None" = None, *, are_runs: bool = False
-) -> "pd.DataFrame":
-    from mfbo_uq.io.sheets.expected import Expected
-    from mfbo_uq.io.sheets.reading import read_table
-
-    study = campaign._study
-    expected = Expected.by(study.definition, study.runs)
-    are_runs = are_runs and study.definition.resumable is None  # Else a row may be a reading.
-    if are_runs and study.pool is None:  # Known cheap values of candidates take no room.
-        expected = replace(expected, runs="rows")
-    elif are_runs and len(study.definition.sources) == 1:
-        expected = replace(expected, runs="results")
-    return read_table(file, expected, dialect)
-
-
-def tell_table(campaign: "Campaign", file: Path, table: "pd.DataFrame", **flags: bool) -> None:
-    try:
-        campaign.tell(table, **flags)
-    except InputError as error:
-        raise InputError(f"{file}: {error} Nothing was changed.") from None
-    remember_units(campaign, table)
-
-
-def remember_units(campaign: "Campaign", *tables: "pd.DataFrame") -> None:
-    """So that later files are read in the units and on the scale of these."""
-    from mfbo_uq.io.sheets.expected import Expected
-
-    expected = Expected.by(campaign._study.definition)
-    for table in tables:
-        campaign._remember_units(expected.units_of(table))
-
-
-def emit(table: "pd.DataFrame", output: Path | None) -> None:
-    from mfbo_uq.io.sheets.writing import as_csv, write_table
-
-    if output is None:
-        click.echo(as_csv(table), nl=False, color=True)
-    else:
-        write_table(table, output)
-
-
-def _count(text: str) -> int:
-    if (count := int(text)) < 0:
-        raise ValueError(text)
-    return count
-
-
 @click.command()
 @options.campaign
 @click.option("-n", "count", type=click.IntRange(min=1), help="How many runs; one by default.")
 @click.option("--source", help="Suggest runs of this source only.")
-@many("--batch SOURCE=N", "So many runs of a source; repeat it.", _count)
-@many("--fix fixed INPUT=VALUE", "Hold an input at this value in every run.", str, is_text=True)
+@many("--batch SOURCE=N", "So many runs of a source; repeat it.", options.count)
+@many("--fix fixed INPUT=VALUE", "Hold an input at this value in every run.", str)
 @many("--shared INPUT", "An input that takes one chosen value for the whole batch.")
 @click.option("--repeat", metavar="best|RUN_ID", help="Do this run again, -n times.")
 @click.option("--explain", is_flag=True, help="Add each run's predictions, and why it was chosen.")
-@click.option("--budget", type=float, help="First change the campaign's total budget to this.")
+@options.budget
 @click.option(
     "--exit-code",
     is_flag=True,
@@ -105,6 +52,7 @@ def ask(
     They count as pending, and against the budget, until you tell how they ended.
     """
     from mfbo_uq.campaign import Campaign
+    from mfbo_uq.cli import files
     from mfbo_uq.cli.replacing import check_told
 
     if batch and (count or request["source"]):
@@ -116,15 +64,13 @@ def ask(
             campaign.budget = budget
         asked = campaign.ask(batch or wanted, **request)
         check_told(output, campaign)  # Again, as someone may have typed in it meanwhile.
-        with _saved_first(campaign, path):
-            emit(_with_room_for_results(asked, campaign), output)
+        with files.saved_first(campaign, path):
+            files.emit(files.with_room_for_results(asked, campaign._study.definition), output)
     say(f"Runs suggested: {len(asked)}. Cost so far, with pending runs: {campaign.spent:g}.")
     if len(asked) < wanted:
         say(_why_no_more(campaign))
     if exit_code and asked.empty:
-        sys.exit(
-            _WAITING if any(run.status == "pending" for run in campaign._study.runs) else _OVER
-        )
+        sys.exit(_WAITING if any(r.status == "pending" for r in campaign._study.runs) else _OVER)
 
 
 def _why_no_more(campaign: "Campaign") -> str:
@@ -132,36 +78,6 @@ def _why_no_more(campaign: "Campaign") -> str:
     # In a batch by source, an earlier source may have run out while the last one did not.
     reason = last.reason if last and not last.run else "The budget or the pool allows no more."
     return reason + " --budget raises the budget." * (campaign.budget is not None)
-
-
-@contextmanager
-def _saved_first(campaign: "Campaign", path: Path) -> Iterator[None]:
-    """No suggestion goes out before it is on record, and none stays there that did not go out."""
-    from mfbo_uq.io.store.storage import read_bytes, replace_file
-
-    before = read_bytes(path)
-    campaign.save(path)
-    try:
-        yield
-    except (OSError, InputError):
-        try:
-            replace_file(path.resolve(), before)
-        except OSError:
-            say(f"The runs are on record all the same: mfbo-uq runs {path} --pending lists them.")
-        raise
-
-
-def _with_room_for_results(asked: "pd.DataFrame", campaign: "Campaign") -> "pd.DataFrame":
-    from mfbo_uq.io.tables.frames import rounded
-    from mfbo_uq.io.tables.headers import explain_columns
-
-    explaining = explain_columns(campaign._study.definition) if "why" in asked else []
-    first = [name for name in asked.columns if name not in explaining]
-    last = [name for name in asked.columns if name in explaining]
-    definition = campaign._study.definition
-    room = [*definition.measured, *definition.error_columns.values()]
-    shown = rounded(asked[last], definition.outcomes)
-    return asked[first].reindex(columns=[*first, *room]).join(shown)
 
 
 @click.command()
@@ -180,11 +96,12 @@ def tell(path: Path, results: Path, no_check: bool, dialect: "Dialect", **flags:
     knob, several rows with one run_id are that run's curve.
     """
     from mfbo_uq.campaign import Campaign
+    from mfbo_uq.cli import files
 
     with progress("Recording"), Campaign.edit(path) as campaign:
         before = campaign._study.runs
-        table = read_for(campaign, results, dialect, are_runs=True)
-        tell_table(campaign, results, table, **flags)
+        table = files.read_for(campaign, results, dialect, are_runs=True)
+        files.tell_table(campaign, results, table, **flags)
     changed = [run for i, run in enumerate(campaign._study.runs) if before[i : i + 1] != (run,)]
     statuses = Counter(run.status for run in campaign._study.runs)
     summary = ", ".join(f"{n} {s}" for s, n in Counter(run.status for run in changed).items())
@@ -224,9 +141,10 @@ def _name_suspects(campaign: "Campaign", fresh: Collection[int]) -> None:
 def runs(path: Path, pending: bool, output: Path | None) -> None:
     """Print every run as CSV. The table can be edited and told back."""
     from mfbo_uq.campaign import Campaign
+    from mfbo_uq.cli import files
     from mfbo_uq.cli.replacing import check_told
 
     campaign = Campaign.load(path)
     check_told(output, campaign)
     table = campaign.runs
-    emit(table[table["status"] == "pending"] if pending else table, output)
+    files.emit(table[table["status"] == "pending"] if pending else table, output)

@@ -8,7 +8,7 @@ import click
 from click.core import ParameterSource
 
 from mfbo_uq.cli import options
-from mfbo_uq.cli.options import limits, many, number, or_none, texts
+from mfbo_uq.cli.options import limits, many, number, one, or_none, text_or_none, texts
 
 
 class Flags(dict[str, Any]):
@@ -27,34 +27,29 @@ def _counts(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> di
         raise click.BadParameter("give it as COUNT=A,B,C.") from None
 
 
-_text = or_none(str.strip)
+_number, _limits = or_none(number), or_none(limits)
 _SHARED = (
     many("--objective COLUMN=min|max|match:VALUE", "What to optimise. Repeat it for a trade-off."),
     click.option("--minimize", is_flag=True, help="Lower is better, for a bare --objective."),
     click.option("--maximize", is_flag=True, help="Higher is better, for a bare --objective."),
-    many("--threshold OBJECTIVE=VALUE", "The worst value of any interest.", or_none(number)),
-    many("--limit COLUMN=LOW:HIGH", "Limits on an outcome, as in heat=:80.", or_none(limits)),
+    many("--threshold OBJECTIVE=VALUE", "The worst value of any interest.", _number),
+    many("--limit COLUMN=LOW:HIGH", "Limits on an outcome, as in heat=:80.", _limits),
     many(
         "--chance COLUMN=SHARE",
         "The share of parts that must meet a limit; 0.95 by default.",
-        or_none(number),
+        _number,
     ),
     many("--source NAME=COST", "A source, and the cost of one run.", float),
     click.option("--target", metavar="SOURCE", help="The source of truth."),
-    many("--noise SOURCE=SD", "A source's known standard deviation.", or_none(number)),
+    many("--noise SOURCE=SD", "A source's known standard deviation.", _number),
     many(
         "--retire --retired NAME",
         "A source that is no longer run. With edit, also an input or objective to keep as a label.",
     ),
-    click.option(
-        "--budget",
-        type=or_none(number),
-        metavar="COST",
-        help="The total cost allowed, the data's included.",
-    ),
+    one("--budget COST", "The total cost allowed, the data's included.", _number),
     many("--range INPUT=LOW:HIGH", "The range of a numeric input.", options.span),
-    many("--step INPUT=STEP", "The steps that an input is set in.", or_none(number)),
-    many("--scatter INPUT=SD", "How far what is made varies about what is drawn.", or_none(number)),
+    many("--step INPUT=STEP", "The steps that an input is set in.", _number),
+    many("--scatter INPUT=SD", "How far what is made varies about what is drawn.", _number),
     many("--log INPUT", "An input to treat on a log scale."),
     many("--real INPUT", "An input that may take any number in its range."),
     many("--integer INPUT", "An input that takes only whole numbers."),
@@ -63,7 +58,7 @@ _SHARED = (
         "An input that takes only these numbers, or with init those in the table.",
         options.numbers,
     ),
-    many("--levels INPUT=A,B,C", "All the levels of a category.", texts, is_text=True),
+    many("--levels INPUT=A,B,C", "All the levels of a category.", texts),
     many(
         "--fidelity INPUT=TARGET",
         "A knob, such as a mesh size, and the setting that gives a true result.",
@@ -72,13 +67,12 @@ _SHARED = (
     many("--fidelity-sources INPUT=A,B", "The sources that have a knob, if not all.", texts),
     many("--resumable INPUT", "A knob, such as epochs, along which a run can be carried on."),
     many("--block COLUMN", "A label, such as a plate, by which runs share an offset."),
-    many("--when INPUT=FORMULA", "An input that applies only if this holds.", _text, is_text=True),
-    many("--source-ignores SOURCE=A,B", "Inputs that a source lacks.", _text, is_text=True),
+    many("--when INPUT=FORMULA", "An input that applies only if this holds.", text_or_none),
+    many("--source-ignores SOURCE=A,B", "Inputs that a source lacks.", text_or_none),
     many(
         "--level-descriptors INPUT=FILE",
         "A table with a row of numbers for each level of a category.",
-        _text,
-        is_text=True,
+        text_or_none,
     ),
     many(
         "--sum A+B+C=TOTAL",
@@ -96,14 +90,13 @@ _SHARED = (
     many(
         "--outcome-range OUTCOME=LOW:HIGH",
         "The values that an outcome can have at all, as in yield=0:100.",
-        or_none(limits),
+        _limits,
     ),
-    many("--outcome-error OUTCOME=COLUMN", "A column of standard errors.", _text, is_text=True),
+    many("--outcome-error OUTCOME=COLUMN", "A column of standard errors.", text_or_none),
     many(
         "--outcome-formula OUTCOME=FORMULA",
         "An outcome that follows from the inputs, and is never measured.",
-        _text,
-        is_text=True,
+        text_or_none,
     ),
     click.option("--candidates", type=options.FILE, help="The pool of designs to choose from."),
     click.option("--id", metavar="COLUMN", help="The pool's column that names a candidate."),
@@ -111,7 +104,6 @@ _SHARED = (
         "--descriptors NAME=COLUMNS",
         "A pool's columns that together describe a candidate, as in fingerprint='bit*'.",
         str,
-        is_text=True,
     ),
     click.option("--top", type=or_none(int), metavar="N", help="Seek the pool's best N."),
 )

@@ -7,17 +7,8 @@ from typing import Any, TypeVar
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.importing.dataset import Observed
-from mfbo_uq.study import cells
-from mfbo_uq.study.specs import (
-    Categorical,
-    Discrete,
-    Fidelity,
-    Integer,
-    Level,
-    Numeric,
-    Parameter,
-    Real,
-)
+from mfbo_uq.study import Level, cells
+from mfbo_uq.study.specs import Categorical, Discrete, Fidelity, Integer, Numeric, Parameter, Real
 
 T = TypeVar("T")
 Change = Mapping[str, Any]  # By flag, its value for this input.

@@ -9,10 +9,10 @@ from typing import Any
 import click
 
 FILE = click.Path(dir_okay=False, path_type=Path)
+COUNT, WHOLE = click.IntRange(min=1), click.IntRange(min=0)
 campaign = click.argument("path", metavar="CAMPAIGN", type=FILE)
-device = click.option(
-    "--device", default="cpu", show_default=True, help="Where to compute, such as cuda."
-)
+budget = click.option("--budget", type=float, help="First change the total budget to this.")
+device = click.option("--device", default="cpu", help="Where to compute, such as cuda.")
 method = click.option(
     "--method",
     type=click.Choice(["robust", "paper"]),
@@ -42,15 +42,14 @@ def dialect(command: Callable[..., None]) -> Callable[..., None]:
     return with_dialect
 
 
-def many(
-    usage: str, help: str, parse: Callable[[str], Any] | None = None, *, is_text: bool = False
-) -> Any:
+def many(usage: str, help: str, parse: Callable[[str], Any] | None = None) -> Any:
     """A flag that can be repeated, with a `usage` such as `--step INPUT=STEP`.
 
     It gives a dict: by name, the value of NAME=VALUE, or None if there is nothing to `parse`. A
-    name may hold an equals sign, unless the value `is_text`. A value in brackets may be left out.
+    name may hold an equals sign, unless the value is text. A value in brackets may be left out.
     """
     *names, metavar = usage.split()
+    is_text = parse in (str, texts, text_or_none)
 
     def pairs(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -72,12 +71,24 @@ def many(
     return click.option(*names, multiple=True, metavar=metavar, help=help, callback=pairs)
 
 
+def one(usage: str, help: str, type: Any = None, default: Any = None) -> Any:
+    """A flag with one value, and a `usage` such as `--timeout SECONDS`."""
+    *names, metavar = usage.split()
+    return click.option(*names, metavar=metavar, help=help, type=type, default=default)
+
+
 def or_none(parse: Callable[[str], Any]) -> Callable[[str], Any]:
     return lambda text: None if text.strip().lower() == "none" else parse(text)
 
 
 def number(text: str) -> float:
     if not math.isfinite(value := float(text)):
+        raise ValueError(text)
+    return value
+
+
+def count(text: str) -> int:
+    if (value := int(text)) < 0:
         raise ValueError(text)
     return value
 
@@ -100,23 +111,16 @@ def total(text: str) -> tuple[float | None, float | None]:
     return limits(text if ":" in text else f"{text}:{text}")
 
 
-def direction(text: str) -> Any:
-    from mfbo_uq.study.specs import Match
-
-    way = text.strip().lower()
-    if way in ("min", "max", "minimize", "maximize", "minimise", "maximise"):
-        return f"{way[:3]}imize"
-    if way.startswith("match:"):
-        return Match(number(way.removeprefix("match:")))
-    raise ValueError(text)
-
-
 def numbers(text: str) -> list[float]:
     return [number(part) for part in texts(text)]
 
 
 def texts(text: str) -> list[str]:
     return [part.strip() for part in text.split(",")]
+
+
+def text_or_none(text: str) -> str | None:
+    return or_none(str.strip)(text)
 
 
 def say(message: str) -> None:

@@ -17,8 +17,8 @@ from mfbo_uq.io.sheets.workbooks import is_workbook
 from mfbo_uq.io.sheets.writing import check_format, is_stream
 from mfbo_uq.io.tables.headers import explain_columns
 from mfbo_uq.io.tables.rows import column_named, source_column
+from mfbo_uq.study import Run
 from mfbo_uq.study.cells import as_number, listing
-from mfbo_uq.study.runs import Run
 
 
 def check_told(path: Path | None, campaign: Campaign) -> None:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from mfbo_uq.cli import options
-from mfbo_uq.cli.options import say
+from mfbo_uq.cli.options import one, say
 from mfbo_uq.cli.review import read_tolerance
 from mfbo_uq.errors import InputError
 
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from mfbo_uq.campaign import Campaign
     from mfbo_uq.runners.commands import Command
 
+_POSITIVE = click.FloatRange(min=0, min_open=True)
+_FOLDER = click.Path(file_okay=False, path_type=Path)
 _INTERRUPTED = 130  # What a shell reports after Ctrl-C.
 _SLURM_MARGIN_MINUTES = 15  # So that our time limit, which leaves a record, comes before Slurm's.
 
@@ -35,26 +37,9 @@ _SLURM_MARGIN_MINUTES = 15  # So that our time limit, which leaves a record, com
     metavar="SOURCE=COMMAND",
     help="The program of a source, such as 'fine=./solve {input}'. Give one for each source.",
 )
-@click.option(
-    "--workers",
-    type=click.IntRange(min=1),
-    default=1,
-    show_default=True,
-    help="How many runs at a time.",
-)
-@click.option(
-    "--timeout",
-    type=click.FloatRange(min=0, min_open=True),
-    metavar="SECONDS",
-    help="End an attempt after this long, with all that it started.",
-)
-@click.option(
-    "--retries",
-    type=click.IntRange(min=0),
-    default=0,
-    show_default=True,
-    help="How often to try a run again that crashed or timed out.",
-)
+@one("--workers N", "How many runs at a time.", options.COUNT, 1)
+@one("--timeout SECONDS", "End an attempt after this long, with all that it started.", _POSITIVE)
+@one("--retries N", "How often to try a run again that crashed or timed out.", options.WHOLE, 0)
 @click.option(
     "--tolerance",
     multiple=True,
@@ -62,18 +47,10 @@ _SLURM_MARGIN_MINUTES = 15  # So that our time limit, which leaves a record, com
     metavar="[OBJECTIVE=]NUMBER",
     help="Stop once a design that is better by this much is unlikely (5%).",
 )
-@click.option(
-    "--patience",
-    type=click.IntRange(min=1),
-    help="Stop after this many steps without a better result.",
-)
+@one("--patience N", "Stop after this many steps without a better result.", options.COUNT)
 @click.option("--cost", type=click.Choice(["seconds"]), help="Charge the time that each run took.")
-@click.option("--budget", type=float, help="First change the campaign's total budget to this.")
-@click.option(
-    "--folder",
-    type=click.Path(file_okay=False, path_type=Path),
-    help="Where the runs' folders go. For beam.json the default is beam.runs.",
-)
+@options.budget
+@one("--folder DIRECTORY", "Where the runs' folders go; for beam.json, in beam.runs.", _FOLDER)
 @click.option("--dask", metavar="SCHEDULER", help="Run on Dask: an address or a scheduler file.")
 @click.option("--slurm", is_flag=True, help="Submit each run as a Slurm job, through submitit.")
 @click.option(
@@ -128,16 +105,10 @@ def run(
             with campaign._sharing(path):
                 campaign.budget = budget
         say(f"Each run's input and output go in {root}.")
+        settings["max_pending"] = workers
         programs = {source: Program(command) for source, command in commands.items()}
         try:
-            optimize(
-                campaign,
-                programs,
-                executor=executor,
-                max_pending=workers,
-                checkpoint=claim,
-                **settings,
-            )
+            optimize(campaign, programs, executor=executor, checkpoint=claim, **settings)
         except StoppedError as error:
             notes = getattr(error, "__notes__", ["Unfinished runs stay pending."])
             raise click.ClickException("\n".join([str(error), *notes])) from None
@@ -165,6 +136,7 @@ def _commands(campaign: "Campaign", lines: Sequence[str]) -> "dict[str, Command]
         name: [c.labels[name] for c in candidates if name in c.labels] for name in labels
     }
     texts |= {p.name: p.levels for p in definition.parameters if isinstance(p, Categorical)}
+    fields, optional = [*names, *labels, *resuming], [*definition.optional, *resuming]
     for line in lines:
         named = (name for name in definition.source_names if line.startswith(f"{name}="))
         if (source := max(named, key=len, default=None)) is None:
@@ -174,12 +146,7 @@ def _commands(campaign: "Campaign", lines: Sequence[str]) -> "dict[str, Command]
             )
         if source in commands:
             raise InputError(f"There are two commands for the source {source!r}.")
-        commands[source] = Command(
-            line[len(source) + 1 :],
-            [*names, *labels, *resuming],
-            texts,
-            [*definition.optional, *resuming],
-        )
+        commands[source] = Command(line[len(source) + 1 :], fields, texts, optional)
     for name in (s.name for s in definition.sources if s.queryable and s.name not in commands):
         raise InputError(f"The source {name!r} has no command. Add --command '{name}=PROGRAM'.")
     return commands

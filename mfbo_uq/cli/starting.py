@@ -12,7 +12,7 @@ import pandas as pd
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.campaign.checks import check_feasible
 from mfbo_uq.cli.draft import Draft
-from mfbo_uq.cli.exchange import remember_units, tell_table
+from mfbo_uq.cli.files import remember_units, tell_table
 from mfbo_uq.cli.flags import Flags
 from mfbo_uq.cli.inputs import CATEGORY_FLAGS, NUMERIC_FLAGS, RANGE_FLAGS, known
 from mfbo_uq.cli.options import say
@@ -30,10 +30,8 @@ from mfbo_uq.io.store.schema import Specification, validated
 from mfbo_uq.io.store.storage import read_bytes
 from mfbo_uq.io.tables.curves import EARLIER_ID
 from mfbo_uq.io.tables.rows import column_named
-from mfbo_uq.study import cells
-from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.objectives import read_objectives
-from mfbo_uq.study.specs import OutcomeConstraint, fold
+from mfbo_uq.study import cells, fold
+from mfbo_uq.study.specs import OutcomeConstraint
 from mfbo_uq.study.wording import describe_constraint, describe_parameter
 
 _SETTINGS = ("budget", "method", "seed", "top")
@@ -57,10 +55,8 @@ def new_campaign(path: Path, flags: Flags, dialect: Dialect) -> Campaign:
     if start.pool:
         pool = start.frames[start.pool]
         arguments["candidates"] = pool.drop(columns=list(start.other_results), errors="ignore")
-    try:
+    with cells.about(start.pool, only=RowError):
         campaign = Campaign(**arguments)
-    except RowError as error:
-        raise InputError(f"{start.pool}: {error}") from None
     remember_units(campaign, *start.frames.values())
     definition = campaign._study.definition
     if "spec" not in flags:
@@ -72,13 +68,10 @@ def new_campaign(path: Path, flags: Flags, dialect: Dialect) -> Campaign:
             for p in definition.parameters
         ]
         lines = [*inputs, *start.labels, *map(describe_constraint, definition.constraints)]
-        say(
-            "\n  ".join(
-                ["Check this list. mfbo-uq init --help has the flags to change it.", *lines]
-            )
-        )
+        heading = "Check this list. mfbo-uq init --help has the flags to change it."
+        say("\n  ".join([heading, *lines]))
     if start.pool:
-        campaign._mark_inferred(start.growing)
+        campaign._note(inferred=start.growing)
     else:
         check_feasible(definition)
     if start.data:
@@ -115,13 +108,7 @@ def _from_spec(flags: Flags, dialect: Dialect) -> _Start:
         for remark in remarks:
             say(f"Warning: {path}: {remark}.")
         spec = validated(Specification, tomllib.loads(text))
-        arguments = spec.arguments()
-        shared = ("parameters", "sources", "target_source", "constraints", "id")
-        definition = Definition(
-            **{name: arguments[name] for name in shared},
-            objectives=read_objectives(spec.objective, arguments["direction"], spec.thresholds),
-            declared=arguments["outcomes"],
-        )
+        arguments, definition = spec.arguments(), spec.definition()
     except (InputError, tomllib.TOMLDecodeError) as error:
         raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
     data = flags.get("data") or (path.parent / spec.data if spec.data else None)

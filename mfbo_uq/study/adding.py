@@ -59,8 +59,11 @@ def added(study: "Study", rows: Sequence[Row], *, overwrite: bool, replicates: b
             _correct(study, runs, pairing, row)
             continue
         if pairing and (repeats or pairing.differs == "result"):
-            is_sure = bool(repeats) or matcher.named(told[i]) == pairing.run.run_id
-            _question(row, pairing, is_sure=is_sure)
+            run_id, part = pairing.run.run_id, pairing.differs
+            if part == "labels":
+                row.doubts.append("like a run on record but for its labels, so it was added")
+            elif repeats or matcher.named(told[i]) == run_id:
+                raise InputError(f"{row.place} is run {run_id} with another {part}. {CURES}.")
         elif overwrite and not replicates:
             row.doubts.append("it corrects no run on record, so it was added")
         _doubt(study, row, told[i], places[i])
@@ -73,15 +76,6 @@ def _correct(study: "Study", runs: list[Run], pairing: Pairing, row: Row) -> Non
         ids = f"run {pairing.run.run_id} or run {pairing.rival.run_id}"
         raise InputError(f"{row.place} could correct {ids}. Give its run_id.")
     runs[pairing.run.run_id - 1] = corrected(study, pairing.run, row, overwrite=True)
-
-
-def _question(row: Row, pairing: Pairing, *, is_sure: bool) -> None:
-    if pairing.differs == "labels":
-        row.doubts.append("like a run on record but for its labels, so it was added as another run")
-    elif is_sure:
-        raise InputError(
-            f"{row.place} is run {pairing.run.run_id} with another {pairing.differs}. {CURES}."
-        )
 
 
 class _Pending:

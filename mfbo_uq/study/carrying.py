@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from mfbo_uq.study.study import Study
 
 
-def as_told(name: str) -> str:
+def _as_told(name: str) -> str:
     """The label that keeps a value whose column stays, but no longer takes it."""
     return f"{name} (as told)"
 
@@ -46,14 +46,12 @@ def carried(
     taken = {*new.names, *new.measured, *new.error_columns.values()}
     for run in study.runs:
         facts = _facts(run, old, new, promoted)
-        try:
+        with cells.about(f"Run {run.run_id} does not fit the revision"):
             design, results = _design(run, old, new, pool, {**fills, **facts}), _results(new, facts)
-        except InputError as error:
-            raise InputError(f"Run {run.run_id} does not fit the revision: {error}.") from None
         unused = {*new.formulas, *(n for n, v in zip(new.names, design, strict=True) if v is None)}
         unused |= set(new.reserved) - set(old.reserved)
         labels = {
-            as_told(k) if k in unused else k: v
+            _as_told(k) if k in unused else k: v
             for k, v in facts.items()
             if k in unused or k not in taken
         }
@@ -71,12 +69,10 @@ def _check_curves(study: "Study", new: Definition) -> None:
                 f"{before[0]!r} must stay the resumable knob, as run {run.run_id} has a curve "
                 "along it, or carries a run on."
             )
-        for name in (name for name in new.measured if name in run.curve):
-            try:
-                for _, value in run.curve[name]:
+        with cells.about(f"Run {run.run_id} does not fit the revision"):
+            for name in new.measured:
+                for _, value in run.curve.get(name, ()):
                     new.outcome(name).check(value)
-            except InputError as error:
-                raise InputError(f"Run {run.run_id} does not fit the revision: {error}.") from None
 
 
 def _facts(
@@ -94,8 +90,8 @@ def _facts(
         if i not in old.descriptors and value is not None:
             facts[name] = value
     for name in (*new.names, *new.outcomes):
-        if name not in facts and as_told(name) in facts:
-            facts[name] = facts.pop(as_told(name))
+        if name not in facts and _as_told(name) in facts:
+            facts[name] = facts.pop(_as_told(name))
     return facts
 
 

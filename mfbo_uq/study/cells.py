@@ -3,23 +3,16 @@
 import math
 import numbers
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from decimal import Decimal
 from typing import Any, TypeVar
 
 import numpy as np
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.study.specs import (
-    Categorical,
-    Discrete,
-    Fidelity,
-    Integer,
-    Level,
-    Numeric,
-    Outcome,
-    fold,
-)
+from mfbo_uq.study import specs
+from mfbo_uq.study.specs import Categorical, Level, Numeric, fold
 
 T = TypeVar("T")
 MAX_MAGNITUDE = 1e100  # Squares and sums of squares must stay finite.
@@ -47,6 +40,15 @@ class Cell(str):
     number: float | None = None
     bound: float | None = None  # The number of a cell such as <0.05, which is itself none.
     doubt: str | None = None  # Why it cannot be read as a number, though it looks like one.
+
+
+@contextmanager
+def about(subject: object, after: str = "", only: type[InputError] = InputError) -> Iterator[None]:
+    """Say what any error in the block is about, such as a file or an argument."""
+    try:
+        yield
+    except only as error:
+        raise InputError(f"{subject}: {str(error).rstrip('.')}.{after}") from None
 
 
 def is_blank(value: Any) -> bool:
@@ -108,7 +110,7 @@ def split_sign(value: Any) -> tuple[str, Any]:
     return (_SIGNS[found[1]], found[2]) if found else ("", value)
 
 
-def result(outcome: Outcome, value: Any) -> tuple[float, str]:
+def result(outcome: specs.Outcome, value: Any) -> tuple[float, str]:
     """A result's number, and its sign if it is only a bound."""
     outcome.check(*(found := _signed(value)))
     return found
@@ -198,12 +200,14 @@ def parameter_value(parameter: Numeric | Categorical, value: Any) -> Level:
     result = number(value)
     if parameter.log and result <= 0:
         raise InputError(f"{result:g} has no logarithm, and this parameter is on a log scale")
-    if isinstance(parameter, Discrete):
+    if isinstance(parameter, specs.Discrete):
         listed = parameter.snap(result)
         return listed if same_number(result, listed) else result
-    if isinstance(parameter, Fidelity) and same_number(result, parameter.target):
+    if isinstance(parameter, specs.Fidelity) and same_number(result, parameter.target):
         return parameter.target
-    if isinstance(parameter, Integer) or (isinstance(parameter, Fidelity) and parameter.integer):
+    if isinstance(parameter, specs.Integer) or (
+        isinstance(parameter, specs.Fidelity) and parameter.integer
+    ):
         if abs(result - round(result)) > 1e-9:
             raise InputError(f"{result!r} is not a whole number")
         return round(result)

@@ -209,12 +209,9 @@ def _is_stated(study: "Study", run: Run) -> bool:
 def _refuse_mangled(definition: Definition, old: Run, new: Run, row: Row) -> None:
     """A spreadsheet in another locale can turn 12.345678 into 12345678."""
     for p, before, value in zip(definition.parameters, old.design, new.design, strict=True):
-        is_new = value not in (None, before)
-        if (
-            is_new
-            and isinstance(p, Real)
-            and abs(value - (p.low + p.high) / 2) > 2 * (p.high - p.low)
-        ):
+        if not isinstance(p, Real) or value in (None, before):
+            continue
+        if abs(value - (p.low + p.high) / 2) > 2 * (p.high - p.low):
             raise row.error(
                 p.name,
                 f"{value} is far outside {p.low:g} to {p.high:g}. Check the decimal mark, or tell "
@@ -241,6 +238,5 @@ def _refuse_conflict(study: "Study", old: Run, new: Run, row: Row) -> None:
     for column, before, after in facts:
         if before != after:
             raise row.error(
-                column,
-                f"run {old.run_id} already has {before!r}, not {after!r}. {CURES}",
+                column, f"run {old.run_id} already has {before!r}, not {after!r}. {CURES}"
             )

@@ -252,11 +252,7 @@ class Definition:
         return {o.name: o.error for o in self.declared if o.error is not None}
 
     def outcome(self, name: str) -> Outcome:
-        return self._outcomes[name]
-
-    @cached_property
-    def _outcomes(self) -> dict[str, Outcome]:
-        return {name: Outcome(name) for name in self.outcomes} | {o.name: o for o in self.declared}
+        return next((o for o in self.declared if o.name == name), None) or Outcome(name)
 
     @property
     def reserved(self) -> tuple[str, ...]:

@@ -190,14 +190,6 @@ class Formula:
         risks = ast.Div | ast.FloorDiv | ast.Mod | ast.Pow | ast.Call
         return any(isinstance(node, risks) for node in ast.walk(self.tree))
 
-    @property
-    def is_name(self) -> bool:
-        return isinstance(self.tree, ast.Name)
-
-    def __call__(self, columns: Columns) -> np.ndarray:
-        """Whether a condition is known to be true; or else numbers, with NaN for unknown."""
-        return self.holds(columns) if self.is_condition else self.values(columns)
-
     def values(self, columns: Columns) -> np.ndarray:
         """The numbers, with 1 for true, 0 for false, and NaN for unknown or undefined."""
         data, absent = self._evaluated(_number, columns)
@@ -296,17 +288,15 @@ def _truth(node: ast.expr, given: Mapping[str, _Value]) -> _Truth:
             join = _both if isinstance(op, ast.And) else _either
             return reduce(join, (_truth(value, given) for value in values))
         case ast.Compare(first, ops, others):
-            left, truth = _number(first, given), None
+            lefts, links = [_number(first, given)], []
             for relation, other in zip(ops, others, strict=True):
-                is_negated, link = isinstance(relation, ast.NotEq | ast.NotIn), None
-                for option in getattr(other, "elts", [other]):
-                    found = _compared(relation, left, right := _number(option, given))
-                    link = found if link is None else _either(link, found)
-                assert link is not None
-                link, left = link.negated() if is_negated else link, right
-                truth = link if truth is None else _both(truth, link)
-            assert truth is not None
-            return truth
+                rights = [_number(option, given) for option in getattr(other, "elts", [other])]
+                link = reduce(_either, [_compared(relation, lefts[-1], r) for r in rights])
+                links.append(
+                    link.negated() if isinstance(relation, ast.NotEq | ast.NotIn) else link
+                )
+                lefts = rights
+            return reduce(_both, links)
     return _compared(ast.Eq(), _number(node, given), _Value(np.float64(0))).negated()
 
 

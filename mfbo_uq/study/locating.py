@@ -20,23 +20,16 @@ Location = tuple[Design, Mapping[str, Level]]  # A design and its labels.
 def locate(study: "Study", row: Row) -> Location:
     """For a row that names no run."""
     if row.continues is not None:
-        before = study.runs[row.continues - 1]
-        before = replace(
-            before, design=_finished(study, before), labels=study.listed_labels(before)
-        )
+        before, knobs = study.runs[row.continues - 1], study.definition.knobs
+        # A row that leaves the resumable knob out has it at its target.
+        targets = {i: p.target for i, p in knobs.items() if p.resumable}
+        design = tuple(targets.get(i, value) for i, value in enumerate(before.design))
+        before = replace(before, design=design, labels=study.listed_labels(before))
         return relocate(study, row, before, settled=True)
     if (index := _named(study, row)) is None or study.pool is None:
         return _in_pool(study, row, row.design(study.definition), row.labels, None)
     design = _as_run(study, row, study.pool.candidates[index].design, exact=True)
     return _in_pool(study, row, design, row.labels, index)
-
-
-def _finished(study: "Study", run: Run) -> Design:
-    """The run's design with the resumable knob at its target, as a row that leaves it out."""
-    knobs = study.definition.knobs
-    return tuple(
-        knobs[i].target if i == study.definition.resumable else v for i, v in enumerate(run.design)
-    )
 
 
 def relocate(study: "Study", row: Row, old: Run, *, settled: bool) -> Location:

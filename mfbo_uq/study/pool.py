@@ -200,18 +200,15 @@ class Pool:
         """The index of the candidate with this id, even after a spreadsheet made 007 into 7."""
         text = id_text(value)
         if text not in self._groups:
-            number = cells.as_number(value)
-            same = [] if number is None else self._numbered.get(number, [])
-            text = self._ids[same[0]] if len(same) == 1 else text.removeprefix("'")
+            text = self._numbered.get(cells.as_number(value)) or text.removeprefix("'")
         return self.locate(source, (), {str(self.definition.id): text})
 
     @cached_property
-    def _ids(self) -> list[str]:
-        return list(map(str, self._groups))
-
-    @cached_property
-    def _numbered(self) -> dict[float | None, list[int]]:
-        return _groups(map(cells.plain_number, self._ids))
+    def _numbered(self) -> dict[float | None, str]:
+        """By number, the id that reads as it, if only one does."""
+        ids = list(map(str, self._groups))
+        groups = _groups(map(cells.plain_number, ids))
+        return {n: ids[same[0]] for n, same in groups.items() if n is not None and len(same) == 1}
 
     def descriptor_row(self, name: str, values: Sequence[float]) -> int | None:
         """The row of a descriptors' matrix that holds these values."""

@@ -119,10 +119,8 @@ def read_fills(fill: Any, old: Definition, new: Definition) -> dict[str, Level]:
     for name, value in (fill or {}).items():
         if name not in added:
             raise InputError(f"fill names {name!r}, which is not a parameter being added.")
-        try:
+        with cells.about(f"The fill of {name!r}"):
             fills[name] = cells.parameter_value(added[name], value)
-        except InputError as error:
-            raise InputError(f"The fill of {name!r}: {error}.") from None
     return fills
 
 

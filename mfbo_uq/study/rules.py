@@ -92,11 +92,8 @@ class Rules:
         }
 
     def _check(self, formula: Formula) -> None:
-        usable = {
-            name: p
-            for name, p in self.parameters.items()
-            if not isinstance(p, Fidelity | Descriptors)
-        }
+        unusable = Fidelity | Descriptors
+        usable = {name: p for name, p in self.parameters.items() if not isinstance(p, unusable)}
         for name in (name for name in formula.constants if name in self.parameters):
             formula.refuse(f"could mean the input or the number {name}. Write `{name}` or digits")
         for name in formula.names:
@@ -126,28 +123,20 @@ class Rules:
         return p.snap(0) == 0
 
     def columns(self, designs: Sequence[Design]) -> dict[str, np.ndarray]:
-        """The inputs that formulas and counts use."""
-        return self._sized(len(designs)) | {
-            name: np.array([design[i] for design in designs], self._kind(name))
+        """The inputs that formulas and counts use. A nameless column gives the number of rows."""
+        return {"": np.empty(len(designs))} | {
+            name: np.array([d[i] for d in designs], object if name in self._levels else float)
             for name, i in self._used.items()
         }
 
     def decoded(self, rows: Any) -> dict[str, np.ndarray]:
         """The same from encoded rows, where levels are numbered from 0."""
         X = np.asarray(rows, dtype=float)
-        columns = self._sized(len(X)) | {name: X[:, i] for name, i in self._used.items()}
+        columns = {"": np.empty(len(X))} | {name: X[:, i] for name, i in self._used.items()}
         for name, levels in self._levels.items():
             codes = np.rint(np.nan_to_num(columns[name])).astype(int)
             columns[name] = levels.take(codes, mode="clip")
         return columns
-
-    @staticmethod
-    def _sized(count: int) -> dict[str, np.ndarray]:
-        """A column under a name that no input can have, for formulas that use no input."""
-        return {"": np.empty(count)}
-
-    def _kind(self, name: str) -> type:
-        return object if name in self._levels else float
 
     def resolve(
         self, columns: Columns, ignored: Collection[str] = ()

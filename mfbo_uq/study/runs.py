@@ -60,13 +60,6 @@ class Run:
         return f"{sign}{value!r}".removesuffix(".0") if sign else value
 
 
-def default_cost(definition: Definition, source: str, setting: float, start: float = 0) -> float:
-    """The declared cost's share for taking the resumable knob from `start` to `setting`."""
-    assert definition.resumable is not None
-    target = definition.knobs[definition.resumable].target
-    return definition.source(source).cost * (setting - start) / target
-
-
 def with_formulas(definition: Definition, runs: Sequence[Run]) -> list[Run]:
     """The runs with each formula among their `outcomes`, once they have a result.
 

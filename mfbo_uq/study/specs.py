@@ -1,5 +1,6 @@
 """Frozen descriptions of inputs, sources, outcomes and constraints, checked on construction."""
 
+import ast
 import math
 import numbers
 import sys
@@ -70,17 +71,22 @@ def as_tuple(items: Any, what: str, most: int = MAX_LEVELS) -> tuple[Any, ...]:
 
 
 def whole(value: Any, least: int, what: str) -> int:
-    if isinstance(value, int) and not isinstance(value, bool):
+    if type(value) is int:
         finite(value, what)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def read_budget(value: Any) -> float | None:
-    if value is not None and finite(value, "The budget") < 0:
-        raise InputError(f"The budget cannot be negative, but is {value!r}.")
+def not_negative(value: Any, what: str) -> float | None:
+    """A number of at least zero, or None if none is given."""
+    if value is not None and finite(value, what) < 0:
+        raise InputError(f"{what} cannot be negative, but is {value!r}.")
     return None if value is None else float(value)
+
+
+def _interval(low: float | None, high: float | None) -> tuple[float, float]:
+    return -math.inf if low is None else low, math.inf if high is None else high
 
 
 def _store(spec: object, **values: object) -> None:
@@ -90,7 +96,7 @@ def _store(spec: object, **values: object) -> None:
 
 def _check_condition(text: Any) -> None:
     formula = Formula(text)
-    if not (formula.is_condition or formula.is_name):
+    if not (formula.is_condition or isinstance(formula.tree, ast.Name)):
         formula.refuse("must be true or false, such as 'a + b <= 1'")
 
 
@@ -162,10 +168,7 @@ class Real(_Range):
         super().__post_init__()
         if self.step is not None:
             _store(self, step=self._check_step(self.step))
-        if self.scatter is not None:
-            if finite(self.scatter, f"The scatter of {self.name!r}") < 0:
-                raise InputError(f"The scatter of {self.name!r} cannot be negative.")
-            _store(self, scatter=float(self.scatter))
+        _store(self, scatter=not_negative(self.scatter, f"The scatter of {self.name!r}"))
 
     def snap(self, value: float) -> float:
         """The nearest value that may be suggested."""
@@ -292,10 +295,8 @@ class Descriptors(_Input):
         super().__post_init__()
         given = as_tuple(self.columns, f"The columns of {self.name!r}", MAX_DESCRIPTORS)
         columns = tuple(str(column).strip() for column in given)
-        if not 1 <= len(columns) <= MAX_DESCRIPTORS:
-            raise InputError(
-                f"{self.name!r} has {len(columns):,} columns; it needs 1 to {MAX_DESCRIPTORS:,}."
-            )
+        if not columns:
+            raise InputError(f"{self.name!r} has 0 columns; it needs 1 to {MAX_DESCRIPTORS:,}.")
         if len(set(columns)) < len(columns):
             raise InputError(f"{self.name!r} lists a column twice. Remove the repeat.")
         _store(self, columns=columns)
@@ -406,10 +407,7 @@ class Source:
         free = not self.queryable and finite(self.cost, what) == 0
         _store(self, cost=0.0 if free else positive(self.cost, what))
         _store(self, queryable=bool(self.queryable))
-        if self.noise is not None:
-            if finite(self.noise, f"The noise of source {self.name!r}") < 0:
-                raise InputError(f"The noise of source {self.name!r} cannot be negative.")
-            _store(self, noise=float(self.noise))
+        _store(self, noise=not_negative(self.noise, f"The noise of source {self.name!r}"))
         _store(self, ignores=_names(self.ignores, f"The inputs that {self.name!r} ignores"))
 
 
@@ -461,10 +459,7 @@ class Outcome:
     @property
     def range(self) -> tuple[float, float]:
         """The low and high end, infinite where there is none."""
-        return (
-            -math.inf if self.low is None else self.low,
-            math.inf if self.high is None else self.high,
-        )
+        return _interval(self.low, self.high)
 
     def check(self, value: float, sign: str = "") -> None:
         """Refuse a result, or a bound with this sign, that the range rules out."""
@@ -492,10 +487,7 @@ class _Limits:
     @property
     def limits(self) -> tuple[float, float]:
         """The lower and upper limit, infinite where there is none."""
-        return (
-            -math.inf if self.lower is None else self.lower,
-            math.inf if self.upper is None else self.upper,
-        )
+        return _interval(self.lower, self.upper)
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from functools import cached_property
 from itertools import chain
 
 from mfbo_uq.study.adding import added
-from mfbo_uq.study.blocks import new_label, with_blocks
 from mfbo_uq.study.carrying import carried
 from mfbo_uq.study.chains import check_chains
 from mfbo_uq.study.correcting import applied
 from mfbo_uq.study.definition import Definition
+from mfbo_uq.study.labels import new_label, with_blocks
 from mfbo_uq.study.pool import Pool
 from mfbo_uq.study.rows import Row
-from mfbo_uq.study.runs import Run, default_cost, with_formulas
+from mfbo_uq.study.runs import Run, with_formulas
 from mfbo_uq.study.specs import Level
 
 
@@ -70,15 +70,8 @@ class Study:
 
     def replicate(self, run: Run, run_id: int, blocks: Mapping[str, Level]) -> Run:
         """A pending run of the same design on the same source, from its very start."""
-        labels = {**self.listed_labels(run), **blocks}
-        new = Run(
-            run_id=run_id,
-            source=run.source,
-            design=run.design,
-            cost=0,
-            origin="start",
-            labels=labels,
-        )
+        new = Run(run_id=run_id, source=run.source, design=run.design, cost=0, origin="start")
+        new = replace(new, labels={**self.listed_labels(run), **blocks})
         is_turned = self.definition.at_target(run.design) != run.design
         is_guide = is_turned and run.status == "completed" and run.continues is None
         return replace(new, cost=run.cost if is_guide and run.cost else self.price(new))
@@ -100,5 +93,5 @@ class Study:
         if knob is None or run.design[knob] is None or not declared:
             return declared if known is None else known
         start = 0 if run.continues is None else self.runs[run.continues - 1].design[knob]
-        cost = max(default_cost(self.definition, run.source, run.design[knob], start), 0.0)
+        cost = max(declared * (run.design[knob] - start) / self.definition.knobs[knob].target, 0.0)
         return cost if known is None else cost * known / declared

@@ -78,7 +78,7 @@ def test_a_new_parameter_takes_its_label_or_else_the_fill(campaign):
 
 def test_a_retired_parameter_is_a_label_until_it_returns(campaign):
     before = campaign._study.runs
-    assert "look like noise" in campaign.revise(retire=["base"])[-1]
+    assert "Removed the parameter base" in campaign.revise(retire=["base"])[0]
     assert campaign._study.definition.names == ["x"]
     assert campaign.runs["base"].tolist() == ["KOH", "NaH", "NaH", "NaH"]
     campaign.revise([BASES])
@@ -97,8 +97,7 @@ def test_a_new_price_leaves_past_costs_alone(campaign):
 
 def test_objectives_trade_places_with_labels(campaign):
     before = campaign._study.runs
-    said = campaign.revise(objective="rpm", direction=Match(400))
-    assert "No rpm is on record for run 2. It can be told later." in said
+    campaign.revise(objective="rpm", direction=Match(400))
     assert campaign._study.definition.source("HF").noise is None
     campaign = reloaded(campaign)
     assert campaign._study.runs[0].outcomes == {"rpm": 300}
@@ -265,7 +264,6 @@ def test_a_value_that_stops_applying_is_kept_and_comes_back(described):
     narrower = replace(dose, when="ligand == 'L2' and salt < 1")
     assert described.revise([narrower]) == [
         f"Changed the condition on dose: {narrower.when} (was {dose.when}).",
-        "The dose of run 2 is no longer used, and is kept as 'dose (as told)'.",
     ]
     assert described._study.runs[1].design == ("L2", None, None)
     assert described._study.runs[1].labels == {"dose (as told)": 2}

@@ -81,7 +81,6 @@ def test_it_says_what_it_changed():
         "Changed the source LF: cost 1, retired (was cost 1).",
         "Added the source DFT: cost 0.5.",
         "Removed the budget (99).",
-        "The runs so far stay charged as they were.",
     ]
     assert "Nothing changed" in edit("--source HF=12").stderr
     assert edited("--reopen LF --noise HF=none").sources[:2] == (Source("HF", 12), Source("LF", 1))

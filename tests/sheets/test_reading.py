@@ -9,7 +9,7 @@ from openpyxl import Workbook, load_workbook
 from pandas.testing import assert_frame_equal
 
 from mfbo_uq import Categorical, DataWarning, InputError, Real, Source
-from mfbo_uq.cli.exchange import read_for, tell_table
+from mfbo_uq.cli.files import read_for, tell_table
 from mfbo_uq.io.sheets import reading
 from mfbo_uq.io.sheets.writing import write_table
 from mfbo_uq.io.tables import limits

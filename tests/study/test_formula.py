@@ -16,6 +16,10 @@ COLUMNS = {
 }
 
 
+def answers(formula, columns):
+    return formula.holds(columns) if formula.is_condition else formula.values(columns)
+
+
 def number(rng, depth):
     if depth == 0:
         return rng.choice(["a", "b", "2", "0.5", "-1"])
@@ -40,7 +44,7 @@ def test_random_formulas_agree_with_python():
     for _ in range(300):
         text = rng.choice([number, condition])(rng, rng.randrange(4))
         formula, expected = pickle.loads(pickle.dumps(Formula(text))), [eval(text, r) for r in rows]
-        assert formula(COLUMNS).tolist() == expected, text
+        assert answers(formula, COLUMNS).tolist() == expected, text
         assert (formula.violation(COLUMNS) == 0).tolist() == list(map(bool, expected)), text
 
 
@@ -61,7 +65,7 @@ def test_any_text_is_evaluated_or_refused_in_words():
         words = (number(rng, 1) if rng.random() < 0.3 else rng.choice(tokens) for _ in range(7))
         with suppress(InputError):
             formula = Formula(" ".join(list(words)[: rng.randrange(1, 8)]))
-            assert formula(COLUMNS).shape == (4,)
+            assert answers(formula, COLUMNS).shape == (4,)
             assert (formula.violation(COLUMNS) >= 0).all()
             evaluated += 1
     assert evaluated > 200
@@ -97,16 +101,16 @@ def test_what_is_not_in_the_language_is_refused(text, message):
 
 
 def test_huge_powers_and_deep_nesting_end_at_once():
-    assert Formula("9**9**9**9")(COLUMNS).tolist() == [math.inf] * 4
+    assert answers(Formula("9**9**9**9"), COLUMNS).tolist() == [math.inf] * 4
     text = "(" * (MAX_DEPTH - 1) + "b" + " > 0)" * (MAX_DEPTH - 1)
-    assert Formula(text)(COLUMNS).tolist() == [True, True, False, True]
+    assert answers(Formula(text), COLUMNS).tolist() == [True, True, False, True]
 
 
 def test_names_are_kept_as_they_are_written():
     formula = Formula("`T (°C)` + µ\n + `in` + min * pi + (k == '`T` # x')")
     assert formula.names == ("T (°C)", "µ", "in", "min", "k")
     columns = {name: np.ones(1) for name in formula.names} | {"k": np.array(["`T` # x"])}
-    assert formula(columns) == pytest.approx([4 + math.pi])
+    assert answers(formula, columns) == pytest.approx([4 + math.pi])
 
 
 @pytest.mark.parametrize(
@@ -130,7 +134,7 @@ def test_names_are_kept_as_they_are_written():
 def test_an_absent_input_is_unknown_but_an_undefined_number_fails(text, answer):
     columns = {"x": np.array([np.nan]), "k": np.array([None]), "one": np.ones(1)}
     formula = Formula(text)
-    assert formula(columns)[0] == (answer is True)
+    assert answers(formula, columns)[0] == (answer is True)
     assert (formula.violation(columns)[0] > 0) == (answer is False)
 
 

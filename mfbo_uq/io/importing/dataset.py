@@ -14,9 +14,8 @@ import pandas as pd
 from mfbo_uq.errors import InputError, RowError
 from mfbo_uq.io.tables.rows import column_named, looks_numeric, source_column, spreadsheet_error
 from mfbo_uq.io.tables.tiers import holds_results
-from mfbo_uq.study import cells
+from mfbo_uq.study import cells, fold
 from mfbo_uq.study.definition import RESERVED
-from mfbo_uq.study.specs import fold
 
 _POOL_FROM = 20  # Open rows. Fewer may well be runs that are under way.
 
@@ -98,9 +97,8 @@ class Dataset:
         found = set()
         for row, value in self.filled(column).items():
             try:
-                found |= (
-                    set() if skip_missing and cells.is_missing(value) else {cells.number(value)}
-                )
+                if not (skip_missing and cells.is_missing(value)):
+                    found.add(cells.number(value))
             except InputError as error:
                 self.refuse_errors(column)
                 problem = f"{error}. If the column holds categories, use --categorical"
@@ -126,9 +124,7 @@ def is_numeric(values: Iterable[Any]) -> bool:
 def with_zeros(frame: pd.DataFrame, ingredients: Iterable[str]) -> pd.DataFrame:
     """As a campaign will read it: in these groups of columns, a blank beside amounts is 0."""
     for text in ingredients:
-        names = columns_in(
-            [text], list(frame.columns), strict=False
-        )  # Only the pool may have them.
+        names = columns_in([text], list(frame.columns), strict=False)  # Only a pool may have them.
         blank = (group := frame[names].astype(object)).map(cells.is_blank)
         unused = blank.mul(~blank.all(axis=1), axis=0).astype(bool)
         frame = frame.assign(**{str(name): c for name, c in group.mask(unused, 0).items()})

@@ -11,8 +11,9 @@ from mfbo_uq.errors import InputError
 from mfbo_uq.io.importing.dataset import Dataset
 from mfbo_uq.io.importing.inference import Inferred
 from mfbo_uq.io.importing.labels import MOSTLY_BLANK, ROWS_TO_TELL, words
+from mfbo_uq.study import fold
 from mfbo_uq.study.cells import as_number, listing
-from mfbo_uq.study.specs import Categorical, fold
+from mfbo_uq.study.specs import Categorical
 
 _RESULT = re.compile(
     r"\b(purity|yield|conversion|selectivity|ee|measured|observed|result|response|score|accuracy)\b"

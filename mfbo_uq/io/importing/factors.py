@@ -13,9 +13,9 @@ from mfbo_uq.io.importing.dataset import Dataset, columns_in
 from mfbo_uq.io.importing.inference import Hints, Inferred, category, observed
 from mfbo_uq.io.sheets.expected import Expected
 from mfbo_uq.io.sheets.reading import FREE_TEXT, Dialect, read_table
-from mfbo_uq.io.tables.rows import column_named, looks_numeric
-from mfbo_uq.study import cells
-from mfbo_uq.study.specs import Categorical, fold
+from mfbo_uq.io.tables.rows import Record, column_named, looks_numeric, records
+from mfbo_uq.study import cells, fold
+from mfbo_uq.study.specs import Categorical
 
 Described = Mapping[str, pd.DataFrame | None]  # By category, a row of numbers for each level.
 _END = re.compile(r"(low|high)(er)?( (bound|limit|level))?|m(in|ax)(imum)?")
@@ -68,14 +68,8 @@ def _descriptors(name: str, file: Path, dialect: Dialect) -> pd.DataFrame:
         raise RowError(
             f"{file}: Row {row}", key, "it is blank or a repeat. Give each level one row"
         )
-
-    def number(row: Any, column: str) -> float:
-        try:
-            return cells.number(table.at[row, column])
-        except InputError as error:
-            raise RowError(f"{file}: Row {row}", column, str(error)) from None
-
-    numbers = [[number(row, column) for column in columns] for row in table.index]
+    rows = (Record(f"{file}: Row {n}", dict(row)) for n, row in zip(*records(table), strict=True))
+    numbers = [[row.read(column, cells.number) for column in columns] for row in rows]
     return pd.DataFrame(numbers, list(map(str, table[key])), columns)
 
 

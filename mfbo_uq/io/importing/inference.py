@@ -12,9 +12,9 @@ from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.io.importing.dataset import Dataset, Observed, columns_in, columns_meant, is_numeric
 from mfbo_uq.io.importing.labels import why_no_input
 from mfbo_uq.io.tables.rows import column_named
-from mfbo_uq.study import cells
+from mfbo_uq.study import cells, fold
 from mfbo_uq.study.definition import MAX_PARAMETERS, RESERVED
-from mfbo_uq.study.specs import Categorical, Descriptors, Parameter, fold
+from mfbo_uq.study.specs import Categorical, Descriptors, Parameter
 
 Holders = Sequence[tuple[Dataset, str]]  # The tables that have a column, and its header in each.
 _FAMILY = 32  # With an id, this many numeric columns describe a candidate.

@@ -11,8 +11,8 @@ from mfbo_uq.io.sheets.expected import Expected
 from mfbo_uq.io.sheets.grids import Grid, Row
 from mfbo_uq.io.sheets.numbers import Column, Quantity, attach_numbers, mark_bounds
 from mfbo_uq.io.sheets.units import settle_unit, unit_in
+from mfbo_uq.study import fold
 from mfbo_uq.study.cells import Cell
-from mfbo_uq.study.specs import fold
 
 WIDE = 100  # From this many columns on, those of plain numbers become arrays, for speed.
 _DIGITS = set("0123456789")

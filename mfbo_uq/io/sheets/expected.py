@@ -7,10 +7,9 @@ from typing import Literal
 
 import pandas as pd
 
+from mfbo_uq.study import Definition, Run, fold
 from mfbo_uq.study.cells import as_number
-from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Categorical, fold
+from mfbo_uq.study.specs import Categorical
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from mfbo_uq.errors import InputError
 from mfbo_uq.io.sheets.grids import Row
 from mfbo_uq.io.sheets.numbers import UNIT, reading
 from mfbo_uq.io.tables.rows import looks_numeric
+from mfbo_uq.study import fold
 from mfbo_uq.study.cells import is_blank, is_missing, is_rounding
-from mfbo_uq.study.specs import fold
 
 Statistic = Callable[[Any], Any]
 _TOTAL = re.compile(

@@ -14,16 +14,15 @@ import pandas as pd
 from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.io.sheets.columns import WIDE, as_frame
 from mfbo_uq.io.sheets.expected import Expected
-from mfbo_uq.io.sheets.grids import Grid, Row
-from mfbo_uq.io.sheets.header import find_header
+from mfbo_uq.io.sheets.grids import Grid, Row, find_header
 from mfbo_uq.io.sheets.non_data import COMMENT, UNITS, Body
 from mfbo_uq.io.sheets.numbers import reading
 from mfbo_uq.io.sheets.text import decode, text_grids
 from mfbo_uq.io.sheets.workbooks import is_workbook, workbook_grids
 from mfbo_uq.io.store.storage import read_bytes
 from mfbo_uq.io.tables.limits import MAX_RUNS, check_size, too_many_runs
-from mfbo_uq.study.cells import as_number, is_missing, listing, shown
-from mfbo_uq.study.specs import fold
+from mfbo_uq.study import fold
+from mfbo_uq.study.cells import about, as_number, is_missing, listing, shown
 
 MAX_BYTES = 500_000_000
 _MOST_NON_DATA = 200  # Rows of titles, units and totals that may come on top of the runs.
@@ -80,10 +79,8 @@ def read_tables(
 
 def read_sheet(path: Path, expected: Expected, dialect: Dialect | None = None) -> Sheet:
     content = read_bytes(path, MAX_BYTES)
-    try:
+    with about(path):
         return parse(content, expected, dialect or Dialect())
-    except InputError as error:
-        raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
 
 
 def parse(content: bytes, expected: Expected, dialect: Dialect) -> Sheet:

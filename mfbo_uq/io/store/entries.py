@@ -63,10 +63,6 @@ def build(given: Mapping[str, Any], what: str) -> Any:
     return kinds[kind](**values)
 
 
-def direction_entry(direction: str | specs.Match) -> Any:
-    return {"match": direction.value} if isinstance(direction, specs.Match) else direction
-
-
 def build_direction(given: Any) -> Any:
     if isinstance(given, list):
         return [build_direction(item) for item in given]

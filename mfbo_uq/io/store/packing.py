@@ -12,11 +12,8 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from mfbo_uq.errors import InputError
-from mfbo_uq.study import cells
-from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.pool import Candidate, Pool
-from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Descriptors, Design, Level, Numeric
+from mfbo_uq.study import Candidate, Definition, Design, Level, Pool, Run, cells
+from mfbo_uq.study.specs import Descriptors, Numeric
 
 _DTYPES = {"bits": "u1", "uint8": "u1", "float32": "<f4", "float64": "<f8"}
 _LEAST_PACKED = 100  # Fewer runs are worth a line each, which people can read.
@@ -85,14 +82,8 @@ class PackedPool(Strict):
             [read_value(p, value, matrices) for value in self.design[p.name]]
             for p in definition.parameters
         ]
-        labels = (
-            {
-                name: value
-                for name, column in self.labels.items()
-                if (value := column[i]) is not None
-            }
-            for i in range(count)
-        )
+        named = self.labels.items()
+        labels = ({k: v for k, c in named if (v := c[i]) is not None} for i in range(count))
         candidates = list(map(Candidate, sources, zip(*columns, strict=True), labels))
         check_blanks(definition, candidates)
         pool = Pool(definition, candidates, np.array(costs, dtype=float), matrices)
@@ -112,16 +103,12 @@ def check_blanks(definition: Definition, holders: Sequence[Run | Candidate]) -> 
             raise InputError(f"a design has no {definition.names[i]!r}, though that applies")
 
 
-def read_value(p: Any, value: Level | None, matrices: dict[str, np.ndarray]) -> Level | None:
+def read_value(p: Any, value: Any, matrices: dict[str, np.ndarray]) -> Level | None:
     if value is None:
         return None
     # A float may not hold a long whole number, and earlier releases took any range.
-    if (
-        isinstance(p, Numeric)
-        and not isinstance(value, str)
-        and abs(value) > 2**53
-        and p.holds(value)
-    ):
+    is_long = not isinstance(value, str) and abs(value) > 2**53
+    if is_long and isinstance(p, Numeric) and p.holds(value):
         return value
     if not isinstance(p, Descriptors):
         return cells.parameter_value(p, value)

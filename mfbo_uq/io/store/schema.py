@@ -7,13 +7,9 @@ from pydantic import BaseModel, Discriminator, Field, Tag, ValidationError
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.store import entries, packing
+from mfbo_uq.study import Candidate, Definition, Design, Level, Pool, Run, Study
 from mfbo_uq.study.chains import check_chains
-from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import read_objectives
-from mfbo_uq.study.pool import Candidate, Pool
-from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Design, Level
-from mfbo_uq.study.study import Study
 
 FORMAT = 4  # Each format only adds keys, so an older file opens with their defaults.
 _ONE, _MANY = "(one)", "(many)"  # The two forms that runs and candidates come in.
@@ -95,6 +91,13 @@ class Settings(_Strict):
         given = {name: getattr(self, name) for name in Settings.model_fields}
         return given | built | {"direction": entries.build_direction(self.direction)}
 
+    def definition(self, **history: Any) -> Definition:
+        given = self.arguments()
+        shared = ("parameters", "sources", "target_source", "constraints", "top", "id", "blocks")
+        goals = read_objectives(self.objective, given["direction"], self.thresholds)
+        same = {name: given[name] for name in shared}
+        return Definition(objectives=goals, declared=given["outcomes"], **same, **history)
+
 
 class Specification(Settings):
     """`candidates` and `data` name tables, relative to the specification."""
@@ -119,12 +122,7 @@ class Document(Settings):
     warm_starts: Memory = {}
 
     def study(self) -> Study:
-        given = self.arguments()
-        shared = ("parameters", "sources", "target_source", "constraints", "top", "id", "blocks")
-        definition = Definition(
-            **{name: given[name] for name in shared},
-            objectives=read_objectives(self.objective, given["direction"], self.thresholds),
-            declared=given["outcomes"],
+        definition = self.definition(
             retired={name: tuple(levels) for name, levels in self.retired.items()},
             priced_from=self.priced_from,
             inferred=self.inferred,
@@ -210,7 +208,7 @@ def document(study: Study, memory: Memory, **settings: Any) -> dict[str, Any]:
         values = {name: getattr(run, name) for name in Run.__dataclass_fields__}
         return _filled(values | {"design": dict(zip(definition.names, run.design, strict=True))})
 
-    directions = [entries.direction_entry(goal.direction) for goal in goals]
+    directions = [g.direction if g.match is None else {"match": g.match} for g in goals]
     optional = {
         "thresholds": {g.name: g.threshold for g in goals if g.threshold is not None},
         "outcomes": [entries.entry(outcome) for outcome in definition.declared],

@@ -7,21 +7,15 @@ from typing import Any
 
 from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.io.tables.limits import MAX_RUNS, room
-from mfbo_uq.study import cells
-from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.pool import Pool
-from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Categorical, Descriptors, Discrete, Level, Numeric, as_tuple, whole
-from mfbo_uq.study.study import Study
+from mfbo_uq.study import Definition, Level, Pool, Run, Study, cells
+from mfbo_uq.study.specs import Categorical, Discrete, Numeric, as_tuple, whole
 
 LONG_BATCH = 1000
 
 
 def read_source(name: Any, definition: Definition) -> str | None:
-    try:
+    with cells.about("The source argument"):
         return None if name is None else cells.choice(name, definition.source_names, "source")
-    except InputError as error:
-        raise InputError(f"The source argument: {error}.") from None
 
 
 def read_batch(
@@ -95,11 +89,9 @@ def read_fixed(fixed: Any, definition: Definition) -> dict[int, Level]:
         raise InputError(f"fixed must be a dict from parameter to value, not {fixed!r}.")
     held = {}
     for name, value in (fixed or {}).items():
-        try:
-            i = definition.names.index(cells.choice(name, definition.names, "parameter"))
-            held[i] = _allowed(definition, i, value)
-        except InputError as error:
-            raise InputError(f"Cannot fix {name!r}: {error}.") from None
+        with cells.about(f"Cannot fix {name!r}"):
+            i = _settable(name, definition)
+            held[i] = _allowed(definition, definition.parameters[i], value)
     return held
 
 
@@ -107,21 +99,22 @@ def read_shared(shared: Any, definition: Definition, held: Mapping[int, Level]) 
     """The places in a design of the parameters that a batch shares."""
     columns = []
     for name in [shared] if isinstance(shared, str) else as_tuple(shared or (), "shared"):
-        try:
-            i = definition.names.index(cells.choice(name, definition.names, "parameter"))
-        except InputError as error:
-            raise InputError(f"Cannot share {name!r}: {error}.") from None
-        if i in held or i in definition.descriptors:
-            cause = "it is fixed too" if i in held else "descriptors come with the candidate"
-            raise InputError(f"Cannot share {name!r}: {cause}.")
+        with cells.about(f"Cannot share {name!r}"):
+            i = _settable(name, definition)
+            if i in held:
+                raise InputError("it is fixed too")
         columns.append(i)
     return sorted(set(columns))
 
 
-def _allowed(definition: Definition, index: int, value: Any) -> Level:
-    p = definition.parameters[index]
-    if isinstance(p, Descriptors):
+def _settable(name: Any, definition: Definition) -> int:
+    i = definition.names.index(cells.choice(name, definition.names, "parameter"))
+    if i in definition.descriptors:
         raise InputError("descriptors come with the candidate")
+    return i
+
+
+def _allowed(definition: Definition, p: Any, value: Any) -> Level:
     if isinstance(p, Categorical):
         return cells.choice(value, definition.offered(p), "level")
     number = float(cells.parameter_value(p, value))

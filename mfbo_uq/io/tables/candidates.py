@@ -10,11 +10,9 @@ from mfbo_uq.errors import InputError
 from mfbo_uq.io.tables import parser, tiers
 from mfbo_uq.io.tables.headers import named_records
 from mfbo_uq.io.tables.rows import Record, Table, records
-from mfbo_uq.study import cells
-from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.pool import Candidate, Pool, id_text, row_key
-from mfbo_uq.study.rows import Row
-from mfbo_uq.study.specs import Descriptors, Design
+from mfbo_uq.study import Candidate, Definition, Design, Pool, Row, cells
+from mfbo_uq.study.pool import id_text, row_key
+from mfbo_uq.study.specs import Descriptors
 
 
 def as_frame(table: Table) -> pd.DataFrame:

@@ -8,9 +8,8 @@ from typing import Any
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.tables.limits import MAX_READINGS
 from mfbo_uq.io.tables.rows import Record
-from mfbo_uq.study import cells
-from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.specs import Fidelity, Outcome, fold
+from mfbo_uq.study import Definition, cells, fold
+from mfbo_uq.study.specs import Fidelity, Outcome
 
 EARLIER_ID = "earlier id"  # The label that keeps the run ids of a new campaign's data.
 _DIVERGED = ("nan", "inf", "infinity")

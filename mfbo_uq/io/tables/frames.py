@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mfbo_uq.study import Definition, Pool, Run
 from mfbo_uq.study.chains import readings
-from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.pool import Pool
-from mfbo_uq.study.runs import STATUSES, Run
+from mfbo_uq.study.runs import STATUSES
 from mfbo_uq.study.specs import Categorical, Parameter
 
 
@@ -96,9 +95,6 @@ def tally(definition: Definition, runs: Sequence[Run]) -> pd.DataFrame:
     for source in definition.sources:
         mine = [run for run in runs if run.source == source.name]
         counts = {status: sum(run.status == status for run in mine) for status in STATUSES}
-        rows[source.name] = {
-            "cost": source.cost,
-            **counts,
-            "spend": float(sum(run.cost for run in mine)),
-        }
+        spend = float(sum(run.cost for run in mine))
+        rows[source.name] = {"cost": source.cost, **counts, "spend": spend}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("source")

@@ -6,12 +6,7 @@ from itertools import chain
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.tables.rows import Record, Table, column_named, records
-from mfbo_uq.study import cells
-from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.pool import Pool
-from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import fold
-from mfbo_uq.study.study import Study
+from mfbo_uq.study import Definition, Pool, Run, Study, cells, fold
 
 # As in T (C), T [K], T/K, T in K, T °C or T_C.
 _UNIT = re.compile(

@@ -1,11 +1,7 @@
 """How large a table may be. Each limit is checked before the table is built."""
 
-from typing import TYPE_CHECKING
-
 from mfbo_uq.errors import InputError
-
-if TYPE_CHECKING:
-    from mfbo_uq.study.study import Study
+from mfbo_uq.study import Study
 
 MAX_RUNS = 20_000
 MAX_READINGS = 10_000  # Of one run.
@@ -20,7 +16,7 @@ def check_size(**counts: int) -> None:
             )
 
 
-def room(study: "Study") -> int:
+def room(study: Study) -> int:
     """How many more runs fit. Known cheap values of a pool's candidates take no room."""
     runs, pool, target = study.runs, study.pool, study.definition.target_source
     listed = zip(runs, pool.identities_of(runs).tolist(), strict=True) if pool else ()

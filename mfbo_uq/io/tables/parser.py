@@ -10,14 +10,10 @@ from pandas.api.types import is_list_like
 from mfbo_uq.errors import InputError, RowError
 from mfbo_uq.io.tables import curves, headers, tiers
 from mfbo_uq.io.tables.rows import Record, Table
-from mfbo_uq.study import cells
-from mfbo_uq.study.definition import Definition
+from mfbo_uq.study import Definition, Level, Pool, Row, Run, Study, cells, fold
 from mfbo_uq.study.locating import Location, locate
-from mfbo_uq.study.pool import Pool, id_text
-from mfbo_uq.study.rows import Row
-from mfbo_uq.study.runs import Run
-from mfbo_uq.study.specs import Categorical, Descriptors, Fidelity, Level, Parameter, fold
-from mfbo_uq.study.study import Study
+from mfbo_uq.study.pool import id_text
+from mfbo_uq.study.specs import Categorical, Descriptors, Fidelity, Parameter
 
 _MAY_BE_FAILURE = ("n/a", "#n/a", "n.a.", "n.d.", "-")
 

@@ -12,12 +12,10 @@ import pandas as pd
 from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.io.tables.candidates import read_candidates
 from mfbo_uq.io.tables.rows import Table, column_named
-from mfbo_uq.study import cells
+from mfbo_uq.study import Candidate, Definition, Level, Pool, Row, cells
 from mfbo_uq.study.carrying import input_kinds
-from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.pool import Candidate, Pool, id_text
-from mfbo_uq.study.rows import Row
-from mfbo_uq.study.specs import Categorical, Descriptors, Discrete, Integer, Level, Parameter, Real
+from mfbo_uq.study.pool import id_text
+from mfbo_uq.study.specs import Categorical, Descriptors, Discrete, Integer, Parameter, Real
 
 
 def read_pool(
@@ -94,14 +92,10 @@ def _same_candidates(
     described = []
     for i, p in enumerate(before.parameters):
         values: list[Any] = [c.design[i] for c in candidates]
-        if isinstance(p, Descriptors):
-            if p.name in new.names:
-                described.append(
-                    pd.DataFrame(
-                        old.descriptors[p.name][[v or 0 for v in values]], columns=list(p.columns)
-                    )
-                )
-        elif p.name in new.names or i not in before.knobs:
+        if isinstance(p, Descriptors) and p.name in new.names:
+            matrix = old.descriptors[p.name][[v or 0 for v in values]]
+            described.append(pd.DataFrame(matrix, columns=list(p.columns)))
+        elif p.name in new.names or i not in {*before.knobs, *before.descriptors}:
             columns[p.name] = values
     for name, value in fills.items():
         header = name if name in columns else cells.match(name, old.labels) or name

@@ -11,9 +11,9 @@ from pandas.api.types import is_list_like
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.tables.limits import MAX_RUNS, MAX_SIZE, check_size, too_many_runs
-from mfbo_uq.study import cells
+from mfbo_uq.study import cells, fold
 from mfbo_uq.study.rows import Line
-from mfbo_uq.study.specs import Curve, fold
+from mfbo_uq.study.specs import Curve
 
 Table = pd.DataFrame | pd.Series | Mapping[str, Any] | Iterable[Mapping[str, Any]]
 T = TypeVar("T")

@@ -6,9 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.io.tables.headers import columns_of, drop
 from mfbo_uq.io.tables.rows import Record, looks_numeric, source_column
-from mfbo_uq.study import cells
-from mfbo_uq.study.definition import Definition
-from mfbo_uq.study.study import Study
+from mfbo_uq.study import Definition, Study, cells
 
 Tiers = dict[str, dict[str, str]]  # By source and by what it holds, the column's header.
 
@@ -69,8 +67,8 @@ def one_result_each(rows: list[Record], study: Study) -> list[Record]:
     others = ["status", *definition.error_columns.values(), "cost"] if len(tiers) > 1 else []
     for name in [*own, *_filled(rows, others)]:
         raise InputError(
-            f"The table has a column for each source, such as {headers[0]!r}, so it is not clear "
-            f"whose {name!r} is. {_name_it(name, definition)}"
+            f"The table has a column for each source, such as {next(iter(headers))!r}, so it is "
+            f"not clear whose {name!r} is. {_name_it(name, definition)}"
         )
     results = list(_results(rows, tiers, definition))
     drop(rows, headers)
@@ -90,22 +88,20 @@ def _results(
                 yield i, Record(row.place, blanks | told, headers)
 
 
-def _headers(rows: Sequence[Record], definition: Definition) -> list[str]:
-    return [
-        name
+def _headers(rows: Sequence[Record], definition: Definition) -> dict[str, tuple[str, str]]:
+    """By header, the source of each column that has one, and what the column holds."""
+    return {
+        name: found
         for name in columns_of(rows)
         if name not in definition.known_columns
-        and source_column(name, definition.source_names, definition.reported)
+        and (found := source_column(name, definition.source_names, definition.reported))
         and (":" in name or holds_results([row.columns.get(name) for row in rows]))
-    ]
+    }
 
 
-def _tiers(headers: Sequence[str], definition: Definition) -> Tiers:
+def _tiers(headers: Mapping[str, tuple[str, str]], definition: Definition) -> Tiers:
     tiers: Tiers = {}
-    for header in headers:
-        found = source_column(header, definition.source_names, definition.reported)
-        assert found is not None
-        source, name = found
+    for header, (source, name) in headers.items():
         if not name and len(definition.sought) > 1:
             raise InputError(
                 f"The column {header!r} could hold any of {cells.listing(definition.sought)}. "

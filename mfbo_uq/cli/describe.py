@@ -1,4 +1,4 @@
-"""`edit`."""
+"""`init` and `edit`, which describe a campaign."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from mfbo_uq.cli import options
-from mfbo_uq.cli.exchange import read_for, remember_units
 from mfbo_uq.cli.flags import Flags, shared
 from mfbo_uq.cli.options import many, say
 from mfbo_uq.errors import InputError, RowError
@@ -14,7 +13,42 @@ from mfbo_uq.progress import progress
 
 if TYPE_CHECKING:
     from mfbo_uq.io.sheets.reading import Dialect
-    from mfbo_uq.study.definition import Definition
+
+
+@click.command()
+@options.campaign
+@click.option("--data", type=options.FILE, help="Results so far: inputs, source and outcomes.")
+@many("--inputs COLUMNS", "The columns that you set, as in a,b or a:e. Any other is a label.")
+@click.option("--factors", type=options.FILE, help="A column for each input, listing its values.")
+@click.option("--spec", type=options.FILE, help="A TOML file with all that Campaign takes.")
+@many("--categorical COLUMN", "Numbers or names that are categories, as spelt.")
+@many("--ignore COLUMN", "A column that is not an input. It is kept as a label.")
+@click.option("--no-sum", is_flag=True, help="Do not keep a sum that the data happen to keep.")
+@options.method
+@click.option("--seed", type=click.IntRange(min=0), help="Makes the suggestions repeatable.")
+@click.option("--overwrite", is_flag=True, help="Replace the campaign file if it exists.")
+@shared
+def init(path: Path, dialect: "Dialect", flags: Flags) -> None:
+    """Start a campaign file, from results, factors, flags alone or a specification.
+
+    \b
+    mfbo-uq init c.json --data results.csv --objective energy=min \\
+        --source HF=15 --source LF=5 --target HF
+    mfbo-uq init c.json --factors factors.xlsx --objective yield=max
+    mfbo-uq init c.json --range T=40:120 --levels base=KOH,TEA --objective yield=max
+    mfbo-uq init c.json --spec spec.toml
+
+    Where a flag takes a COLUMN or an INPUT, 'x*' and FIRST:LAST stand for several. With no
+    --source there is one, lab, at a cost of 1.
+    """
+    from mfbo_uq.cli.starting import new_campaign
+
+    overwrite = flags.pop("overwrite", False)
+    with progress("Reading"):
+        campaign = new_campaign(path, flags, dialect)
+        campaign.save(path, overwrite=overwrite)
+    runs = f"{len(campaign._study.runs)} runs, which cost {campaign.spent:g}"
+    say(f"Created {path} with {runs}. Next: mfbo-uq ask {path}")
 
 
 def _level_flag(name: str, help: str) -> Any:
@@ -33,7 +67,7 @@ def _level_flag(name: str, help: str) -> Any:
 
 @click.command()
 @options.campaign
-@many("--fill INPUT=VALUE", "A new input's value in the runs so far.", str, is_text=True)
+@many("--fill INPUT=VALUE", "A new input's value in the runs so far.", str)
 @_level_flag("--add-level", "One more level to offer.")
 @_level_flag("--retire-level", "A level to suggest no more.")
 @many("--reopen SOURCE", "A retired source that can be run again.")
@@ -52,6 +86,8 @@ def edit(path: Path, dialect: "Dialect", flags: Flags) -> None:
     setting back, as in --step T=none or --budget none.
     """
     from mfbo_uq.campaign import Campaign
+    from mfbo_uq.cli.draft import revision
+    from mfbo_uq.cli.files import read_for, remember_units
     from mfbo_uq.io.importing.factors import read_level_descriptors
 
     if not flags:
@@ -64,35 +100,10 @@ def edit(path: Path, dialect: "Dialect", flags: Flags) -> None:
         tables: dict[str, Any] = {n: read_for(campaign, f, dialect) for n, f in files.items() if f}
         columns = list(tables.get("candidates", ()))
         try:
-            said = campaign.revise(
-                **_revision(campaign._study.definition, flags, columns), **tables
-            )
+            said = campaign.revise(**revision(campaign._study.definition, flags, columns), **tables)
         except InputError as error:
             named = " or ".join(str(file) for file in files.values() if file)
             where = f"{named}: " if isinstance(error, RowError) else ""
             raise InputError(f"{where}{error} Nothing was changed.") from None
         remember_units(campaign, *tables.values())
     say("\n".join(said) or "Nothing changed: the campaign was like that already.")
-
-
-def _revision(old: "Definition", flags: Flags, pool_columns: list[str]) -> dict[str, Any]:
-    """The arguments of `Campaign.revise`, but for its tables."""
-    from mfbo_uq.cli.draft import Draft
-    from mfbo_uq.cli.inputs import known
-    from mfbo_uq.io.importing.inference import stated_descriptors
-    from mfbo_uq.study.cells import match
-
-    everything = [*old.names, *old.source_names, *old.objective_names]
-    retire = [known(name, everything, "input, source or objective") for name in flags["retire"]]
-    draft = Draft.of(old)
-    draft.edit_results(flags)
-    draft.edit_inputs(flags, stated_descriptors(flags["descriptors"], pool_columns))
-    revision = draft.arguments() | {n: flags[n] for n in ("id", "budget", "top") if n in flags}
-    # What no flag touched must not be given again: that would offer its retired levels.
-    for kind in ("parameters", "sources"):
-        untouched = set(map(id, getattr(old, kind)))
-        revision[kind] = [item for item in revision[kind] if id(item) not in untouched]
-    return revision | {
-        "fill": {match(n, list(draft.parameters)) or n: v for n, v in flags["fill"].items()},
-        "retire": [name for name in retire if name not in old.objective_names],
-    }
