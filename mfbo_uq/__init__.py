@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mfbo_uq.optim.batches import optimize_over_sources
     from mfbo_uq.planning.method import Method
     from mfbo_uq.runners.loop import optimize
+    from mfbo_uq.runners.tuner import OptunaTuner
     from mfbo_uq.study.specs import (
         CardinalityConstraint,
         Categorical,
@@ -57,6 +58,7 @@ __all__ = [
     "Match",
     "Method",
     "MultiSourceGP",
+    "OptunaTuner",
     "Outcome",
     "OutcomeConstraint",
     "Real",
@@ -80,6 +82,7 @@ _HOMES = {
     "optim.batches": "optimize_over_sources",
     "campaign": "Campaign",
     "runners.loop": "optimize",
+    "runners.tuner": "OptunaTuner",
     "planning.method": "Method",
     "study.specs": "CardinalityConstraint Categorical Descriptors Discrete Fidelity "
     "InputConstraint Integer LinearConstraint Match Outcome OutcomeConstraint Real Source",
