@@ -43,6 +43,7 @@ class Play:
         self.rules = []  # Each takes a run, without its blank inputs.
         self.pool_columns = None  # By name, a function of the candidate's number.
         self.old_results, self.asking, self.holds, self.slack = [], {}, [], 0
+        self.is_noisy = self.repeats = False  # The first lets a search repeat the target's runs.
         for name in "abc":
             self.add(m.Real(name, 0, 1), [0, 0.25, 0.5, 0.75])
         self.first_batch = None
@@ -73,6 +74,7 @@ class Play:
         error = sum(0.2 * (1 - run.get(name, top) / top) for name, top in self.knobs.items())
         others = sum(math.sin(len(str(run.get(name)))) for name in list(self.values)[3:])
         y = 2 - (run["a"] - 0.4) ** 2 + 0.5 * run.get("b", 0.3) - error + 0.02 * others
+        y += 0.05 * math.sin(sum(map(ord, str(run.get("plate", "")))))
         return y + 0.3 * (run["source"] != "lab") * run["c"] + self.rng.gauss(0, 0.01)
 
     def pool(self):
@@ -105,7 +107,11 @@ class Play:
         return [d | {"source": name} for name in self.old_results for d in designs[:6]]
 
     def results(self, runs):
-        return [run | {name: read(run) for name, read in self.readings.items()} for run in runs]
+        told = [run | {name: read(run) for name, read in self.readings.items()} for run in runs]
+        for run in told:  # A fresh run along a resumable knob reports its first reading too.
+            if run.get("sweeps", 1) > 1 and "continues" not in run and isinstance(run["y"], float):
+                run["y"] = {1: run["y"] - 0.1, run["sweeps"]: run["y"]}
+        return told
 
 
 def records(table):
@@ -165,6 +171,27 @@ def knob_of_one_source(play):
     owner = play.rng.choice(["lab", "sim"])
     play.add(m.Fidelity("mesh", 0.1, 1, target=1, sources=[owner]), 1)
     play.rules.append(lambda run: ("mesh" in run) == (run["source"] == owner))
+
+
+@feature("paper")
+def resumable(play):
+    play.add(m.Fidelity("sweeps", 1, 9, target=9, integer=True, log=True, resumable=True), 9)
+
+
+@feature("paper")
+def blocks(play):
+    play.options["blocks"] = ["plate"]
+    play.rules.append(lambda run: "plate" in run)
+
+
+@feature()
+def repeats(play):
+    play.is_noisy = play.repeats = True
+
+
+@feature("paper")
+def scatter(play):
+    play.add(m.Real("gap", 1, 2, scatter=0.05), [1, 1.5, 2])
 
 
 @feature()
@@ -227,6 +254,7 @@ def not_queryable(play):
 @feature()
 def known_noise(play):
     play.sources["lab"]["noise"] = 0.01
+    play.is_noisy = True
 
 
 @feature()
@@ -299,6 +327,7 @@ def outcome_range(play):
 @feature("paper")
 def standard_errors(play):
     describe_y(play, error="y_sem")
+    play.is_noisy = True
     play.readings["y_sem"] = lambda run: play.rng.uniform(0.005, 0.03)
 
 
@@ -399,7 +428,7 @@ def test_every_pair_that_can_be_combined_is_played():
     assert set().union(*map(pairs, PLAYS)) == pairs(FEATURES) - CLASHES
 
 
-def check(play, campaign, asked, fixed=None, shared=(), **_):
+def check(play, campaign, asked, fixed=None, shared=(), repeat=None, **_):
     runs = records(asked)
     for run, rule in itertools.product(runs, play.rules):
         assert rule(run), run
@@ -412,8 +441,16 @@ def check(play, campaign, asked, fixed=None, shared=(), **_):
         assert any(all(row.get(name, run[name]) == run[name] for name in named) for row in rows)
     columns = {"source", "name", *play.values, *play.knobs, *(play.pool_columns or ())} - {"cost"}
     every = campaign.runs
-    is_repeat = every.duplicated([name for name in every if name in columns])
-    assert not is_repeat[every.run_id.isin(asked.run_id)].any()
+    # A control repeats a run of another block.
+    is_repeat = every.duplicated([name for name in every if name in columns | {"plate"}])
+    is_repeat &= (every.source != "lab") | (not play.is_noisy)
+    assert repeat or not is_repeat[every.run_id.isin(asked.run_id)].any()
+    if "continues" in every:
+        later = every.dropna(subset="continues")
+        before = every.set_index("run_id").loc[later.continues]
+        assert later.continues.is_unique
+        assert (before.status == "completed").all()
+        assert before.a.tolist() == later.a.tolist()
     assert campaign.spent <= (campaign.budget or math.inf) + play.slack
 
 
@@ -442,6 +479,10 @@ def live(names, seed, path):
 
     start = ask(n=play.first_batch or {name: 5 for name in ("sim", "lab") if name in play.sources})
     campaign.tell(play.results(records(start)))
+    if play.repeats:
+        again = ask(n=2, repeat=int(start.run_id.iloc[-1]))
+        assert again.a.tolist() == [start.a.iloc[-1]] * 2
+        campaign.tell(play.results(records(again)))
     if campaign.budget:
         campaign.budget = campaign.spent + 45
     asked = ask()

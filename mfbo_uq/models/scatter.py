@@ -15,6 +15,9 @@ from mfbo_uq.models.warps import Warp
 def offsets(scatter: Mapping[int, float], pairs: int, like: Tensor) -> Tensor:
     """`2 pairs x width` errors of manufacture, with exactly the stated means and covariance."""
     z = draw_sobol_normal_samples(len(scatter), max(pairs, 2 * len(scatter) - 1), seed=0).to(like)
+    # A few draws may crowd at the centre, so each input's sizes become evenly spaced quantiles.
+    ranks = z.abs().argsort(dim=0).argsort(dim=0).to(z)
+    z = z.sign() * torch.special.ndtri(0.5 + (ranks + 0.5) / (2 * len(z)))
     z = torch.cat([z, -z])
     z = torch.linalg.solve_triangular(torch.linalg.cholesky(z.T @ z / len(z)), z.T, upper=False).T
     found = like.new_zeros(len(z), like.shape[-1])

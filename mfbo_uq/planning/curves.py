@@ -48,7 +48,7 @@ def thinned(
     assert column is not None
     steps, extra = np.log(rungs(encoder.definition.knobs[column])), []
     settings, starts = records.X[:, column].cpu().numpy(), records.start
-    for i in np.flatnonzero(which):
+    for i in np.flatnonzero(which).tolist():
         if curve := records.runs[i].curve.get(outcome):
             passed = steps[
                 (steps > math.log(starts[i] or 1e-300)) & (steps < math.log(settings[i]))

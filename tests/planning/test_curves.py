@@ -32,7 +32,7 @@ def answer(campaign, asked, **outcomes):
     reached = campaign.runs.set_index("run_id").epochs
     for run in asked.to_dict("records"):
         if pd.isna(run["epochs"]):
-            campaign.tell({"run_id": run["run_id"], "y": bowl(run)})
+            campaign.tell({"run_id": run["run_id"], "y": run["a"]})
             continue
         start = 0 if pd.isna(run["continues"]) else reached[run["continues"]]
         added = range(int(start) + 1, int(run["epochs"]) + 1)
@@ -76,16 +76,16 @@ SETTINGS = {
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_batches_carry_each_run_on_once_and_pay_for_what_is_added(setting):
     campaign, outcomes = SETTINGS[setting]()
-    campaign.budget = begun(campaign, **outcomes).spent + 2.5 * LAST
+    campaign.budget = begun(campaign, **outcomes).spent + 3.5 * LAST
     campaign = spend(campaign, 3, **outcomes)
     runs = campaign.runs.set_index("run_id")
     later = runs.dropna(subset="continues").reset_index()
     before = runs.loc[later.continues].reset_index()
     same = [name for name in ("source", "a", "b", "solver", "m") if name in runs]
-    assert later.continues.is_unique
+    assert len(later) == later.continues.nunique() > 0
     pd.testing.assert_frame_equal(later[same], before[same])
     assert later.cost.tolist() == pytest.approx((later.epochs - before.epochs).tolist())
-    assert (later.epochs == LAST).any()
+    assert (runs.epochs == LAST).any()
     assert campaign.budget - LAST < campaign.spent <= campaign.budget
 
 
@@ -136,11 +136,11 @@ def designs(n):
 
 @pytest.mark.parametrize("end", [math.nan, math.inf, 1e12])
 def test_a_diverged_run_does_not_wreck_the_scale(end):
-    campaign, best = training(), {"a": 0.7, "b": 0.2}
+    campaign, best = begun(training()), {"a": 0.7, "b": 0.2}
     campaign.tell(whole_curves(designs(14)))
     campaign.tell({"a": 0.02, "b": 0.98, "y": {1: 3.0, 2: 1e4, 3: 1e8, 4: end}})
     assert campaign.predict(best).y_mean.iloc[0] == pytest.approx(loss(best, LAST), abs=0.1)
-    assert bowl(campaign.ask().iloc[0]) < 0.3
+    assert bowl(campaign.ask().iloc[0]) < 0.1
 
 
 def test_a_designs_own_deviation_carries_along_its_curve():

@@ -84,11 +84,11 @@ def test_with_stated_noise_the_leaders_of_a_used_grid_are_repeated(pool):
 
 @pytest.mark.parametrize("pool", [False, True])
 def test_nothing_is_repeated_until_replicates_have_differed(pool):
-    campaign, again = whole_grid(pool), {"salt": "K", "acid": "strong"}
+    campaign = whole_grid(pool)
     assert campaign.ask().empty
-    campaign.tell(again | {"y": 5}, replicates=True)
+    campaign.tell(campaign.ask(repeat=1).assign(y=11))
     assert campaign.ask().empty
-    campaign.tell(again | {"y": 5.8}, replicates=True)
+    campaign.tell(campaign.ask(repeat=1).assign(y=11.8))
     assert len(campaign.ask()) == 1
 
 
