@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mfbo_uq import constants
 from mfbo_uq.acquisition.base import Costs, source_prices
-from mfbo_uq.acquisition.outcomes import Limit, Goal
+from mfbo_uq.acquisition.outcomes import Goal, Limit
 from mfbo_uq.acquisition.utility import MAX_OBJECTIVES
 from mfbo_uq.acquisition.value import RunValue, Task
 from mfbo_uq.errors import InputError

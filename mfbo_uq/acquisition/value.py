@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfbo_uq import constants
 from mfbo_uq.acquisition.hits import Hits
-from mfbo_uq.acquisition.outcomes import Limit, Goal
+from mfbo_uq.acquisition.outcomes import Goal, Limit
 from mfbo_uq.acquisition.utility import Utility, reference_point
 from mfbo_uq.models.conditional import Points
 from mfbo_uq.models.predictive import MIN_VARIANCE, Marginals, Predictive

@@ -52,7 +52,6 @@ class Search:
         guide: The target's values, which show where to look on every tier. Only the tier that is
             ahead is then refined. Without them, every tier is searched in full.
         steps: Of each climb.
-        shortlist: How many of a list's designs are scored again for the target.
     """
 
     score: Score
@@ -62,7 +61,6 @@ class Search:
     guide: Scored | None = None
     restarts: int = 0
     steps: int = 18
-    shortlist: int = _SHORTLIST
 
     def survey(self, target: Tier, anchors: Tensor | None, size: int = _SPREAD) -> Scored:
         """The target's values across the candidates, and near the `anchors`."""
@@ -134,15 +132,15 @@ class Search:
         candidates, guide = self.candidates, self.guide
         assert candidates.listed is not None
         places = candidates.left(tier, taken).nonzero()[:, 0]
-        size = self.shortlist if tier.is_target else _SHORTLIST
-        if guide is not None and len(places) > size:
+        if guide is not None and len(places) > _SHORTLIST:
             if self.allowed is not None and not tier.knobs:
                 places = places[self.allowed(candidates.runs(guide.X[places], tier), tier)]
             places = places[guide.values[places].argsort(descending=True, stable=True)]
-        if guide is not None and len(places) > size:
+        if guide is not None and len(places) > _SHORTLIST:
             # Sure leaders need no cheap run, so half of those scored lie further down.
-            ranks = np.unique(np.geomspace(size // 2 + 1, len(places), size // 2).astype(int) - 1)
-            places = torch.cat([places[: size // 2], places[ranks]])
+            half = _SHORTLIST // 2
+            ranks = np.unique(np.geomspace(half + 1, len(places), half).astype(int) - 1)
+            places = torch.cat([places[:half], places[ranks]])
         return places.repeat(_KNOB_SETTINGS if tier.knobs else 1)
 
     def _refined(self, found: dict[Tier, Scored], taken: Tensor) -> dict[Tier, Scored]:

@@ -23,7 +23,6 @@ from mfbo_uq.planning.task import build_task
 
 Allowed = Callable[[Tensor, Tier], Tensor] | None
 _NEAR_LEADERS = 32
-_BATCH_SHORTLIST = 2000  # Pending runs spoil the first ranking, so a batch looks further down it.
 _CLIMB_INPUTS, _CLIMB_STEPS = 12, 8  # With this many numbers, random rounds alone fall short.
 
 
@@ -125,8 +124,6 @@ class GainChooser(Chooser):
         usable = allowed if self.surrogates.definition.top is None else is_useful
         effort = self._restarts, _CLIMB_STEPS
         search = Search(self._score, self.candidates, rng, usable, self._guide, *effort)
-        if records.has("pending").any() and self.surrogates.definition.top is None:
-            search.shortlist = _BATCH_SHORTLIST
         return search.maximize(tiers, taken) if tiers else []
 
     def next_stage(

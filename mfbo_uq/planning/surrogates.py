@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfbo_uq import constants
-from mfbo_uq.acquisition.outcomes import Limit, Goal
+from mfbo_uq.acquisition.outcomes import Goal, Limit
 from mfbo_uq.io.store.schema import Memory
 from mfbo_uq.models.lmgp.fit import fit_lmgp
 from mfbo_uq.models.lmgp.model import LMGP

@@ -19,7 +19,8 @@ kinds = pytest.mark.parametrize("kind", cokriging.KINDS)
 def drawn(kind, count, spread=1.0):
     """Members from the prior, and their covariance between runs."""
     space = cokriging.space(kind)
-    hyperprior, prior = Hyperprior(space), SourcePrior(space)
+    rows = space.rows(torch.tensor(cokriging.runs(kind, [0] * 6)))
+    hyperprior, prior = Hyperprior(space, rows), SourcePrior(space)
     theta = spread * np.random.default_rng(0).standard_normal((count, len(hyperprior.means)))
     members = Members(hyperprior(torch.tensor(theta)), None)
 
@@ -55,7 +56,8 @@ def test_whatever_the_hyperparameters_a_draw_varies_by_about_one_over_the_space(
 
 
 def test_the_priors_are_the_constants():
-    hyperprior = Hyperprior(cokriging.space("screen"))
+    space = cokriging.space("screen")
+    hyperprior = Hyperprior(space, space.rows(torch.tensor(cokriging.runs("screen", [0]))))
     centre, above = (hyperprior(torch.full_like(hyperprior.means, z)[None]) for z in (0, 1))
     priors = {"candidate": constants.SCREENED}
     for name in ("main_effects", "knob_bias", "knob_power", "discrepancy", "unexplained", "noise"):

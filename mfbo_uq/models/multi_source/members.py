@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfbo_uq import constants as c
 from mfbo_uq.constants import LogNormal
-from mfbo_uq.kernels.space import Space
+from mfbo_uq.kernels.space import Rows, Space
 
 _UNIT = LogNormal(1.0, 1.0)
 _NO_WEIGHT = 1e-30  # Of an input that a source lacks.
@@ -63,16 +63,24 @@ class Members(NamedTuple):
 
 
 class Hyperprior:
-    """Independent log-normal priors, as a map from standard normal numbers θ."""
+    """Independent log-normal priors, as a map from standard normal numbers θ.
 
-    def __init__(self, space: Space, lacks: Collection[int] = ()) -> None:
+    Args:
+        rows: The source's own. Until one is at the knobs' targets, nothing can show fading.
+        lacks: The columns that it has no weight on.
+    """
+
+    def __init__(self, space: Space, rows: Rows, lacks: Collection[int] = ()) -> None:
         weights = [
             LogNormal(_NO_WEIGHT, 0.0) if each.column in lacks else prior
             for each, prior in zip(space.inputs, space.weight_priors(), strict=True)
         ]
         candidate = c.SCREENED if space.roles.is_screen else c.CANDIDATE
         kernel = [c.MAIN_EFFECTS, candidate]
-        knobs = [c.KNOB_BIAS] * 2 + [c.KNOB_DISTANCE] * 2 + [c.KNOB_POWER, _UNIT, c.NOISE]
+        is_turned = rows.knobs.any(dim=1)
+        self.fades = bool(is_turned.any() and not is_turned.all())
+        fading = LogNormal(1.0, float(self.fades))
+        knobs = [c.KNOB_BIAS] * 2 + [c.KNOB_DISTANCE] * 2 + [c.KNOB_POWER, fading, c.NOISE]
         others = [c.DISCREPANCY, c.UNEXPLAINED, c.CURVATURE, c.INFLATION, c.NOISE, _UNIT]
         others += [c.BLOCK] * len(space.roles.blocks)
         medians, self.sds = space.bounds.new_tensor([*weights, *kernel, *knobs, *others]).T

@@ -71,7 +71,7 @@ class Mode:
         inputs, hyperprior = self.prior.space.inputs, self.hyperprior
         starts = self.theta.new_zeros(2, len(self.theta))
         starts[1, hyperprior.index("noise")] = _NOISY_START
-        if self.results.rows.knobs.any():  # A low setting may tell nothing of the target.
+        if hyperprior.fades:  # A low setting may tell nothing of the target.
             starts = torch.cat([starts, torch.zeros_like(starts[:1])])
             starts[-1, [hyperprior.index("knob_bias"), hyperprior.index("knob_fading")]] = 1.4
         if not (described := [i for i, each in enumerate(inputs) if each.is_descriptor]):

@@ -45,9 +45,15 @@ class MemberPrior:
     """
 
     def __init__(
-        self, space: Space, mode: Mode | None, cheap: Sequence[Mode], beliefs: Beliefs, axes: Tensor
+        self,
+        space: Space,
+        hyperprior: Hyperprior,
+        mode: Mode | None,
+        cheap: Sequence[Mode],
+        beliefs: Beliefs,
+        axes: Tensor,
     ) -> None:
-        self.space, self.beliefs, self._hyperprior = space, beliefs, Hyperprior(space)
+        self.space, self.beliefs, self._hyperprior = space, beliefs, hyperprior
         like, self._sources = self._hyperprior.means, len(beliefs.sign)
         kernel = len(space.inputs) + OF_KERNEL
         # The descriptors of one table move together, as a walk could not sort out so many.
@@ -75,7 +81,7 @@ class MemberPrior:
         for i, fit in enumerate(cheap, start=1):
             self._centres[i, :kernel] = fit.theta[:kernel]
         if mode is not None:
-            own = kernel + OF_KNOBS
+            own = kernel + OF_KNOBS * hyperprior.fades
             self._centres[-1, :own] = mode.theta[:own]
             self._spreads[-1, :own] = (1 + len(mode.results.y) / (space.dimension + 3)) ** -0.5
 

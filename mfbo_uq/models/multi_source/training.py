@@ -23,7 +23,6 @@ from mfbo_uq.models.multi_source.source import FittedSource, SourceFitter, State
 _ENTRIES = 100_000  # Of all the particles' covariance matrices together.
 _BETTER_KNOWN = 1.5  # A parent has at least this many times as many results.
 _CHEAP_ROWS_A_MOVE = 5
-PARENTS = False
 
 
 @dataclass(frozen=True)
@@ -105,8 +104,9 @@ class Training:
         extent, tails = torch.stack(tuple(x.aminmax(dim=0))), own and own.mode.prior.tails
         self.prior = SourcePrior(self.space, parents, extent, tails, _blocks(self.results))
         modes = [self.fitted[s].mode for s in self.sources if s in self.fitted]
+        hyperprior = Hyperprior(self.space, self.results.rows)
         self.member_prior = MemberPrior(
-            self.space, own and own.mode, modes, self._beliefs(), self._axes()
+            self.space, hyperprior, own and own.mode, modes, self._beliefs(), self._axes()
         )
         self.likelihood = own and Likelihood(self.prior, self.results, bend=self.knowledge.robust)
         self.particles = self._sample(seed, last)
@@ -122,12 +122,15 @@ class Training:
         return set(self.knowledge.ignored.get(source, ()))
 
     def _parent(self, source: int) -> int | None:
-        """The next better-known cheap source that has no input which this one lacks."""
+        """The next better-known cheap source that has no input which this one lacks.
+
+        In a box, a source with results of its own has no parent: that did not improve predictions.
+        """
         options = [
             other
             for other in self.fitted
             if other != self.target
-            and (PARENTS or self.space.is_pool or not self._count(source))
+            and (self.space.is_pool or not self._count(source))
             and self._count(other) >= _BETTER_KNOWN * self._count(source)
             and self._lacks(other) >= self._lacks(source)
         ]
@@ -155,7 +158,7 @@ class Training:
         parents = [] if parent is None else [self.cheap[parent]]
         return SourceFitter(
             SourcePrior(self.space, parents, blocks=_blocks(results)),
-            Hyperprior(self.space, self._lacks(source)),
+            Hyperprior(self.space, results.rows, self._lacks(source)),
             results,
             self.space.bounds.new_tensor([rising * same, rising * (1 - same), 1 - rising]),
             knowledge.robust,
