@@ -1,10 +1,12 @@
 """Every use of a private name of BoTorch or GPyTorch. Check this file when either is upgraded."""
 
 import copy
+import sys
 from collections.abc import Callable
 from typing import Any, Self
 
 import torch
+from botorch.acquisition import knowledge_gradient, max_value_entropy_search
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.outcome import OutcomeTransform
@@ -20,6 +22,7 @@ from mfbo_uq.errors import InputError
 from mfbo_uq.models.ax import AxModel
 
 DefaultType = _DefaultType
+_NEED_GAUSSIAN = knowledge_gradient.__name__, max_value_entropy_search.__name__
 
 
 class LogValued:
@@ -107,11 +110,35 @@ class _MembersNoise(RowNoise):
         )
 
 
-class RawInputEnsemble(RawInputModel, GP):
+def _check_caller() -> None:
+    """Refuse the acquisitions that would mishandle an ensemble, and never ask if it is one.
+
+    The knowledge gradient averages over the members twice, and entropy search takes them for
+    fantasies. They ask nothing that other acquisitions do not, so they are known by their module.
+    """
+    if sys._getframe(2).f_globals.get("__name__") in _NEED_GAUSSIAN:
+        raise InputError(
+            "The knowledge gradient and entropy search need one Gaussian process, and a "
+            "MultiSourceGP is an ensemble. Give them model.gaussian() as the model."
+        )
+
+
+class RawInputEnsemble(RawInputModel, GP, FantasizeMixin):
     """One whose posteriors have a dimension of members, and that has a `fit` of its own."""
 
     _is_ensemble = True
     _supports_cache_root = False  # That shortcut of noisy EI takes the posterior for a Gaussian.
+
+    @property
+    def num_outputs(self) -> int:
+        _check_caller()
+        return 1
+
+    def fantasize(self, *arguments: Any, **options: Any) -> Self:
+        """A copy whose members are conditioned on draws of their own."""
+        _check_caller()
+        twin: Self = super().fantasize(*arguments, **options)
+        return twin
 
     @property
     def likelihood(self) -> RowNoise:

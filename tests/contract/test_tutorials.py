@@ -7,6 +7,7 @@ import pytest
 import torch
 from botorch.acquisition import (
     FixedFeatureAcquisitionFunction,
+    IdentityMCObjective,
     InverseCostWeightedUtility,
     PosteriorMean,
     qKnowledgeGradient,
@@ -81,8 +82,9 @@ def unwarped():
 def test_the_knowledge_gradient_with_a_cost_model(model):
     mean = FixedFeatureAcquisitionFunction(PosteriorMean(model), 3, [2], [TARGET])
     _, best = optimize_acqf(mean, BOUNDS[:, :2], q=1, **SEARCH)
+    view = model.gaussian()
     build = partial(
-        qMultiFidelityKnowledgeGradient, model, 4, sampler(4), current_value=best, project=project
+        qMultiFidelityKnowledgeGradient, view, 4, sampler(4), current_value=best, project=project
     )
     acquisition, X = build(cost_aware_utility=COST), points(3, 5)
     assert_batch_equals_loop(acquisition, X)
@@ -101,7 +103,10 @@ def test_the_knowledge_gradient_with_a_cost_model(model):
     "kind", [qMultiFidelityMaxValueEntropy, qMultiFidelityLowerBoundMaxValueEntropy]
 )
 def test_entropy_search_over_the_sources(model, kind):
-    acquisition = kind(model, DESIGNS, cost_aware_utility=COST, project=project, **FEW)
+    build = partial(kind, candidate_set=DESIGNS, cost_aware_utility=COST, project=project, **FEW)
+    with pytest.raises(InputError, match=r"model.gaussian\(\)"):
+        build(model)
+    acquisition = build(model.gaussian())
     assert_batch_equals_loop(acquisition, points(3, 1))
     found, values = optimize_over_sources(acquisition, BOUNDS, q=2, candidates=points(30), seed=0)
     assert_valid_candidates(found, q=2)
@@ -119,7 +124,16 @@ def test_entropy_search_over_the_sources(model, kind):
 )
 def test_their_single_fidelity_forms(model, kind, pending):
     rows = 3 if kind.func is qKnowledgeGradient else 1
-    assert_batch_equals_loop(kind(model, X_pending=pending), project(points(3, rows)))
+    assert_batch_equals_loop(kind(model.gaussian(), X_pending=pending), project(points(3, rows)))
+    with pytest.raises(InputError, match=r"model.gaussian\(\)"):
+        kind(model, X_pending=pending)
+
+
+@pytest.mark.parametrize("kind", [qKnowledgeGradient, qMultiFidelityKnowledgeGradient])
+def test_the_knowledge_gradient_of_an_objective_refuses_the_ensemble_too(model, kind):
+    acquisition = kind(model, num_fantasies=2, objective=IdentityMCObjective())
+    with pytest.raises(InputError, match=r"model.gaussian\(\)"):
+        acquisition(project(points(3, 3)))
 
 
 def test_thompson_sampling(model):

@@ -4,8 +4,6 @@ import copy
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Self
 
 import torch
-from botorch.acquisition import qKnowledgeGradient
-from botorch.acquisition.max_value_entropy_search import MaxValueBase
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import FantasizeMixin, Model
 from botorch.posteriors import GPyTorchPosterior, Posterior
@@ -13,7 +11,6 @@ from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.distributions import MultivariateNormal
 from linear_operator import to_linear_operator
 from torch import Tensor
-from torch.nn.modules.module import register_module_module_registration_hook
 
 from mfbo_uq import constants
 from mfbo_uq.errors import InputError
@@ -128,20 +125,6 @@ class GaussianView(Model, FantasizeMixin):
         twin._process = self._process.given(points, Y[..., 0].double(), added)
         twin._batch_shape = torch.broadcast_shapes(self.batch_shape, X.shape[:-2], Y.shape[:-2])
         return twin
-
-
-def _view_for(owner: torch.nn.Module, _: str, model: Any) -> GaussianView | None:
-    """These acquisitions get the view in place of an ensemble, whose members they mishandle.
-
-    The knowledge gradient averages over them twice, and entropy search takes them for fantasies.
-    Neither asks the model anything by which it could refuse, hence a hook.
-    """
-    needs = isinstance(model, RawInputEnsemble) and isinstance(owner, _NEED_GAUSSIAN)
-    return model.gaussian() if needs else None
-
-
-_NEED_GAUSSIAN = qKnowledgeGradient, MaxValueBase
-register_module_module_registration_hook(_view_for)  # type: ignore[arg-type]
 
 
 @DrawMatheronPaths.register(GaussianView)

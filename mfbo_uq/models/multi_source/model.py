@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
-from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import Posterior
@@ -40,7 +39,7 @@ _LAYOUT = 2.0  # Of a fit's state. Raise it when that changes: one of another la
 _USUAL_DESIGNS = 128  # They stand for the whole space, when a cheap source is standardised.
 
 
-class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
+class MultiSourceGP(RawInputEnsemble):
     """Co-kriging of unranked sources, as an ensemble over how the target follows the others.
 
     Call `fit` first. Like BoTorch's fully Bayesian models, its posteriors are
@@ -298,10 +297,6 @@ class MultiSourceGP(RawInputEnsemble, FantasizeMixin):
     def gaussian(self) -> GaussianView:
         """One Gaussian process with the ensemble's means and variances, for code that needs one."""
         return GaussianView(self, self._ensemble(self._held))
-
-    @property
-    def num_outputs(self) -> int:
-        return 1
 
     @property
     def batch_shape(self) -> torch.Size:
