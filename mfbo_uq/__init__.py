@@ -12,10 +12,9 @@ if TYPE_CHECKING:
     from mfbo_uq.kernels.latent_map import LatentMapKernel
     from mfbo_uq.kernels.robust import RobustKernel
     from mfbo_uq.models.lmgp.fit import fit_lmgp
-    from mfbo_uq.models.lmgp.likelihood import SourceLikelihood
+    from mfbo_uq.models.lmgp.likelihood import LogHalfHorseshoePrior, SourceLikelihood
     from mfbo_uq.models.lmgp.loss import interval_score, lmgp_loss
     from mfbo_uq.models.lmgp.model import LMGP
-    from mfbo_uq.models.lmgp.priors import LogHalfHorseshoePrior
     from mfbo_uq.models.multi_source.model import MultiSourceGP
     from mfbo_uq.optim.batches import optimize_over_sources
     from mfbo_uq.planning.method import Method
@@ -91,10 +90,9 @@ _HOMES = {
     "models.lmgp.loss": "interval_score lmgp_loss",
     "kernels.latent_map": "LatentMapKernel",
     "kernels.robust": "RobustKernel",
-    "models.lmgp.likelihood": "SourceLikelihood",
+    "models.lmgp.likelihood": "LogHalfHorseshoePrior SourceLikelihood",
     "models.multi_source.model": "MultiSourceGP",
     "models.lmgp.model": "LMGP",
-    "models.lmgp.priors": "LogHalfHorseshoePrior",
 }
 
 

@@ -14,17 +14,11 @@ from mfbo_uq.models.conditional import Conditional
 from mfbo_uq.models.lmgp.model import LMGP
 from mfbo_uq.models.lmgp.predictive import LMGPPredictive
 from mfbo_uq.models.multi_source.model import MultiSourceGP
+from mfbo_uq.models.predictive import with_columns
 from mfbo_uq.threads import threads_for
 
 Costs = Sequence[float] | Mapping[int, float] | Tensor
 MIN_VARIANCE = 1e-12  # In standardised units.
-
-
-def at_source(X: Tensor, column: int, source: int) -> Tensor:
-    """The same designs on another source."""
-    X = X.clone()
-    X[..., column] = source
-    return X
 
 
 def source_prices(model: LMGP | MultiSourceGP, costs: Costs) -> Tensor:
@@ -150,7 +144,7 @@ class SourceAcquisition(AcquisitionFunction):
         return X[..., self.model.source_feature].detach().round().long()
 
     def _at_target(self, X: Tensor) -> Tensor:
-        return at_source(X, self.model.source_feature, self.model.target_source)
+        return with_columns(X, {self.model.source_feature: self.model.target_source})
 
     def _log_feasible(self, X: Tensor) -> Tensor:
         return sum((_log_weight(limit, X) for limit in self.limits), X.new_zeros(X.shape[:-1]))

@@ -68,14 +68,10 @@ class CompositeAcquisition(SourceAcquisition):
     def _branches(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         source = self._source_of(X)
         mean, variance = self.moments(X)
-        gap, cost, log_feasible = (
-            mean - self._best[source],
-            self.costs[source],
-            self._log_feasible(X),
-        )
-        log_explore = (
-            variance.log() / 2 + log_phi(gap / variance.sqrt()) - cost.log() + log_feasible
-        )
+        gap, cost = mean - self._best[source], self.costs[source]
+        log_feasible = self._log_feasible(X)
+        log_density = variance.log() / 2 + log_phi(gap / variance.sqrt())
+        log_explore = log_density - cost.log() + log_feasible
         if self.limits:  # A gain shrinks with the risk, and a likely breach is a loss of its own.
             gap = (
                 gap.clamp_min(0) * log_feasible.exp()

@@ -63,11 +63,8 @@ def along_knob(insight: Insight, column: int, source: str) -> pd.DataFrame | Non
     It is None until the source has run with this knob off its target, and a distance is NaN until
     the outcome is known both there and at the target.
     """
-    definition, encoder, knob = (
-        insight.definition,
-        insight.encoder,
-        insight.definition.knobs[column],
-    )
+    definition, encoder = insight.definition, insight.encoder
+    knob = definition.knobs[column]
     mine = [run for run in insight.completed if run.source == source]
     if not (turned := [run for run in mine if run.design[column] not in (None, knob.target)]):
         return None

@@ -19,7 +19,6 @@ from mfbo_uq.errors import DataWarning, InputError
 from mfbo_uq.models.lmgp.model import LMGP
 from mfbo_uq.models.multi_source.model import MultiSourceGP
 from mfbo_uq.models.predictive import Z95, Marginals, Predictive
-from mfbo_uq.models.scatter import Scattered
 from mfbo_uq.planning.costs import Costs
 from mfbo_uq.planning.memory import measured
 from mfbo_uq.planning.planner import Planner
@@ -200,9 +199,7 @@ class Insight:
 
     def _made(self, X: Tensor, outcome: str, of: Subject) -> Marginals:
         made = self.surrogates.made(self.records, outcome)
-        return (
-            made.of_parts(X) if of == "part" and isinstance(made, Scattered) else made.marginals(X)
-        )
+        return made.of_parts(X) if of == "part" else made.marginals(X)
 
     def _predict(self, X: Tensor, outcome: str, of: Subject) -> Tensor:
         is_formula, is_known = outcome in self.definition.formulas, len(X) and self.has(outcome)

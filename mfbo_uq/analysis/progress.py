@@ -11,7 +11,7 @@ from mfbo_uq.acquisition.utility import reference_point
 from mfbo_uq.analysis.insight import Insight, once, scores_of
 from mfbo_uq.study.definition import Definition
 from mfbo_uq.study.objectives import Objective
-from mfbo_uq.study.runs import Run, is_feasible, is_target_run, non_dominated
+from mfbo_uq.study.runs import Run, is_feasible, is_target_run
 
 _MOST_STEPS = 40  # Of a curve of hypervolumes. With four objectives each is slow.
 Curve = list[tuple[float, float]]
@@ -28,11 +28,6 @@ class Trail(NamedTuple):
     @property
     def scores(self) -> np.ndarray:
         return scores_of(self.objectives, self.values)
-
-    def front(self, spend: float = np.inf) -> np.ndarray:
-        """The rows of the front as it stood at this spend."""
-        rows = np.flatnonzero(self.spend <= spend)
-        return rows[non_dominated(self.scores[rows])]
 
     def advances(self) -> list[int]:
         """The rows that no earlier one equals or beats."""

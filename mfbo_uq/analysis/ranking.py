@@ -180,14 +180,6 @@ class Round(NamedTuple):
     hits: float
 
 
-def hits_by_run(insight: Insight) -> np.ndarray:
-    """For each run, the chance that it was the first to measure one of the best."""
-    found, hits = chances(insight), np.zeros(len(insight.runs))
-    first = [at_target(insight, p)[0].run_id - 1 for p in found.places[found.measured].tolist()]
-    hits[first] = found.chance[found.measured]
-    return hits
-
-
 def _stretches(insight: Insight) -> list[list[Run]]:
     """The runs that are back, cut after each unbroken stretch of the target's."""
     definition, stretches, was_target = insight.definition, list[list[Run]](), True
@@ -205,8 +197,10 @@ def _stretches(insight: Insight) -> list[list[Run]]:
 
 
 def rounds(insight: Insight) -> list[Round]:
-    """Of many rounds, neighbours are joined."""
-    stretches, hits = _stretches(insight), hits_by_run(insight)
+    """A hit counts where it was first measured. Of many rounds, neighbours are joined."""
+    stretches, ranked, hits = _stretches(insight), chances(insight), np.zeros(len(insight.runs))
+    first = [at_target(insight, p)[0].run_id - 1 for p in ranked.places[ranked.measured].tolist()]
+    hits[first] = ranked.chance[ranked.measured]
     step = math.ceil(len(stretches) / _MOST_ROUNDS) or 1
 
     def joined(parts: Sequence[list[Run]]) -> Round:

@@ -1,6 +1,7 @@
 """Is a source worth its cost?"""
 
 import math
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -103,7 +104,7 @@ def _noise(insight: Insight, outcome: str, source: int) -> dict[str, float]:
 
 @once
 def verdicts(insight: Insight, outcome: str) -> pd.DataFrame:
-    """The source report without the columns that take a model of all the sources but one."""
+    """The source report without its leave-one-out columns, which take further models."""
     definition, target = insight.definition, insight.definition.target
     rows_of = insight.rows_by_source(outcome)
     rows: dict[str, dict[str, Any]] = {}
@@ -116,7 +117,6 @@ def verdicts(insight: Insight, outcome: str) -> pd.DataFrame:
             promising = X[: max(math.ceil(_PROMISING * len(X)), 3)]
             row["correlation"] = _correlation(insight, outcome, index, X)
             row["correlation_promising"] = _correlation(insight, outcome, index, promising)
-            row |= {f"{k}_with": v for k, v in _accuracy(insight, outcome, None).items()}
         row["verdict"], row["reason"] = _verdict(insight, outcome, index, row["correlation"])
     table = pd.DataFrame.from_dict(rows, orient="index")
     facts = tally(definition, insight.runs)[["cost", "completed", "spend"]]
@@ -125,16 +125,18 @@ def verdicts(insight: Insight, outcome: str) -> pd.DataFrame:
 
 
 def source_report(insight: Insight, outcome: str | None = None) -> pd.DataFrame:
-    """The verdicts, with how well the target is predicted without each source."""
+    """The verdicts, with how well the target is predicted with and without each source."""
     outcome, definition = insight.measured_outcome(outcome), insight.definition
     table = verdicts(insight, outcome).copy()
     measured = frozenset(np.flatnonzero(insight.rows_by_source(outcome)).tolist())
-    for source in measured - {definition.target} if definition.target in measured else ():
-        name, others = definition.source_names[source], measured - {source}
-        table.loc[name, "evidence"] = _evidence(insight, outcome, source)
-        for measure in ("loo_rmse", "coverage"):
-            without = _accuracy(insight, outcome, others).get(measure, math.nan)
-            table.loc[name, f"{measure}_without"] = without
+    for source in measured if definition.target in measured else ():
+        name, models = definition.source_names[source], dict[str, Sources]({"with": None})
+        if source != definition.target:
+            table.loc[name, "evidence"] = _evidence(insight, outcome, source)
+            models["without"] = measured - {source}
+        for (suffix, sources), measure in product(models.items(), ("loo_rmse", "coverage")):
+            accuracy = _accuracy(insight, outcome, sources)
+            table.loc[name, f"{measure}_{suffix}"] = accuracy.get(measure, math.nan)
     for name, note in insight.cost_notes.items():
         table.loc[name, "reason"] = f"{table['reason'][name]} {note}"
     return table

@@ -33,7 +33,20 @@ class AxModel(Model):
         Here `source_feature` is a parameter's name, or its position before one-hot encoding.
         """
         _register(cls)  # Ax may have been imported after this package.
-        given = options(training_data, fidelity_features, given)
+        if "source_feature" in given:
+            names = training_data.feature_names
+            given["source_feature"] = _source_column(given["source_feature"], names)
+        elif fidelity_features:
+            if len(fidelity_features) > 1:
+                raise InputError("The model takes one fidelity feature: the source's column.")
+            if "target_source" not in given:
+                warnings.warn(
+                    "Fidelity 0 is taken as the target, though it is the lowest. Give "
+                    "target_source in the model's options, to confirm that or to name another.",
+                    DataWarning,
+                    stacklevel=2,
+                )
+            given["source_feature"] = fidelity_features[0]
         return {**super().construct_inputs(training_data), **given}
 
 
@@ -46,29 +59,7 @@ def _register(model_class: type) -> None:
         fits.register(model_class)(lambda model, **_: model.fit())
 
 
-def options(
-    data: SupervisedDataset, fidelity_features: Sequence[int] | None, given: dict[str, Any]
-) -> dict[str, Any]:
-    """A model's arguments from Ax's. A fidelity feature is the source."""
-    if "source_feature" in given:
-        return given | {
-            "source_feature": source_column(given["source_feature"], data.feature_names)
-        }
-    if not fidelity_features:
-        return given
-    if len(fidelity_features) > 1:
-        raise InputError("The model takes one fidelity feature: the source's column.")
-    if "target_source" not in given:
-        warnings.warn(
-            "Fidelity 0 is taken as the target, though it is the lowest. Give target_source in the "
-            "model's options, to confirm that or to name another.",
-            DataWarning,
-            stacklevel=3,
-        )
-    return given | {"source_feature": fidelity_features[0]}
-
-
-def source_column(source: int | str, feature_names: Sequence[str]) -> int:
+def _source_column(source: int | str, feature_names: Sequence[str]) -> int:
     """The column of the parameter with this name or position, after Ax's one-hot encoding."""
     owners = [name.partition(_ONE_HOT)[0] for name in feature_names]
     parameters = list(dict.fromkeys(owners))

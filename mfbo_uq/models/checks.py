@@ -12,24 +12,23 @@ MAX_ROWS = 20_000
 _ROUND_OFF = 1e-4
 
 
-def _check_codes(codes: Tensor, count: float, what: str) -> None:
+def _check_codes(codes: Tensor, count: float, what: str, cure: str = "") -> None:
     whole = codes.round()
     valid = ((codes - whole).abs() <= _ROUND_OFF) & (whole >= 0) & (whole < count)
     if not valid.all():
         upper = f" to {count - 1}" if count < torch.inf else " upwards"
+        found = codes[~valid][0].item()
         raise InputError(
-            f"{what} must hold whole numbers from 0{upper}, but holds {codes[~valid][0].item():g}."
+            f"{what} must hold whole numbers from 0{upper}, but holds {found:g}.{cure}"
         )
 
 
 def check_sources(codes: Tensor, num_sources: int | None) -> None:
-    try:
-        _check_codes(codes, num_sources or torch.inf, "The source column (see num_sources)")
-    except InputError as error:
-        raise InputError(
-            f"{error} Number the sources, or the fidelities, from 0, and name the one whose "
-            "optimum you seek with target_source."
-        ) from None
+    cure = (
+        " Number the sources, or the fidelities, from 0, and name the one whose optimum you seek "
+        "with target_source."
+    )
+    _check_codes(codes, num_sources or torch.inf, "The source column (see num_sources)", cure)
 
 
 def count_levels(X: Tensor, column: int, bounds: Tensor | None) -> int:
@@ -37,14 +36,6 @@ def count_levels(X: Tensor, column: int, bounds: Tensor | None) -> int:
     count = torch.inf if bounds is None else round(bounds[..., column].max().item()) + 1
     _check_codes(X[..., column], count, f"Categorical column {column}")
     return round(X[..., column].max().item()) + 1 if bounds is None else int(count)
-
-
-def check_size(rows: int) -> None:
-    if rows > MAX_ROWS:
-        raise InputError(
-            f"{rows:,} rows are more than the {MAX_ROWS:,} that an exact model supports: it would "
-            f"need {16 * rows**2 / 1e9:.0f} GB. Thin out the cheap sources' rows."
-        )
 
 
 def _check_is_tensor(name: str, value: object) -> None:
@@ -63,7 +54,11 @@ def check_results(X: Tensor, Y: Tensor, Yvar: Tensor | None, *, limited: bool = 
         )
     if Yvar is not None and Yvar.shape != Y.shape:
         raise InputError(f"train_Yvar must have train_Y's shape; it is {tuple(Yvar.shape)}.")
-    check_size(X.shape[-2] * limited)
+    if limited and (rows := X.shape[-2]) > MAX_ROWS:
+        raise InputError(
+            f"{rows:,} rows are more than the {MAX_ROWS:,} that an exact model supports: it would "
+            f"need {16 * rows**2 / 1e9:.0f} GB. Thin out the cheap sources' rows."
+        )
     for name, tensor in tensors.items():
         if not tensor.is_floating_point() or (tensor.dtype, tensor.device) != (X.dtype, X.device):
             raise InputError(f"{name} must be floating point, with train_X's dtype and device.")

@@ -11,9 +11,9 @@ from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from torch import Tensor
 
-from mfbo_uq.acquisition.base import at_source
 from mfbo_uq.acquisition.gain import SourceModel
 from mfbo_uq.errors import InputError
+from mfbo_uq.models.predictive import with_columns
 from mfbo_uq.optim.candidates import MAX_LISTED, Candidates, Tier
 from mfbo_uq.optim.domain import Domain
 from mfbo_uq.optim.one_shot import OneShotSearch
@@ -68,7 +68,7 @@ def optimize_over_sources(
     model.check_inputs(
         bounds
         if sources is None
-        else torch.cat([at_source(bounds, model.source_feature, s) for s in sources])
+        else torch.cat([with_columns(bounds, {model.source_feature: s}) for s in sources])
     )
     low, high = bounds[:, model.source_feature].round().long().tolist()
     sources = range(low, high + 1) if sources is None else sources

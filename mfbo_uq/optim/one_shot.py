@@ -19,7 +19,7 @@ from botorch.optim.initializers import gen_one_shot_kg_initial_conditions
 from botorch.utils.sampling import manual_seed
 from torch import Tensor
 
-from mfbo_uq.acquisition.base import at_source
+from mfbo_uq.models.predictive import with_columns
 from mfbo_uq.optim.candidates import Candidates, Tier
 from mfbo_uq.optim.domain import Domain
 from mfbo_uq.optim.search import Offer
@@ -72,7 +72,7 @@ class OneShotSearch:
             (X,) = inputs
             return torch.cat([place(X[..., :1, :]), X[..., 1:, :]], dim=-2)
 
-        bounds = at_source(self.domain.bounds, self.domain.source_feature, self.target)
+        bounds = with_columns(self.domain.bounds, {self.domain.source_feature: self.target})
         is_kg = isinstance(self.acquisition, qKnowledgeGradient)
         # `optimize_acqf` adds the later choices itself only for these.
         adds_rows = is_kg or isinstance(self.acquisition, qHypervolumeKnowledgeGradient)

@@ -71,18 +71,19 @@ def _divergences(review: Review) -> list[str]:
 def _aside(review: Review) -> list[str]:
     said, names = [], review.definition.objective_names
     merit = " would be on the front, but" if review.is_front else " reads better, but"
-    for run, why in review.passed_over[:_MOST_ASIDE]:
+    passed_over = standing.passed_over(review.insight, review.places)
+    for run, why in passed_over[:_MOST_ASIDE]:
         readings = joined(f"{name} {review.told(run, name)}" for name in names)
         subject = f"{review.names([run], opening=True)} ({readings})"
         said.append(f"{subject}{merit * bool(review.places)} is set aside: {why}.")
-    if others := [run for run, _ in review.passed_over[_MOST_ASIDE:]]:
+    if others := [run for run, _ in passed_over[_MOST_ASIDE:]]:
         said.append(f"Also set aside: {review.names(others, 12)}.")
     return said
 
 
 def _luck(review: Review) -> list[str]:
     """Why the best reading is not the recommendation."""
-    if (place := review.flattered) is None:
+    if not review.places or (place := standing.flattered(review.insight)) is None:
         return []
     definition, run = review.definition, review.insight.target_runs[place]
     why = "the other runs suggest that this is partly noise"

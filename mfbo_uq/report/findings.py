@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,58 +10,39 @@ from mfbo_uq.models.lmgp.loss import lmgp_loss
 from mfbo_uq.report import advice, hits, tables
 from mfbo_uq.report.cautions import MINOR, cautions
 from mfbo_uq.report.review import Review
-from mfbo_uq.report.text import Section, counted, joined, percent, show
+from mfbo_uq.report.text import Section, joined, percent, show
 
 _APART = 0.05  # Two designs are told apart once one's chance of being the better is under this.
 
 
-class Findings(NamedTuple):
-    """The lists of text hold sentences. `design` has a line for each setting of the best run."""
+class Findings:
+    """The lists of text hold sentences. `design` has a line for each setting of the best run.
 
-    title: str
-    spending: list[str]
-    recommendation: list[str]
-    result: Section | None
-    design: list[str]
-    certainty: list[str]
-    hits: list[str]
-    leaders: list[Section]
-    candidates: list[Section]
-    outlook: list[str]
-    next_step: str
-    cautions: list[str]
-    inputs: list[str]
-    sources: list[Section]
+    The front and the lists of hits and of blocks show at `most` this many rows.
+    """
 
-
-def findings(review: Review, most: int) -> Findings:
-    """The front and the list of hits show at `most` this many runs."""
-    return Findings(
-        title=advice.title(review),
-        spending=advice.spending(review),
-        recommendation=advice.recommendation(review),
-        result=_result(review, most) if review.places else None,
-        design=tables.design(review) if review.places and not review.is_front else [],
-        certainty=advice.certainty(review) + _ties(review),
-        hits=hits.so_far(review),
-        leaders=list(_leaders(review)),
-        candidates=hits.sections(review, most),
-        outlook=hits.outlook(review) + advice.outlook(review),
-        next_step=advice.next_step(review),
-        cautions=cautions(review),
-        inputs=list(_inputs(review)),
-        sources=[
-            *_knobs(review),
-            *(_sources(review, outcome) for outcome in review.sources),
-            *_blocks(review, most),
-        ],
-    )
+    def __init__(self, review: Review, most: int) -> None:
+        self.title = advice.title(review)
+        self.spending = advice.spending(review)
+        self.recommendation = advice.recommendation(review)
+        self.result = _result(review, most) if review.places else None
+        self.design = tables.design(review) if review.places and not review.is_front else []
+        self.certainty = advice.certainty(review) + _ties(review)
+        self.hits = hits.so_far(review)
+        self.leaders = list(_leaders(review))
+        self.candidates = hits.sections(review, most)
+        self.outlook = hits.outlook(review) + advice.outlook(review)
+        self.next_step = advice.next_step(review)
+        self.cautions = cautions(review)
+        self.inputs = list(_inputs(review))
+        verdicts = [_sources(review, outcome) for outcome in review.sources]
+        self.sources = [*_knobs(review), *verdicts, *_blocks(review, most)]
 
 
 def _result(review: Review, most: int) -> Section:
     if review.is_front:
         heading = "The front, where no run beats another"
-        return Section(heading, tables.front(review, most), list(_growth(review)))
+        return Section(heading, tables.front(review, most), [_hypervolume(review)])
     (run,) = review.runs
     return Section(
         f"Best candidate: {review.name(run)}" if review.id in run.labels else "Best design"
@@ -96,7 +76,7 @@ def _ties(review: Review) -> list[str]:
     ]
 
 
-def _growth(review: Review) -> Iterator[str]:
+def _hypervolume(review: Review) -> str:
     trail, curve = progress.judged(review.insight), progress.growth(review.insight)
     corner = joined(
         f"{o.name} {show(o.sign * score, 4)}"
@@ -104,11 +84,7 @@ def _growth(review: Review) -> Iterator[str]:
         else f"{o.name} {show(-score, 4)} away from {show(o.match)}"
         for o, score in zip(trail.objectives, trail.reference(), strict=True)
     )
-    yield f"The front's hypervolume is {show(curve[-1][1], 4)}, counted from {corner}."
-    last = trail.runs[trail.advances()[-1]]
-    since = sum(run.run_id > last.run_id for run in review.insight.target_runs)
-    ago = f", {counted(since, 'target run')} ago" * bool(since)
-    yield f"The front last changed with {review.names([last])}{ago}."
+    return f"The front's hypervolume is {show(curve[-1][1], 4)}, counted from {corner}."
 
 
 def _inputs(review: Review) -> Iterator[str]:
@@ -148,12 +124,6 @@ def _blocks(review: Review, most: int) -> Iterator[Section]:
 def _sources(review: Review, outcome: str) -> Section:
     report = review.sources[outcome]
     lines = [f"{name}: {why}" for name, why in report["reason"].items() if name != review.target]
-    error, coverage = report.loc[[review.target], ["loo_rmse_with", "coverage_with"]].to_numpy()[0]
-    if error == error:
-        lines.append(
-            f"Each result of {review.target}, predicted from the other runs, is off by about "
-            f"{show(error, 2)}, and {coverage:.0%} lie in their 95% intervals."
-        )
     if not review.insight.uses_ensemble and review.insight.has(outcome):
         noises = (f"{show(sd, 2)} on {name}" for name, sd in report["noise_std"].dropna().items())
         with review.insight.working():

@@ -4,9 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 
 from mfbo_uq.analysis.insight import Insight
 from mfbo_uq.analysis.standing import recommended
@@ -20,17 +18,14 @@ from mfbo_uq.report.style import (
     draw_readings,
     legend_below,
     literal,
-    look,
     name_levels,
     prepared,
     source_looks,
 )
-from mfbo_uq.report.text import percent
 from mfbo_uq.study import cells
 from mfbo_uq.study.runs import off_offer
 from mfbo_uq.study.specs import Categorical, Descriptors, Design, Discrete, Integer, Numeric
 
-_MOST_BARS = 12
 _POINTS = 81  # Of a curve.
 _MOST_LEVELS = 15  # In the page, where the best are shown.
 
@@ -53,32 +48,6 @@ def calibration(campaign: Campaign, *, outcome: str | None = None, ax: Axes | No
             ax.vlines(rows["measured"], rows["lower"], rows["upper"], color=colour, linewidth=0.8)
             ax.plot(rows["measured"], rows["mean"], marker, ms=5, color=colour)
     ax.axline((loo["measured"].mean(),) * 2, slope=1, color="grey", linewidth=0.8, linestyle="--")
-    return ax
-
-
-def importances(review: Review, *, ax: Axes | None = None) -> Axes:
-    """One bar for each input and outcome."""
-    shown = [review.outcome] if review.outcome else review.definition.objective_names
-    table = pd.DataFrame({n: s for n, s in review.shares.items() if n in shown and s.sum()})
-    if not (count := len(table.columns)):
-        raise InputError("Which inputs matter is not known yet.")
-    table = table.loc[table.max(axis=1).nlargest(max(_MOST_BARS // count, 5)).index]
-    title = f"What matters for {table.columns[0] if count == 1 else 'each objective'}"
-    ax = prepared(ax, title, "share of the variation at the target", "")
-    height = min(0.7, 0.15 * table.size) / count
-    for i, (name, shares) in enumerate(table.items()):
-        y, colour = np.arange(len(table)) + (i - (count - 1) / 2) * height, look(i + 1)["color"]
-        bars = ax.barh(y, shares, height=height, color=colour, label=literal(name, 14))
-        if count == 1:
-            ax.bar_label(bars, [percent(share) for share in shares], padding=4)
-    ax.set_yticks(range(len(table)), [literal(name, 20) for name in table.index])
-    ax.set(xlim=(0, min(1.25 * table.max().max(), 1.2)), ylim=(len(table) - 0.5, -0.5))
-    if count > 1:
-        ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-        legend_below(ax, 2 if count == 4 else count)
-        return ax
-    ax.set_xticks([])
-    ax.spines["bottom"].set_visible(False)
     return ax
 
 

@@ -1,6 +1,5 @@
 """What was spent, and what it bought."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,7 +7,6 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from mfbo_uq.analysis.progress import Curve, Trail, growth, judged, readings, spend_at
-from mfbo_uq.analysis.ranking import hits_by_run, is_known_value
 from mfbo_uq.campaign import Campaign
 from mfbo_uq.errors import InputError
 from mfbo_uq.io.tables.frames import tally
@@ -62,10 +60,10 @@ def progress(
     """The best target reading against total cost: of one campaign, of repeats, or of named groups.
 
     Repeats are drawn as their median and middle half. With several objectives, one campaign is
-    drawn as its front, now and earlier; a list or a dict, as hypervolume against total cost.
+    drawn as its front; a list or a dict, as hypervolume against total cost.
     """
     if isinstance(campaigns, Campaign) and len(campaigns._study.definition.objectives) > 1:
-        return front(_readings(campaigns), campaigns.spent, ax=ax)
+        return front(_readings(campaigns), ax=ax)
     named = campaigns if isinstance(campaigns, Mapping) else {"": campaigns}
     groups = {
         label: [group] if isinstance(group, Campaign) else list(group)
@@ -127,19 +125,6 @@ def recommendation(review: Review, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def hits(review: Review, *, ax: Axes | None = None) -> Axes:
-    """How many of the best candidates should have been measured, against total cost."""
-    assert review.chances is not None
-    if not review.chances.measured.any():
-        raise InputError("No candidate has been measured at the target yet.")
-    found, costs = hits_by_run(review.insight), np.cumsum([r.cost for r in review.insight.runs])
-    ax = prepared(ax, "Hits against cost", "total cost", f"hits, of {review.chances.top}")
-    x, y = np.r_[0, costs[found > 0], costs[-1]], np.cumsum(np.r_[0, found[found > 0], 0])
-    ax.step(x, y, where="post", color=BLUE)
-    ax.set_ylim(0, 1.05 * review.chances.top)
-    return ax
-
-
 def hypervolume(review: Review, *, ax: Axes | None = None) -> Axes:
     """The hypervolume of the front against total cost."""
     ax = prepared(ax, "Growth of the front", "total cost", "hypervolume")
@@ -155,15 +140,7 @@ def spend(campaign: Campaign, *, ax: Axes | None = None) -> Axes:
         range(len(looks)), counts["spend"][list(looks)], color=[v["color"] for v in looks.values()]
     )
     runs = counts[["completed", "pending", "failed", "excluded"]].sum(axis=1)
-    ledger = campaign._study.runs if campaign._study.pool is not None else ()
-    known = Counter(run.source for run in ledger if is_known_value(campaign._study.definition, run))
-    labels = [
-        counted(runs[name] - known[name], "run")
-        if runs[name] > known[name] or not known[name]
-        else counted(known[name], "known value")
-        for name in looks
-    ]
-    ax.bar_label(bars, labels, padding=4)
+    ax.bar_label(bars, [counted(runs[name], "run") for name in looks], padding=4)
     ax.set_yticks(range(len(looks)), map(literal, looks))
     ax.invert_yaxis()
     ax.margins(x=0.2)

@@ -10,7 +10,6 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import matplotlib
-import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
@@ -18,7 +17,7 @@ from matplotlib.figure import Figure
 from mfbo_uq.analysis.progress import judged
 from mfbo_uq.errors import InputError
 from mfbo_uq.report import fits, fronts, history, leaders, maps, sources, tables
-from mfbo_uq.report.findings import findings
+from mfbo_uq.report.findings import Findings
 from mfbo_uq.report.review import ENOUGH, Review
 from mfbo_uq.report.text import plain
 
@@ -70,14 +69,11 @@ def _pictures(plots: Iterable[Plot]) -> list[Picture]:
 
 
 def _overview(review: Review) -> Iterable[Plot]:
-    if review.chances is not None:
-        yield partial(history.hits, review)
     if review.places and review.is_front:
-        yield partial(fronts.front, judged(review.insight), review.campaign.spent)
+        yield partial(fronts.front, judged(review.insight))
         yield partial(history.hypervolume, review)
     elif review.places:
         yield partial(history.recommendation, review)
-    yield partial(fits.importances, review)
     if review.insight.has(outcome := review.outcome or review.definition.sought[0]):
         yield partial(leaders.heat_map, review, outcome)
         yield partial(leaders.curves, review, outcome)
@@ -105,18 +101,9 @@ def _agreements(review: Review) -> Iterable[Plot]:
 
 
 def _trust(review: Review) -> Iterable[Plot]:
-    """Along the input that bounds each source that is useful in part, or else along any one."""
-    for outcome, report in review.sources.items():
+    for outcome in review.sources:
         if review.insight.rows_by_source(outcome)[review.definition.target] >= ENOUGH:
-            partly = np.flatnonzero(report["verdict"] == "useful in part").tolist()
-            names = [sources.telling_input(review.insight, outcome, [i]) for i in partly] or [None]
-            for name in dict.fromkeys(names):
-                yield partial(sources.trust, review.campaign, name, outcome=outcome)
-
-
-def _maps(review: Review) -> Iterable[Plot]:
-    if not review.insight.uses_ensemble and review.insight.has(review.definition.objective):
-        yield partial(maps.source_map, review.campaign)
+            yield partial(sources.trust, review.campaign, outcome=outcome)
 
 
 def is_report(content: bytes) -> bool:
@@ -131,12 +118,13 @@ def render(review: Review) -> str:
         finalize=lambda value: value if hasattr(value, "__html__") else plain(value),
     )
     checks = (partial(fits.calibration, review.campaign, outcome=name) for name in review.sources)
+    has_map = not review.insight.uses_ensemble and review.insight.has(review.definition.objective)
     return pages.get_template("page.html").render(
-        found=findings(review, _MOST_RUNS),
+        found=Findings(review, _MOST_RUNS),
         review=review,
         overview=_pictures(_overview(review)),
         effects=_pictures(_effects(review)),
-        maps=_pictures(_maps(review)),
+        maps=_pictures([partial(maps.source_map, review.campaign)] * has_map),
         trust=_pictures(_trust(review)),
         agreements=_pictures(_agreements(review)),
         checks=_pictures(checks),

@@ -77,8 +77,6 @@ class Review:
         self.seeks_hits = definition.top is not None and self.chances is not None
         self.leaders = self._leaders()
         self.shortfall = None if self.places else standing.shortfall(insight)
-        self.passed_over = standing.passed_over(insight, self.places)
-        self.flattered = standing.flattered(insight) if self.places else None
         self.suspects, self.prospect = insight.suspects(), self._prospect()
         self.shares, self.sources = self._shares(), self._sources()
 

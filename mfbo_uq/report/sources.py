@@ -18,7 +18,7 @@ from mfbo_uq.study.specs import Categorical
 _BINS = 16
 
 
-def telling_input(insight: Insight, outcome: str, sources: list[int]) -> str | None:
+def _telling_input(insight: Insight, outcome: str, sources: list[int]) -> str | None:
     """The input along which trust in one of these sources changes most. A pool has none to set."""
     if insight.pool is not None:
         return None
@@ -50,7 +50,7 @@ def trust(
         raise InputError("Trust takes results of the target and of a cheap source.")
     if parameter is not None and parameter not in columns:
         raise InputError(f"Cannot plot along {parameter!r}. The inputs: {cells.listing(columns)}.")
-    name = parameter or telling_input(insight, outcome, sources)
+    name = parameter or _telling_input(insight, outcome, sources)
     spec = None if name is None else definition.parameters[definition.names.index(name)]
     x = pd.Series(estimates(insight, outcome) if name is None else columns[name])
     is_level = isinstance(spec, Categorical)

@@ -1,6 +1,6 @@
 """Where a campaign stands, as `mfbo-uq status` prints it."""
 
-from mfbo_uq.report.findings import findings
+from mfbo_uq.report.findings import Findings
 from mfbo_uq.report.review import Review
 from mfbo_uq.report.text import Section, plain
 
@@ -14,7 +14,7 @@ def _lines(section: Section) -> list[str]:
 
 
 def status(review: Review) -> str:
-    found = findings(review, _MOST_RUNS)
+    found = Findings(review, _MOST_RUNS)
     result = _lines(found.result) if found.result else found.recommendation
     cautions = [f"  - {line}" for line in found.cautions]
     blocks = [

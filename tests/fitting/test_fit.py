@@ -45,8 +45,7 @@ def test_result_describes_the_fitted_model(preset):
     before, result = lmgp_loss(model).total, fit_lmgp(model, seed=0, margin=False)
     after = [part.item() for part in lmgp_loss(model)]
     assert [result.loss, result.map_loss, result.interval_score] == pytest.approx(after)
-    assert result.loss == pytest.approx(result.history.total.min().item())
-    assert result.loss < min(before, result.history.total[0])
+    assert result.loss < before
 
 
 @both
@@ -62,18 +61,18 @@ def test_a_warm_start_goes_on_from_the_last_fit(preset):
     model, twin = example(preset)[0], example(preset)[0]
     cold = fit_lmgp(model, seed=0)
     assert import_state(twin, export_state(model))
+    assert lmgp_loss(twin.train()).total.item() == pytest.approx(cold.loss)
     warm = fit_lmgp(twin, warm_start=True, num_starts=1, max_steps=0, finish_steps=3)
-    assert warm.history.total[0] == pytest.approx(cold.loss)
     assert warm.loss <= cold.loss + 1e-9
 
 
 def test_the_finish_stops_once_it_has_converged_and_says_whether_it_has():
-    short, long = (
-        fit_lmgp(example("robust")[0], seed=0, max_steps=0, finish_steps=n) for n in (10, 1000)
+    short, long, longer = (
+        fit_lmgp(example("robust")[0], seed=0, max_steps=0, finish_steps=n) for n in (10, 300, 1000)
     )
     assert (short.converged, long.converged) == (False, True)
     assert long.loss < short.loss
-    assert len(long.history.total) < 300
+    assert longer == long
 
 
 def test_a_failed_start_does_not_end_the_fit():
@@ -111,7 +110,10 @@ def test_subsets_keep_every_target_row_and_predictions_use_all():
     X, Y = wing([20, 10, 200, 400])
     model = LMGP(X, Y)
     assert X[subset(model, 100, seeded(0)), -1].long().bincount().tolist() == [20, 10, 35, 35]
-    assert fit_lmgp(model, max_rows=100, seed=0).rows_used == 100
+    fitted = fit_lmgp(model, max_rows=100, seed=0, margin=False)
+    assert fitted.loss == pytest.approx(
+        lmgp_loss(model, rows=subset(model, 100, seeded(0))).total.item()
+    )
     assert model.conditional().size == 630
 
 

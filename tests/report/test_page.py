@@ -64,9 +64,9 @@ def test_the_page_opens_with_the_best_run_and_charts_the_same_number():
 @pytest.mark.parametrize(
     ("kind", "titles"),
     [
-        (campaigns.front, {"The front", "Growth of the front", "What matters for each objective"}),
+        (campaigns.front, {"The front", "Growth of the front"}),
         (campaigns.molecules, {"LF: useful"}),
-        (campaigns.screen, {"Hits against cost", "Where each source follows the target"}),
+        (campaigns.screen, {"Where each source follows the target"}),
         (campaigns.regional, {"LF: useful in part", "Where each source follows the target"}),
     ],
 )

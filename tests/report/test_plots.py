@@ -73,6 +73,14 @@ def test_progress_with_two_objectives_is_the_front_or_its_hypervolume(ax):
     assert volumes[-1] > volumes[0]
 
 
+@pytest.mark.parametrize(("last", "labels"), [(0, ["front"]), (9, ["beaten", "front"])])
+def test_a_front_of_three_objectives_has_a_line_for_each_run(ax, last, labels):
+    campaign = make(sources=campaigns.ONE, objective=list("kmn"), direction=["minimize"] * 3)
+    campaign.tell({"x": [0.1, 0.5, 0.9], "k": [1, 2, 3], "m": [2, 1, 3], "n": [1, 2, last]})
+    assert len(plots.progress(campaign, ax=ax).lines) == 3
+    assert ax.get_legend_handles_labels()[1] == labels
+
+
 def test_any_outcome_can_be_plotted(ax):
     campaign = campaigns.infeasible()
     runs = plots.profile(campaign, outcome="sag", ax=ax).lines[1]

@@ -24,11 +24,10 @@ def bowl(count=12, **options):
     return told(make(sources=ONE, **options), rows("HF", x, (x - 0.3) ** 2))
 
 
-def test_the_front_is_listed_with_its_growth_and_each_outcomes_sources():
+def test_the_front_is_listed_with_each_outcomes_sources():
     campaign = campaigns.front()
     text = shown(campaign)
     assert list(map(int, re.findall(r"(?m)^  (\d+) ", text))) == list(campaign.pareto()["run_id"])
-    assert "The front last changed with run 28, 2 target runs ago." in text
     mass, life = text.split("Sources, for mass:")[1].split("Sources, for life:")
     assert ("useful" in mass, "useful" in life) == (True, False)
 

@@ -19,7 +19,6 @@ class Descent:
     def __init__(self, function: Function, starts: Tensor) -> None:
         self.function, self.theta, self.best = function, starts, starts
         self.best_parts = starts.new_full((len(starts), 3), torch.inf)
-        self.history = starts.new_empty(len(starts), 0, 3)
         self._moments = starts.new_zeros(2, *starts.shape)
         self._steps = 0
 
@@ -27,14 +26,14 @@ class Descent:
         """Run up to `steps`, dropping the worse half of the starts after each round."""
         for done in range(0, steps, _ROUND):
             leader = self.best_parts[:, 0].min().item()
-            trace = [self._step(lr) for _ in range(min(_ROUND, steps - done))]
-            self.history = torch.cat([self.history, torch.stack(trace, dim=1)], dim=1)
+            for _ in range(min(_ROUND, steps - done)):
+                self._step(lr)
             if len(self.theta) == 1 and not leader - self.best_parts[0, 0] > _TOLERANCE * _ROUND:
                 return True
             self.keep((len(self.theta) + 1) // 2)
         return False
 
-    def _step(self, lr: float) -> Tensor:
+    def _step(self, lr: float) -> None:
         parts, gradient = self.function(self.theta)
         self._record(self.theta, parts)
         self._steps += 1
@@ -47,7 +46,6 @@ class Descent:
         size = (second / (1 - 0.9**self._steps)).sqrt() + 1e-8
         moved = self.theta.addcdiv(first, size, value=-lr / (1 - 0.8**self._steps))
         self.theta = moved.where(sound, self.best)
-        return parts
 
     def _record(self, theta: Tensor, parts: Tensor) -> None:
         better = parts[:, :1] < self.best_parts[:, :1]
@@ -57,27 +55,25 @@ class Descent:
     def keep(self, count: int) -> None:
         order = self.best_parts[:, 0].argsort(stable=True)[:count]
         self.theta, self.best = self.theta[order], self.best[order]
-        self.best_parts, self.history = self.best_parts[order], self.history[order]
-        self._moments = self._moments[:, order]
+        self.best_parts, self._moments = self.best_parts[order], self._moments[:, order]
 
     def finish(self, function: Function, evaluations: int) -> bool:
         """Polish the best start with BFGS on `function`, which may see more rows."""
         self.keep(1)
         if function is not self.function:
             self.best_parts = torch.full_like(self.best_parts, torch.inf)
-        trace = [self.history[0]]
+        losses: list[Tensor] = []
 
         def evaluate(theta: Tensor) -> tuple[Tensor, Tensor]:
             parts, gradient = function(theta)
             self._record(theta, parts)
-            trace.append(self.best_parts)
+            losses.append(self.best_parts[0, 0])
             return parts[:, 0], gradient
 
         def has_converged() -> bool:
-            if len(trace) < 2 + _FINISH_ROUND or (len(trace) - 2) % _FINISH_ROUND:
+            if len(losses) <= _FINISH_ROUND or (len(losses) - 1) % _FINISH_ROUND:
                 return False
-            return not trace[-1 - _FINISH_ROUND][0, 0] - trace[-1][0, 0] > _TOLERANCE
+            return not losses[-1 - _FINISH_ROUND] - losses[-1] > _TOLERANCE
 
         bfgs(evaluate, self.best, evaluations, first=0.1, until=has_converged)
-        self.history = torch.cat(trace)[None]
         return has_converged()

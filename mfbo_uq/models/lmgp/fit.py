@@ -12,7 +12,7 @@ from gpytorch.models import ExactGP
 from mfbo_uq.errors import InputError
 from mfbo_uq.kernels.robust import WEIGHT_FLOOR, RobustKernel
 from mfbo_uq.models.lmgp.descent import Descent
-from mfbo_uq.models.lmgp.loss import Loss, check_reading, lmgp_loss
+from mfbo_uq.models.lmgp.loss import check_reading, lmgp_loss
 from mfbo_uq.models.lmgp.model import LMGP
 from mfbo_uq.models.lmgp.objective import MapObjective
 from mfbo_uq.models.lmgp.starts import draw_starts, subset
@@ -23,17 +23,12 @@ _RACE_ROWS = 250  # Enough to tell good starts from poor ones.
 
 @dataclass(frozen=True)
 class FitResult:
-    """What a fit did. `history` follows the winning start, with one entry a step.
-
-    A fit without the interval score has it only in the last entry.
-    """
+    """The best loss that a fit found, and its two parts."""
 
     loss: float
     map_loss: float
     interval_score: float
-    history: Loss
     converged: bool
-    rows_used: int
 
 
 def seeded(seed: int | None) -> torch.Generator:
@@ -106,18 +101,14 @@ def fit_lmgp(
     else:
         message = "No start gave a finite loss, so the model keeps the values it had."
         warnings.warn(message, OptimizationWarning, stacklevel=2)
-    history = descent.history[0].cpu().clone()
     if not interval_weight:  # The steps did without the score, so the result is scored once.
         with torch.no_grad():
             scores = lmgp_loss(model, interval_reading=interval_reading, rows=rows).interval
-        history[-1, 2] = score = float(scores.sum())
+        score = float(scores.sum())
     if isinstance(model, LMGP):
         set_margin(model, on=margin)
     model.eval()
-    converged = converged and math.isfinite(loss)
-    return FitResult(
-        loss, map_loss, score, Loss(*history.unbind(dim=-1)), converged, objective.size
-    )
+    return FitResult(loss, map_loss, score, converged and math.isfinite(loss))
 
 
 @torch.no_grad()

@@ -1,15 +1,18 @@
-"""Gaussian noise whose variance depends on the source."""
+"""Gaussian noise whose variance depends on the source, and the paper's prior on it."""
 
+import math
 from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import torch
 from gpytorch.priors import Prior
 from torch import Tensor
+from torch.distributions import constraints
 
 from mfbo_uq.errors import InputError
 from mfbo_uq.kernels.columns import one_hot_source
 from mfbo_uq.kernels.hyper import Scatter, add_parameter
-from mfbo_uq.models.adapter import RowNoise
+from mfbo_uq.models.adapter import PlainPrior, RowNoise
 
 
 def noise_floor(dtype: torch.dtype) -> float:
@@ -98,3 +101,27 @@ class SourceLikelihood(RowNoise):
     def variances(self, rows: int, X: Tensor | None, *, training: bool) -> Tensor:
         has_rows = self.known is not None and self.known.shape[-2] == rows
         return self.train_noise() if X is None or (training and has_rows) else self.noise_at(X)
+
+
+class LogHalfHorseshoePrior(PlainPrior):
+    """The paper's prior on the logarithm u of a nugget δ.
+
+    The horseshoe has no closed form. This is the usual approximation, log(1 + 3 (scale / δ)²),
+    unnormalised and times the Jacobian δ.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.real
+    scale: Tensor
+
+    def __init__(self, scale: float = 0.01) -> None:
+        super().__init__()
+        self.register_buffer("scale", torch.tensor(scale, dtype=torch.float64))
+
+    def log_prob(self, u: Tensor) -> Tensor:
+        log_ratio = math.log(3) + 2 * (self.scale.log() - u)
+        return torch.logaddexp(log_ratio, torch.zeros_like(u)).log() + u
+
+    def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        draw = self.scale.new_empty(sample_shape)
+        return (self.scale * draw.clone().cauchy_() * draw.normal_()).abs().log()

@@ -28,8 +28,7 @@ from mfbo_uq.models.conditional import Conditional
 from mfbo_uq.models.lmgp import paths
 from mfbo_uq.models.lmgp.frozen import FrozenPrior
 from mfbo_uq.models.lmgp.guesses import set_guesses
-from mfbo_uq.models.lmgp.likelihood import SourceLikelihood
-from mfbo_uq.models.lmgp.priors import LogHalfHorseshoePrior
+from mfbo_uq.models.lmgp.likelihood import LogHalfHorseshoePrior, SourceLikelihood
 from mfbo_uq.models.transforms import KeepCodes, SourceStandardize
 from mfbo_uq.threads import threads_for
 
