@@ -35,7 +35,7 @@ SHARED_CURVATURE = 2.0  # The variance of what all inputs' parabolas share, over
 CANDIDATE = LogNormal(0.03, 3.0)  # What a pool's inputs do not tell of a candidate. Fixed.
 SCREENED = LogNormal(1.5, 1.0)  # The same in a screen, whose inputs only describe it. Libraries.
 FREEDOM = 4.0  # Of the Student distribution of those deviations in a screen. Judgement.
-ARTEFACTS = 1.0
+ARTEFACTS = 1.0  # How fast they grow with the cheap tier's distance from its mean. Libraries.
 KNOB_BIAS = LogNormal(0.2, 2.0)  # The error at a knob's far end. Fixed.
 KNOB_DISTANCE = LogNormal(1.0, 1.5)  # How fast that changes with design and setting. Judgement.
 KNOB_POWER = LogNormal(1.35, 0.5)  # The order of convergence. Fixed.
@@ -81,10 +81,9 @@ SEARCH_MEMBERS = 12  # The members that value a run. Several objectives take hal
 # The value of a run.
 # Of a lead that cheap runs show, what a target run earns by confirming it. Stream.
 LEAD_SHARE = 0.3
-FIRST_LEAD_SHARE = 0.1
 EXPLORATION = 0.75  # A factor on the sd in an expected improvement. Stream.
 LEVEL_EXPLORATION = 1.6  # The same, where most inputs are categories. Reactions.
-NOISE_POWER = 0.25
+NOISE_POWER = 0.25  # That sd shrinks by this power of the share that is not noise. Stream.
 RIVAL_SHARE = 0.3  # Of the hits that are left, those that a promoted run must outrank. Libraries.
 SAFE = 0.75  # Skip designs with less than this share of the best chance of success. Fixed.
 # Skip target runs with less chance than this of meeting a limit. It must exceed the prior chance

@@ -21,7 +21,6 @@ _VETO = 1e3  # The fall in log value for each unit of chance below what is requi
 _PENDING_MARGIN = 1e-3  # Of the outcome's range: less gain on a pending run is none.
 _QUANTILES = 64  # Of a member's prediction, which stand for all of it.
 _READINGS = 11  # Those that stand for all that a stage could give.
-KG = False
 
 
 @dataclass(frozen=True)
@@ -81,10 +80,8 @@ class RunValue:
         return [model.marginals(X)._replace(warp=warp) for model, warp in pairs]
 
     def _seen_and_results(self) -> tuple[list[Marginals], list[Marginals]]:
-        every, count = (
-            self._marginals(torch.cat([self.task.seen, self.task.results])),
-            len(self.task.seen),
-        )
+        count = len(self.task.seen)
+        every = self._marginals(torch.cat([self.task.seen, self.task.results]))
         return [m.take(slice(count)) for m in every], [m.take(slice(count, None)) for m in every]
 
     def _chances(self, marginals: Sequence[Marginals]) -> list[Tensor]:
@@ -116,8 +113,6 @@ class RunValue:
         agreed = [m.warp.forward(m.centre()[None]) for m in seen[: len(matches)]]
         gain = self._on_results(agreed, [1e-6 * m.variance.sqrt() for m in seen[: len(matches)]])
         self._lead = math.prod(self._chances(seen), start=gain).mean(dim=0).max()
-        if KG:
-            self._rival = self._of_target(seen).mean(dim=0).max()
 
     def anchors(self) -> Tensor:
         """The designs that look best, around which a search should look too."""
@@ -175,10 +170,7 @@ class RunValue:
         if are_target:
             gain = self._of_target(truth).mean(dim=0)
             if self._hits is None:  # A lead can be confirmed later, so it counts for less now.
-                share = (
-                    constants.LEAD_SHARE if len(self.task.results) else constants.FIRST_LEAD_SHARE
-                )
-                gain = gain - (1 - share) * gain.minimum(self._lead)
+                gain = gain - (1 - constants.LEAD_SHARE) * gain.minimum(self._lead)
         else:
             settled = [_settled(*each, X) for each in zip(self.models, points, strict=True)]
             gain = self._of_cheap(truth, settled).mean(dim=0)
@@ -202,17 +194,6 @@ class RunValue:
         share that is removed. That holds of a limit, and of being a hit.
         """
         chances, count = self._chances(truth), len(self.task.objectives)
-        if KG and len(truth) == 1 and self._hits is None:
-            m, z = truth[0], torch.linspace(-3.2, 3.2, 9).to(truth[0].mean)
-            w = (-z * z / 2).softmax(0)
-            mean = (m.mean[..., None] + settled[0].sqrt()[..., None] * z).flatten(1)
-            left = (m.variance - settled[0]).clamp_min(1e-14).repeat_interleave(9, dim=1)
-            G = self._of_target([Marginals(mean, left, m.warp)]).mean(0).view(-1, 9)
-            now = G @ w
-            return (
-                (G - now.maximum(self._rival)[:, None]).clamp_min(0) @ w
-                + 1e-6 * now * (settled[0] / m.variance).mean(0)
-            )[None]
         if self._hits is None:
             means, sds = [m.mean for m in truth[:count]], [v.sqrt() for v in settled[:count]]
             gain, sure = self._on_lead(means, sds), self._on_lead(means, [1e-6 * sd for sd in sds])
