@@ -18,7 +18,7 @@ from mfbo_uq.study.definition import Definition
 _FEWEST, _MIN_ROWS = 3, 5  # Results for an error, and for a verdict.
 _ROWS_AN_INPUT, _MOST_ROWS = 3, 30
 _DESIGNS, _MEMBERS = 128, 16  # For a correlation.
-_WEAK, _STRONG = 0.3, 0.85  # Correlations. A strong one needs no other evidence.
+_WEAK, _FAIR, _STRONG = 0.3, 0.5, 0.85  # Correlations. A strong one needs no other evidence.
 _REGIONAL = 0.7  # The correlation at which a source explains half of the variance in a region.
 _PROMISING = 0.2  # The share of designs that count as promising.
 _MEASURES = [
@@ -170,7 +170,7 @@ def _verdict(insight: Insight, outcome: str, source: int, r: float) -> tuple[str
         # Few rows show a middling correlation by chance, so a weaker one needs more evidence.
         needed = 10 * (_STRONG - abs(r))
         signal = _signal_share(insight, outcome, source, _best_first(insight, outcome))
-        is_related = abs(r) * signal >= _WEAK and _evidence(insight, outcome, source) >= needed
+        is_related = abs(r) * signal >= _FAIR and _evidence(insight, outcome, source) >= needed
     if is_related:
         costs = list(insight.expected_costs.values())
         if definition.sources[source].queryable and r**2 < costs[source] / costs[definition.target]:
