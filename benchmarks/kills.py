@@ -102,7 +102,7 @@ def trial(seed: int, most: int, folder: Path, context) -> dict:
         loop.join()
         ways[way] += loop.exitcode != 0
         time.sleep(rng.choice([0, 0.6]))  # Resume while runs are still going, or once they ended.
-        settled = [run for run in Campaign.load(path).ledger if run.status != "pending"]
+        settled = [run for run in Campaign.load(path)._study.runs if run.status != "pending"]
         ended = {int(p.parent.name.partition(".")[0]) for p in folder.glob("c.runs/*/ended.json")}
         rescued |= ended - {run.run_id for run in settled}
         starts = events(folder, "start")
@@ -110,7 +110,7 @@ def trial(seed: int, most: int, folder: Path, context) -> dict:
             starts_when_ended.setdefault(run_id, starts[run_id])
         recorded += settled
     campaign, starts = Campaign.load(path), events(folder, "start")
-    ledger = campaign.ledger
+    ledger = campaign._study.runs
     return {
         "seed": seed,
         "kills": dict(ways),

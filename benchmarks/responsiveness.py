@@ -1,7 +1,7 @@
-"""How long a user waits, in CPU seconds on one thread, beside an earlier release.
+"""How long a user waits, in CPU seconds on one thread.
 
-Each job runs in a process of its own, which imports `mfbo_uq` from this checkout or from the
-release's folder. So the jobs use nothing but the promised interface.
+Each job runs in a process of its own, which imports `mfbo_uq` from this checkout or from another.
+So the jobs use nothing but the promised interface.
 """
 
 import argparse
@@ -26,16 +26,18 @@ HERE = Path(__file__).resolve().parents[1]
 Work = Callable[[], object]
 
 
-def _told(runs: int, inputs: int, objectives: int = 1, *, rules: bool = False) -> Any:
-    """The target has a fifth of the runs, and at least eight. Two cheap sources share the rest."""
+def _told(
+    runs: int, inputs: int, objectives: int = 1, sources: int = 3, rules: bool = False
+) -> Any:
+    """The target has a fifth of the runs, and at least eight. Cheap sources share the rest."""
     import mfbo_uq as m
 
     rng, names = np.random.default_rng(0), [f"x{i}" for i in range(inputs)]
     X, parameters = rng.random((runs, inputs)), [m.Real(name, 0, 1) for name in names]
     dear = min(max(runs // 5, 8), runs)
-    source = np.r_[[0] * dear, 1 + np.arange(runs - dear) % 2].astype(int)
-    sources = [m.Source("lab", 20), m.Source("fine", 3), m.Source("coarse", 1)][: source.max() + 1]
-    data = pd.DataFrame(X, columns=names).assign(source=[sources[i].name for i in source])
+    source = np.r_[[0] * dear, 1 + np.arange(runs - dear) % (sources - 1)].astype(int)
+    declared = [m.Source("lab", 20), *(m.Source(f"cheap{i}", 3 / i) for i in np.unique(source)[1:])]
+    data = pd.DataFrame(X, columns=names).assign(source=[declared[i].name for i in source])
     goals, constraints = [f"y{i}" for i in range(objectives)], []
     for i, name in enumerate(goals):
         y = np.sin(3 * X[:, 0] + 1.5 * i) + X[:, 1] * X[:, 2] * (-1) ** i + (X[:, 3] - i / 4) ** 2
@@ -45,19 +47,19 @@ def _told(runs: int, inputs: int, objectives: int = 1, *, rules: bool = False) -
         data[names[-1]] = data[names[-1]].where(data["x0"] > 0.3)
         constraints = [m.InputConstraint("x1 ** 2 + x2 ** 2 <= 1")]
     campaign = m.Campaign(
-        parameters, sources, target_source="lab", objective=goals,
+        parameters, declared, target_source="lab", objective=goals,
         direction=["minimize"] * objectives, constraints=constraints, seed=0,
     )  # fmt: skip
     campaign.tell(data)
     return campaign
 
 
-def command(name: str, runs: int, inputs: int, objectives: int = 1) -> Work:
+def command(name: str, *sizes: int) -> Work:
     from click.testing import CliRunner
 
     from mfbo_uq.cli import main
 
-    _told(runs, inputs, objectives).save("c.json")
+    _told(*sizes).save("c.json")
 
     def work() -> None:
         result = CliRunner().invoke(main, [name, "c.json"], catch_exceptions=False)
@@ -109,20 +111,17 @@ JOBS: dict[str, Callable[..., Work]] = {f.__name__: f for f in (command, batch, 
 
 class Usage(NamedTuple):
     seconds: float
-    start_up: float  # Python and the import of BoTorch, which every version needs.
     peak_gb: float
 
 
 def carry_out(job: str, *arguments: Any) -> Usage:
     warnings.simplefilter("ignore")
     importlib.import_module("botorch")
-    start_up, work = time.process_time(), JOBS[job](*arguments)
+    work = JOBS[job](*arguments)
     began = time.process_time()
     work()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return Usage(
-        time.process_time() - began, start_up, peak / (1e9 if sys.platform == "darwin" else 1e6)
-    )
+    return Usage(time.process_time() - began, peak / (1e9 if sys.platform == "darwin" else 1e6))
 
 
 @cache
@@ -137,54 +136,44 @@ def usage(package: Path, job: tuple[Any, ...]) -> Usage:
 
 
 class Measure(NamedTuple):
-    """`released` is the job for the release, and `smaller` one to compare with here."""
+    """`smaller` is a job to compare this one with."""
 
     title: str
     job: tuple[Any, ...]
-    released: tuple[Any, ...] | None = None
     smaller: tuple[str, tuple[Any, ...]] | None = None
 
 
-def _status(runs: int, inputs: int) -> tuple[Any, ...]:
-    return "command", "status", runs, inputs
+def _status(runs: int, inputs: int, sources: int = 3) -> tuple[Any, ...]:
+    return "command", "status", runs, inputs, 1, sources
 
 
-_REPORT = "command", "report", 8, 4, 4
 MEASURES = {
-    "report": Measure("`report`, four objectives, 8 runs", _REPORT, _REPORT),
-    "runs": Measure(
-        "`status`, 1,000 runs", _status(1000, 6), _status(1000, 6), ("100 runs", _status(100, 6))
+    "report": Measure("`report`, four objectives, 8 runs", ("command", "report", 8, 4, 4)),
+    "runs": Measure("`status`, 1,000 runs", _status(1000, 6), ("100 runs", _status(100, 6))),
+    "sources": Measure(
+        "`status`, 1,000 runs, 15 sources", _status(1000, 6, 15), ("3 sources", _status(1000, 6))
     ),
-    "inputs": Measure(
-        "`status`, 200 inputs", _status(60, 200), _status(60, 200), ("20 inputs", _status(60, 20))
-    ),
-    "batch": Measure("`ask(96)`", ("batch", 96), ("batch", 96), ("`ask(24)`", ("batch", 24))),
+    "inputs": Measure("`status`, 200 inputs", _status(60, 200), ("20 inputs", _status(60, 20))),
+    "batch": Measure("`ask(96)`", ("batch", 96), ("`ask(24)`", ("batch", 24))),
     "rules": Measure(
         "Ten steps with a formula constraint and a condition",
         ("steps", True),
-        smaller=("no rules", ("steps", False)),
+        ("no rules", ("steps", False)),
     ),
     "library": Measure(
-        "A plate of 96 (the release: of 8), 200,000 candidates of 2,048 bits",
+        "A plate of 96, 200,000 candidates of 2,048 bits",
         ("plate", 96, 200_000),
-        ("plate", 8, 200_000),
         ("20,000 candidates", ("plate", 96, 20_000)),
     ),
 }
-_HEADER = [
-    "Measure", "Seconds", "Peak, GB", "The release, seconds", "Its peak, GB", "Faster",
-    "Faster, with start-up", "Growth",
-]  # fmt: skip
 
 
-def measured(release: Path | None, measure: str) -> dict[str, Any]:
-    """The usage of this checkout, of the release and of the smaller job, all in one run."""
-    _, job, released, smaller = MEASURES[measure]
-    found = {"ours": usage(HERE, job)}
-    if release and released:
-        found["release"] = usage(release.resolve(), released)
+def measured(package: Path, measure: str) -> dict[str, Any]:
+    """The usage of the job and of the smaller one, in one run."""
+    _, job, smaller = MEASURES[measure]
+    found = {"ours": usage(package, job)}
     if smaller:
-        found["smaller"] = usage(HERE, smaller[1])
+        found["smaller"] = usage(package, smaller[1])
     return {
         name: {key: round(value, 3) for key, value in used._asdict().items()}
         for name, used in found.items()
@@ -192,24 +181,19 @@ def measured(release: Path | None, measure: str) -> dict[str, Any]:
 
 
 def _row(record: dict[str, Any]) -> list[str]:
-    measure, ours = MEASURES[record["measure"]], Usage(**record["ours"])
-    against, growth = [""] * 4, ""
-    if "release" in record:
-        old = Usage(**record["release"])
-        whole = (old.seconds + old.start_up) / (ours.seconds + ours.start_up)
-        against = [f"{old.seconds:.1f}", f"{old.peak_gb:.2f}"]
-        against += [f"{old.seconds / ours.seconds:.1f}x", f"{whole:.1f}x"]
+    measure, ours, growth = MEASURES[record["measure"]], Usage(**record["ours"]), ""
     if measure.smaller:
         ratio = ours.seconds / record["smaller"]["seconds"]
         growth = f"{ratio:.1f}x the time for {measure.smaller[0]}"
-    return [measure.title, f"{ours.seconds:.1f}", f"{ours.peak_gb:.2f}", *against, growth]
+    return [measure.title, f"{ours.seconds:.1f}", f"{ours.peak_gb:.2f}", growth]
 
 
 def table(records: Iterable[dict[str, Any]]) -> str:
     from benchmarks import common
 
     found = {record["measure"]: record for record in records}
-    return common.markdown(_HEADER, [_row(found[name]) for name in MEASURES if name in found])
+    rows = [_row(found[name]) for name in MEASURES if name in found]
+    return common.markdown(["Measure", "Seconds", "Peak, GB", "Growth"], rows)
 
 
 def main() -> None:
@@ -217,7 +201,7 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measures", nargs="*", help=f"any of {', '.join(MEASURES)}; all by default")
-    parser.add_argument("--against", type=Path, metavar="DIR", help="a release's folder")
+    parser.add_argument("--package", type=Path, default=HERE, help="another checkout to measure")
     parser.add_argument(
         "--out", type=Path, default=common.RESULTS / "responsiveness.jsonl", help="results file"
     )
@@ -225,10 +209,11 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.measures) - set(MEASURES):
         parser.error(f"unknown measure {min(unknown)!r}")
-    if options.against and not (options.against / "mfbo_uq").is_dir():
-        parser.error(f"{options.against} holds no folder mfbo_uq")
+    if not (options.package / "mfbo_uq").is_dir():
+        parser.error(f"{options.package} holds no folder mfbo_uq")
     jobs = ({"measure": name} for name in options.measures or MEASURES)
-    common.run_missing(options.out, jobs, partial(measured, options.against), again=options.again)
+    run = partial(measured, options.package.resolve())
+    common.run_missing(options.out, jobs, run, again=options.again)
     print(table(common.read(options.out)))
 
 

@@ -23,7 +23,7 @@ def measure(seed: int, sleeps: list[float]) -> str:
         s.name: partial(simulate, s.name, t) for s, t in zip(problem.sources, sleeps, strict=True)
     }
     campaign = problem.campaign(seed=seed, budget=250)
-    _ = campaign.planner  # Imports torch, which is not part of the loop.
+    _ = campaign._planner  # Imports torch, which is not part of the loop.
     with ThreadPoolExecutor(WORKERS) as executor:
         began = time.perf_counter()
         optimize(campaign, functions, executor=executor, max_pending=WORKERS, progress=False)

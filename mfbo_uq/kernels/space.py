@@ -110,21 +110,22 @@ class Space:
         self._reach = (ends[:, self._knobs] - self._target).abs().amax(dim=0)
 
     def _set_inputs(self, numeric: Sequence[int]) -> None:
-        whole = constants.DISTANCE
+        self.dimension = len({*numeric, *self.levels, *self.roles.descriptors})
+        self.is_categorical = 2 * len(self.levels) > self.dimension
+        level = constants.LEVEL_DISTANCE if self.is_categorical else constants.DISTANCE
+        whole = constants.DISTANCE._replace(median=level.median)
         self.inputs = [Input(column, _NUMBER_GAP, whole) for column in numeric]
         owners = list(range(len(numeric)))
         for column, count in self.levels.items():
             owners += [len(self.inputs)] * count
-            self.inputs.append(Input(column, _LEVEL_GAP, whole))
+            self.inputs.append(Input(column, _LEVEL_GAP, level))
         owners += self._arcs
         for column, described in self._described.items():
             count, (share, sd) = described.table.shape[1], constants.DESCRIPTOR
-            share = share if column in self.levels else whole.median
+            share = whole.median * (share if column in self.levels else 1)
             owners += range(len(self.inputs), len(self.inputs) + count)
             self.inputs += [Input(column, 1 / count, LogNormal(share / count, sd), True)] * count
         self.inputs += [Input(column, 1.0, whole) for column in self.tables]
-        self.dimension = len({each.column for each in self.inputs})
-        self.is_categorical = 2 * len(self.levels) > self.dimension
         self.input_of_feature = self._index(owners)
         self.input_of_effect = self._index([*owners, *range(len(numeric))])
         self._column_of_feature = self._index(self.inputs[i].column for i in owners)
@@ -140,9 +141,9 @@ class Space:
 
     def weight_priors(self) -> list[LogNormal]:
         """At their medians, each column adds as much to the distance between two designs."""
-        share = (constants.LEVEL_DISTANCE if self.is_categorical else 1) / self.dimension
         return [
-            LogNormal(share * each.prior.median / each.gap, each.prior.sd) for each in self.inputs
+            LogNormal(each.prior.median / (each.gap * self.dimension), each.prior.sd)
+            for each in self.inputs
         ]
 
     def _logged(self, X: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from mfbo_uq.constants import LogNormal
 from mfbo_uq.kernels.space import Rows, Space
 
 _UNIT = LogNormal(1.0, 1.0)
-_NO_WEIGHT = 1e-30  # Of an input that a source lacks.
+_NONE = LogNormal(1e-30, 0.0)
 
 
 class Hyperparameters(NamedTuple):
@@ -72,10 +72,12 @@ class Hyperprior:
 
     def __init__(self, space: Space, rows: Rows, lacks: Collection[int] = ()) -> None:
         weights = [
-            LogNormal(_NO_WEIGHT, 0.0) if each.column in lacks else prior
+            _NONE if each.column in lacks else prior
             for each, prior in zip(space.inputs, space.weight_priors(), strict=True)
         ]
-        candidate = c.SCREENED if space.roles.is_screen else c.CANDIDATE
+        # In a grid of categories, a deviation for each design would hide the untried levels.
+        is_grid = space.is_categorical and not space.roles.has_curves
+        candidate = c.SCREENED if space.roles.is_screen else _NONE if is_grid else c.CANDIDATE
         kernel = [c.MAIN_EFFECTS, candidate]
         is_turned = rows.knobs.any(dim=1)
         self.fades = bool(is_turned.any() and not is_turned.all())

@@ -80,7 +80,9 @@ class Mode:
         for theta, i in zip(alone, described, strict=True):
             level = [j for j, e in enumerate(inputs[:i]) if e.column == inputs[i].column][:1]
             theta[[j for j in level if not inputs[j].is_descriptor]] = -_NOISY_START
-            theta[i] = -math.log(inputs[i].prior.median) / inputs[i].prior.sd
+            theta[i] = (
+                math.log(constants.DISTANCE.median / inputs[i].prior.median) / inputs[i].prior.sd
+            )
         found = [
             self.log_posterior(part, self.relation.expand(len(part))) for part in alone.split(16)
         ]
