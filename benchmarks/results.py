@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from benchmarks import variation
 from benchmarks.tables import league, measures
 from benchmarks.tables.paper import distance_table, paper_figure, paper_table
 
@@ -22,6 +23,8 @@ TABLES = {
         measures.error_table,
         measures.scale_table,
         measures.kill_table,
+        variation.plates_table,
+        variation.bracket_table,
         paper_table,
         distance_table,
     )

@@ -27,15 +27,15 @@ class LogNormal(NamedTuple):
 # The squared distance between two designs at random, in length scales. Dividing it among the inputs
 # follows Hvarfner, Hellsten and Nardi (2024). Stream.
 DISTANCE = LogNormal(1.0, 1.3)
-# The same where most inputs are categories, so that their effects nearly add up. The prior on a
-# category's weight is then narrow: a search that learns short length scales turns greedy. Reactions.
+# The same where most inputs are categories, so that their effects nearly add up. The sd is that of
+# a category's weight: a search that learns short length scales turns greedy. Reactions.
 LEVEL_DISTANCE = LogNormal(0.04, 0.5)
 DESCRIPTOR = LogNormal(0.05, 2.0)  # What a level's descriptors add to its category. Reactions.
 MAIN_EFFECTS = LogNormal(0.08, 2.5)  # What each input does by itself, over the surface. Fixed.
 SHARED_CURVATURE = 2.0  # The variance of what all inputs' parabolas share, over one's own. Stream.
 CANDIDATE = LogNormal(0.03, 3.0)  # What a pool's inputs do not tell of a candidate. Fixed.
 SCREENED = LogNormal(1.5, 1.0)  # The same in a screen, whose inputs only describe it. Libraries.
-FREEDOM = 4.0  # Of the Student distribution of those deviations in a screen. Judgement.
+FREEDOM = 3.0  # Of the Student distribution of those deviations in a screen. Libraries.
 ARTEFACTS = 1.0  # How fast they grow with the cheap tier's distance from its mean. Libraries.
 KNOB_BIAS = LogNormal(0.2, 2.0)  # The error at a knob's far end. Fixed.
 KNOB_DISTANCE = LogNormal(1.0, 1.5)  # How fast that changes with design and setting. Judgement.
