@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from benchmarks import variation
+from benchmarks import curves, variation
 from benchmarks.tables import league, measures
 from benchmarks.tables.paper import distance_table, paper_figure, paper_table
 
@@ -23,6 +23,8 @@ TABLES = {
         measures.error_table,
         measures.scale_table,
         measures.kill_table,
+        curves.tuning_table,
+        curves.curve_step_table,
         variation.plates_table,
         variation.bracket_table,
         paper_table,

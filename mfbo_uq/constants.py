@@ -7,6 +7,7 @@ An origin is
 - *fixed*: tuned on fixed test problems, none of which is in this project's league;
 - *libraries*: tuned on the real libraries of the screening benchmark, and on others like them;
 - *reactions*: tuned on published grids of reaction yields;
+- *curves*: tuned on the learning curves of the tuning benchmark, with other seeds;
 - *judgement*: chosen by reasoning, and not compared with other values;
 - *speed*: as much as the time for a step allows.
 
@@ -41,6 +42,9 @@ KNOB_BIAS = LogNormal(0.2, 2.0)  # The error at a knob's far end. Fixed.
 KNOB_DISTANCE = LogNormal(1.0, 1.5)  # How fast that changes with design and setting. Judgement.
 KNOB_POWER = LogNormal(1.35, 0.5)  # The order of convergence. Fixed.
 KNOB_FADING = 0.25  # The usual share of the target's variation that the far end lacks. Judgement.
+# The start of a learning curve tells less than a coarse mesh does: its error, how fast that changes
+# with the design, and the share of the target's variation that it usually lacks. Curves.
+CURVE_START = (LogNormal(1.6, 2.0), LogNormal(4.0, 1.5), 0.45)
 NOISE = LogNormal(1e-3, 3.0)  # Fixed.
 BLOCK = LogNormal(0.05, 3.0)  # The offset that the runs of one block share. Judgement.
 NOISE_FLOOR = 1e-10  # It keeps repeated designs factorisable. Judgement.
@@ -73,7 +77,7 @@ KERNEL_ODDS = (0.3, 0.3, 0.4)  # The target's kernel: new, near its mode, a chea
 # Fitting. All are set by speed.
 FIT_ROWS = 300  # The most rows that a mode is fitted to.
 BLOCK_ROWS = 100  # More rows are split into blocks, which the likelihood takes as independent.
-CURVE_ROWS = 200  # The most readings below the target that a model of curves has.
+CURVE_ROWS = 150  # Of the readings below the target beyond these, a model keeps a small share.
 REFIT_GROWTH = 1.2  # A mode is refitted after this growth in its rows.
 MEMBERS = 64  # The particles that are kept. The first fit has four times as many.
 MOVES = 12  # Of the particles, after a new target result.
@@ -89,7 +93,7 @@ RIVAL_SHARE = 0.3  # Of the hits that are left, those that a promoted run must o
 SAFE = 0.75  # Skip designs with less than this share of the best chance of success. Fixed.
 # Skip target runs with less chance than this of meeting a limit. It must exceed the prior chance
 # that a source is wrong at a design, or no cheap result could rule that design out. Fixed.
-PLAUSIBLE = 0.3
+PLAUSIBLE = 0.4
 BEYOND_FRONT = 0.2  # In spans of a front, how far past its worst end hypervolume begins. Judgement.
 
 # Spending, in target runs' costs. These bound the loss to a source that misleads.
@@ -97,5 +101,4 @@ FIRST_RUNS, FIRST_SPEND, FIRST_SHARE = 60, 4.0, 0.3  # Before the first target r
 CHEAP_RUNS, CHEAP_SPEND = 25, 1.0  # Between two target runs. Stream.
 CENTRE_REACH = 0.1  # A source's first run is this share of the usual way from the middle. Stream.
 CHECKS = 4  # The runs that a screen's tier spends across the library. Libraries.
-FINISHING = 1.6  # Times the cost of finishing the leading run, the budget kept back. Judgement.
 KNOB_SAVING = 10.0  # Until told otherwise, a knob's far end is this much cheaper. Judgement.

@@ -86,7 +86,9 @@ def test_a_step_of_the_fit_reads_nothing_back(preset, reading, monkeypatch):
 def test_a_step_of_the_fit_stays_on_its_device(preset):
     objective = MapObjective(example(preset)[0].to("meta"))
     theta = objective.read().repeat(3, 1)
-    assert Descent(objective, theta)._step(0.1).shape == (3, 3)
+    descent = Descent(objective, theta)
+    descent._step(0.1)
+    assert (descent.theta.device.type, descent.best_parts.shape) == ("meta", (3, 3))
 
 
 @both

@@ -25,6 +25,7 @@ from mfbo_uq.models.predictive import Predictive
 from mfbo_uq.threads import threads_for
 
 SourceModel = LMGP | MultiSourceGP
+_SEARCH_ENTRIES = 120_000  # Of the covariance matrices of all the members that value a run.
 
 
 class ExpectedGain(LogValued, AcquisitionFunction):
@@ -135,7 +136,11 @@ def _check(
 def search_members(models: Sequence[SourceModel], objectives: int) -> int:
     """How many of each ensemble's members value a run."""
     most = constants.SEARCH_MEMBERS // min(objectives, 2)
-    return min([most, *(m.distinct_members for m in models if isinstance(m, MultiSourceGP))])
+    for model in models:
+        if isinstance(model, MultiSourceGP):  # With many results, the members hardly differ.
+            rows = max(len(model.training_.results.y), 1)
+            most = min(most, model.distinct_members, max(_SEARCH_ENTRIES // rows**2, 2))
+    return most
 
 
 def _exploration(model: SourceModel) -> float:

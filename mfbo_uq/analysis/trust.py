@@ -12,6 +12,7 @@ from mfbo_uq.study.specs import Categorical
 
 _DESIGNS = 512
 _CONTRAST = 0.35  # The least difference in trust between the two sides of a region worth naming.
+_MAY_WELL = 0.4  # Nearly even odds are no reason to dismiss a source.
 _LEAST_SHARE = 0.1  # Of the designs, on either side of a number.
 _CLEAR = 0.6  # A split that explains less of the trust's variance only tells where it mostly is.
 
@@ -113,9 +114,9 @@ def _by_number(name: str, values: np.ndarray, chance: np.ndarray) -> list[Split]
 
 
 def is_trusted_somewhere(insight: Insight, outcome: str, source: int) -> bool:
-    """Whether it more likely than not follows the target in a part that is large enough to name."""
+    """Whether it may well follow the target in a part that is large enough to name."""
     chance = everywhere(insight, outcome, source)
-    return bool((chance > 0.5).sum() > _LEAST_SHARE * len(chance))
+    return bool((chance > _MAY_WELL).sum() > _LEAST_SHARE * len(chance))
 
 
 def trusted_designs(insight: Insight, outcome: str, source: int) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfbo_uq.kernels.space import Rows, Space
 
-_NEAR, _FAR = 1e-18, 150.0  # Squared distances. Further out, subnormal numbers would be slow.
+_NEAR, _FAR = 5e-18, 750.0  # Squared distances. Further out, subnormal numbers would be slow.
 
 
 class Pair:
@@ -38,11 +38,10 @@ class Pair:
         a, b = self.a.features.unsqueeze(-3), self.b.features.unsqueeze(-3)
         each = weights[:, None, self.space.input_of_feature]
         weighted = b * each
-        total = (a * a @ each.mT + (weighted * b).sum(dim=-1).unsqueeze(-2)).sub(
-            a @ weighted.mT, alpha=2
-        )
+        total = (a @ (-2 * weighted).mT).add_(a * a @ each.mT)
+        total.add_((weighted * b).sum(dim=-1).unsqueeze(-2))
         for i, distances in enumerate(self._tables, start=-len(self._tables)):
-            total = total.addcmul(weights[:, i, None, None], distances)
+            total.addcmul_(weights[:, i, None, None], distances)
         return total
 
     @cached_property
@@ -74,12 +73,11 @@ class Pair:
 
 
 def matern(pair: Pair, weights: Tensor) -> Tensor:
-    """Matérn's 5/2 kernel."""
+    """Matérn's 5/2 kernel. It works in place, as new memory costs more than the arithmetic."""
     if pair.diagonal:
         return weights.new_ones(1, 1)
-    distances = pair.distances(weights).clamp(_NEAR, _FAR)
-    r = (5 * distances).sqrt()
-    return (1 + r).add(distances, alpha=5 / 3) * (-r).exp()
+    r = pair.distances(5 * weights).clamp_(_NEAR, _FAR).sqrt_()
+    return r.addcmul(r, r, value=1 / 3).add_(1).mul_(r.neg().exp_())
 
 
 def main_effects(pair: Pair, sizes: Tensor) -> Tensor:
@@ -97,4 +95,4 @@ def over_designs(pair: Pair, weights: Tensor, effects: Tensor) -> Tensor:
     """The sum of those two, scaled so that a draw has a variance of about 1 over the space."""
     distance, sizes = weights @ pair.space.gaps, weights * effects
     variance = distance / (distance + 1.5) + sizes @ pair.space.effect_variances
-    return (matern(pair, weights) + main_effects(pair, sizes)) / variance[:, None, None]
+    return main_effects(pair, sizes).add_(matern(pair, weights)).mul_(1 / variance[:, None, None])

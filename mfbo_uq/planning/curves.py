@@ -17,14 +17,15 @@ from mfbo_uq.planning.records import Records
 from mfbo_uq.study.specs import Fidelity
 
 _STEP = 3  # Each rung is this many times the last, as in successive halving.
-_MOST_RUNGS = 5
+_MOST_RUNGS = 4  # An earlier look tells too little for its step.
+_THINNING = 20  # Past `CURVE_ROWS`, one reading in this many is kept.
 _OPTIONS = 48  # Of the new designs, and of the paused runs, the most that are weighed.
 
 
 def rungs(knob: Fidelity) -> list[float]:
     """The settings at which a run is looked at again, with the target last."""
-    count = min(round(math.log(knob.target / knob.low, _STEP)), _MOST_RUNGS - 1)
-    spaced = np.geomspace(knob.low, knob.target, max(count, 1) + 1)[:-1]
+    count = np.clip(round(math.log(knob.target / knob.low, _STEP)), 1, _MOST_RUNGS - 1)
+    spaced = np.maximum(knob.target / _STEP ** np.arange(1, count + 1), knob.low)
     return sorted({*(float(knob.snap(float(f"{s:.3g}"))) for s in spaced), float(knob.target)})
 
 
@@ -41,8 +42,8 @@ def thinned(
 ) -> tuple[np.ndarray, Readings]:
     """The runs whose last readings are modelled, and the earlier readings that are.
 
-    A curve gives the readings nearest to the rungs. Of very many, those at the longest settings are
-    kept, and of those the best by `score`, so that the time of a step stays bounded.
+    A curve gives the readings nearest to the rungs. Of very many, those at the longest settings go
+    first, and of those the best by `score`. Results at the target are all kept.
     """
     column = encoder.definition.resumable
     assert column is not None
@@ -59,12 +60,15 @@ def thinned(
             extra += [(i, *curve[j]) for j in sorted(set(nearest))]
     runs, at, y = np.array(extra, dtype=float).reshape(-1, 3).T
     every = np.r_[np.flatnonzero(which), runs.astype(int)]
-    order = np.lexsort([-score[every], -settings[every]])
-    # Poor runs show where not to look, so every third place goes to one from the far end.
-    rank = np.empty(len(order))
-    rank[order] = np.minimum(np.arange(len(order)), 2 * np.arange(len(order))[::-1] + 0.5)
-    is_kept = rank.argsort().argsort() < constants.CURVE_ROWS
     kept, count = which & records.is_target, which.sum()
+    early = np.flatnonzero(~np.r_[kept[which], np.zeros(len(runs), dtype=bool)])
+    best = np.lexsort([-score[every[early]], -settings[every[early]]]).argsort()
+    latest = (-every[early]).argsort(kind="stable").argsort()
+    # The latest keep a search from repeating itself, and the worst show where not to look.
+    place = np.min([best, 2 * latest + 0.3, 2 * (len(best) - 1 - best) + 0.6], axis=0)
+    most = constants.CURVE_ROWS + max(len(early) - constants.CURVE_ROWS, 0) // _THINNING
+    is_kept = np.zeros(len(every), dtype=bool)
+    is_kept[early[place.argsort()[:most]]] = True
     kept[every[:count][is_kept[:count]]] = True
     return kept, Readings(*(part[is_kept[count:]] for part in (runs.astype(int), at, y)))
 
@@ -115,7 +119,7 @@ def best_stage(
         return None
     begun = finishing[: len(stopped)]
     leader = int((begun if begun.isfinite().any() else finishing).argmax())
-    spare = remaining - constants.FINISHING * float(prices[-1, leader])
+    spare = remaining - float(prices[-1, leader])
     index = value.staged(stages, prices.clamp_min(1e-12)).where(is_ahead, -math.inf).amax(dim=0)
     rung = is_ahead.int().argmax(dim=0)
     can_pay = (prices.gather(0, rung[None])[0] <= spare) & (finishing > -math.inf)

@@ -100,13 +100,14 @@ class Encoder:
         for i, p in self._levels.items():
             if p.descriptors:
                 tables[i] = self.tensor(list(p.descriptors.values())).T
+        are_things = definition.top or definition.id or definition.descriptors
         roles = Roles(
             knobs=self.settings,
             descriptors={i: DescriptorTable(t.to(self.device)) for i, t in tables.items()},
             identity=None if pool is None else self.bounds.shape[1] - 2,
             has_curves=definition.resumable is not None,
             blocks=list(self.block_columns.values()),
-            is_screen=bool(pool and (definition.top or definition.id or definition.descriptors)),
+            is_screen=bool(pool and are_things and definition.resumable is None),
             conditional=[i for i, p in enumerate(definition.parameters) if p.when is not None],
             applies=partial(_applies, definition) if definition.rules.conditions else None,
         )

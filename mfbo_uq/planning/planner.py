@@ -283,7 +283,7 @@ class Planner:
         if not (found := is_screen and starting.checks(candidates, tier, situation.records)):
             return None
         reason = (
-            f"It checks how {self._name(tier)} follows {self.definition.source_names[found[0]]} "
+            f"It checks how {self._name(tier)} follows {self._name(Tier(found[0]))} "
             "across the library, which runs of the leaders alone cannot show."
         )
         return self._first_payable(situation, tier, found[1], reason)

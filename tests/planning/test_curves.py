@@ -163,4 +163,4 @@ def modelled_rows(runs, last):
 def test_the_models_rows_do_not_grow_with_the_readings(monkeypatch):
     assert 6 < modelled_rows(6, 100) == modelled_rows(6, 1000) < 60
     monkeypatch.setattr(constants, "CURVE_ROWS", 20)
-    assert modelled_rows(30, 100) <= 30 + 20
+    assert modelled_rows(30, 100) == 30 + 20 + (90 - 20) // 20

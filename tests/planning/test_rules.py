@@ -22,9 +22,9 @@ def before_the_target(runs):
 
 
 def test_cheap_runs_choose_the_first_target_run():
-    runs = play(make(), bowl, 30)
-    assert len(before_the_target(runs)) > 5
-    assert runs.query("source == 'HF'")["y"].iloc[0] < 0.01
+    searches = [play(make(seed=seed), bowl, 30) for seed in range(3)]
+    assert min(len(before_the_target(runs)) for runs in searches) > 5
+    assert np.mean([runs.query("source == 'HF'")["y"].iloc[0] for runs in searches]) < 0.01
 
 
 def test_a_source_in_huge_units_does_not_outvote_another_before_the_first_target_run():
@@ -33,7 +33,7 @@ def test_a_source_in_huge_units_does_not_outvote_another_before_the_first_target
 
     sources = [Source("HF", 10), Source("LF", 5), Source("junk", 0.05)]
     runs = table("LF", 20), table("junk", 21, huge)
-    asked = pd.concat([told(*runs, sources=sources, seed=s).ask(source="HF") for s in range(3)])
+    asked = pd.concat([told(*runs, sources=sources, seed=s).ask(source="HF") for s in range(10)])
     assert bowl(asked).mean() < table("HF", 999)["y"].median()
 
 

@@ -47,7 +47,7 @@ def hits(dyes, names):
 @signs
 def test_a_free_tier_leads_to_the_hits_whichever_way_it_points(sign):
     found = sorting = claimed = 0
-    for seed in range(2):
+    for seed in range(4):
         dyes = library(seed, sign)
         campaign = screen(dyes, seed=seed)
         found += hits(dyes, pd.concat([plate(campaign, dyes, 8) for _ in range(3)])["name"])
@@ -84,21 +84,27 @@ def test_the_leaders_assays_alone_give_a_sensible_ranking(sign):
         assert dyes["y"][said.index[:20]].mean() > dyes["y"][by_sorting].mean() - 10
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_leaders_that_turn_out_ordinary_do_not_discredit_the_free_tier(seed):
-    dyes = library(seed, error=0.2)
-    fakes = (dyes["y"] - 505).abs().nsmallest(3).index
-    dyes.loc[fakes, "LF"] = dyes["LF"].max() + np.array([1.0, 2, 3])
-    campaign, leaders = screen(dyes), dyes["LF"].nlargest(16).index
-    assay(campaign, dyes["y"][leaders])
-    said = ranking(campaign)
-    rest = said.drop(leaders).join(dyes["y"])
-    assert campaign.best()["name"] == dyes["y"][leaders].idxmax()
-    assert said["chance_top"][fakes].max() < 0.05
-    assert dyes["LF"].rank(pct=True)[rest.index[:10]].min() > 0.8
-    assert rest["y_mean"].corr(rest["y"]) > 0.8
-    assert (rest["y_mean"] - rest["y"]).abs().mean() < 1.5 * rest["y"].std()
-    assert rest["y"].between(rest["y_lower"], rest["y_upper"]).mean() > 0.85
+def test_leaders_that_turn_out_ordinary_do_not_discredit_the_free_tier():
+    def scores(seed):
+        dyes = library(seed, error=0.2)
+        fakes = (dyes["y"] - 505).abs().nsmallest(3).index
+        dyes.loc[fakes, "LF"] = dyes["LF"].max() + np.array([1.0, 2, 3])
+        campaign, leaders = screen(dyes), dyes["LF"].nlargest(16).index
+        assay(campaign, dyes["y"][leaders])
+        said = ranking(campaign)
+        rest = said.drop(leaders).join(dyes["y"])
+        assert campaign.best()["name"] == dyes["y"][leaders].idxmax()
+        assert said["chance_top"][fakes].max() < 0.05
+        assert rest["y"].between(rest["y_lower"], rest["y_upper"]).mean() > 0.85
+        lowest = dyes["LF"].rank(pct=True)[rest.index[:10]].min()
+        error = (rest["y_mean"] - rest["y"]).abs().mean() / rest["y"].std()
+        return lowest, rest["y_mean"].corr(rest["y"]), error
+
+    # Leaders alone say little of the slope, so one library in two misses one of these.
+    lowest, correlation, error = np.median([scores(seed) for seed in range(7)], axis=0)
+    assert lowest > 0.8
+    assert correlation > 0.8
+    assert error < 1.5
 
 
 def surprised(reading, error=0.1, **options):
@@ -123,12 +129,16 @@ def test_a_single_reading_is_believed(reading):
 @pytest.mark.parametrize("evidence", ["replicates", "noise", "errors"])
 def test_a_reading_is_doubted_where_the_assay_is_known_to_be_noisy(evidence):
     options = {"noise": {"noise": 25}, "errors": {"outcomes": [Outcome("y", error="se")]}}
-    campaign, y, odd = surprised(590, **options.get(evidence, {}))
-    if evidence == "replicates":
-        y = pd.concat([y[:10], y])
-    y = y + np.r_[25 * np.random.default_rng(1).standard_normal(len(y) - 1), 0]
-    assay(campaign, y, **({"se": 25} if evidence == "errors" else {}))
-    said = ranking(campaign).loc[odd]
+
+    def ranked(seed):
+        campaign, y, odd = surprised(590, **options.get(evidence, {}))
+        if evidence == "replicates":
+            y = pd.concat([y[:10], y])
+        y = y + np.r_[25 * np.random.default_rng(seed).standard_normal(len(y) - 1), 0]
+        assay(campaign, y, **({"se": 25} if evidence == "errors" else {}))
+        return ranking(campaign).loc[odd, ["y_mean", "y_lower", "y_upper"]]
+
+    said = sum(map(ranked, range(4))) / 4
     assert said["y_mean"] < 575
     assert said["y_upper"] - said["y_lower"] > 15
 

@@ -37,7 +37,10 @@ class Likelihood:
         index, self._real = torch.arange(n, device=y.device)[None], None
         if blocks > 1:  # The last block is filled with rows that are then masked.
             places = torch.arange(-(-n // blocks) * blocks, device=y.device)
-            index = shuffled(n, y)[places % n].view(blocks, -1)
+            order = shuffled(n, y)
+            if prior.space.roles.has_curves:  # A curve tells most if it stays in one block.
+                order = results.rows.identity.argsort(stable=True)
+            index = order[places % n].view(blocks, -1)
             self._real = (places < n).view(blocks, 1, -1).to(y)
         self.entries, self._freedom = index.numel() * index.shape[1], n - blocks + _SCALE_ROWS
         self.sites = prior.sites(Rows(*(part[index] for part in results.rows)))

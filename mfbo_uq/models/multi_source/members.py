@@ -1,5 +1,6 @@
 """What a member of the ensemble believes of one source: its hyperparameters, and its relations."""
 
+import math
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -81,8 +82,12 @@ class Hyperprior:
         kernel = [c.MAIN_EFFECTS, candidate]
         is_turned = rows.knobs.any(dim=1)
         self.fades = bool(is_turned.any() and not is_turned.all())
-        fading = LogNormal(1.0, float(self.fades))
-        knobs = [c.KNOB_BIAS] * 2 + [c.KNOB_DISTANCE] * 2 + [c.KNOB_POWER, fading, c.NOISE]
+        of_mesh = c.KNOB_BIAS, c.KNOB_DISTANCE, 0.0
+        bias, distance, lacking = c.CURVE_START if space.roles.has_curves else of_mesh
+        # The inverse of the map in `SourcePrior.terms`.
+        median = math.exp(math.asinh(lacking / c.KNOB_FADING) / 1.5)
+        fading = LogNormal(median, float(self.fades))
+        knobs = [bias, bias, distance, c.KNOB_DISTANCE, c.KNOB_POWER, fading, c.NOISE]
         others = [c.DISCREPANCY, c.UNEXPLAINED, c.CURVATURE, c.INFLATION, c.NOISE, _UNIT]
         others += [c.BLOCK] * len(space.roles.blocks)
         medians, self.sds = space.bounds.new_tensor([*weights, *kernel, *knobs, *others]).T

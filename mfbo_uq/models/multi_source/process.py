@@ -89,6 +89,12 @@ class Terms(NamedTuple):
 Shared = tuple[Pair, list[Tensor | None]]
 
 
+def _at_target(terms: Terms) -> bool:
+    """Whether no knob is turned, which saves a kernel. To look would make a GPU wait."""
+    knobs = terms.sites.rows.knobs
+    return knobs.is_cpu and not knobs.any()
+
+
 @dataclass(frozen=True)
 class SourcePrior:
     """The mean and the covariance of a source before its own results.
@@ -179,11 +185,11 @@ class SourcePrior:
         K, size = over_designs(pair, weights, members.values.main_effects), members.values.candidate
         if not (self.space.is_pool or self.space.roles.has_curves):
             return K
-        same = pair.same_candidate * size[..., None]
+        same = pair.same_candidate
         if self.tails is not None:
             a, b = (self.tails[r.identity.clamp_max(len(self.tails) - 1)] for r in (pair.a, pair.b))
             same = same * pair.outer(a, b).unsqueeze(-3)
-        return (K + same) / (1 + size[..., None])
+        return K.addcmul_(same, size[..., None]).mul_(1 / (1 + size[..., None]))
 
     def covariance(self, members: Members, a: Terms, b: Terms, shared: Shared) -> Tensor:
         """`batch x M x q x n`, where n is 1 for a diagonal pair."""
@@ -192,13 +198,17 @@ class SourcePrior:
             assert a.amplitude is not None
             assert b.amplitude is not None
             K, size = pair.dot(a.basis.mT, b.basis.mT), pair.outer(a.amplitude, b.amplitude)
-            K = K.addcmul(self._own(members, pair, values.weights), size)
-            if a.bias is not None and b.bias is not None:
+            K.addcmul_(self._own(members, pair, values.weights), size)
+            if (
+                a.bias is not None
+                and b.bias is not None
+                and (pair.a is pair.b or not _at_target(a))
+            ):
                 shape = self._own(members, pair, values.weights * values.knob_distance)
-                shape = values.knob_bias[..., None] * shape + 4 * values.knob_offset[..., None]
+                shape.mul_(values.knob_bias[..., None]).add_(4 * values.knob_offset[..., None])
                 # Settings far apart may err differently. A smoother kernel would be too sure.
-                alike = (pair.knob_gaps * -values.knob_rate[..., None]).exp()
-                K = K.addcmul(shape, pair.dot(a.bias.mT, b.bias.mT) * alike)
+                alike = (pair.knob_gaps * -values.knob_rate[..., None]).exp_()
+                K.addcmul_(shape, pair.dot(a.bias.mT, b.bias.mT).mul_(alike))
             if self.space.roles.blocks:  # Only the source's own rows have an offset in their basis.
                 is_own = pair.outer(a.basis[..., 0, :].sign(), b.basis[..., 0, :].sign())
                 K = K.addcmul((pair.blocks(self.blocks) @ values.blocks.T).movedim(-1, -3), is_own)

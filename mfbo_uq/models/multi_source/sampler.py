@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 _STAGES, _STAGE_MOVES = 14, 5  # The most temperatures on the way from the prior, and moves at each.
 _EFFECTIVE_SHARE = 0.6  # Of the particles, the effective sample that reweighting leaves.
@@ -38,6 +39,13 @@ class Sampler:
 
     def prior(self, count: int) -> Tensor:
         return self._draw(torch.randn, count, len(self.groups))
+
+    def even_prior(self, count: int) -> Tensor:
+        """From a Sobol sequence, so that the first few draws already stand for the prior."""
+        seed = self.generator.initial_seed()
+        with torch.device("cpu"):
+            unit = SobolEngine(len(self.groups), scramble=True, seed=seed).draw(count)
+        return torch.special.ndtri(unit.double().clamp(1e-7, 1 - 1e-7)).to(self.groups.device)
 
     @torch.inference_mode()
     def temper(self, normal: Tensor) -> Particles:

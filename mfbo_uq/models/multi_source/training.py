@@ -22,7 +22,7 @@ from mfbo_uq.models.multi_source.source import FittedSource, SourceFitter, State
 
 _ENTRIES = 100_000  # Of all the particles' covariance matrices together.
 _BETTER_KNOWN = 1.5  # A parent has at least this many times as many results.
-_CHEAP_ROWS_A_MOVE = 5
+_CHEAP_ROWS_A_MOVE, _MANY_ROWS = 5, 60
 
 
 @dataclass(frozen=True)
@@ -235,7 +235,7 @@ class Training:
         """The target's particles: drawn afresh, or moved on from the last fit's."""
         likelihood, prior, rows = self.likelihood, self.member_prior, self._count(self.target)
         if likelihood is None:  # The same draws at every step, so that a search keeps its course.
-            return Sampler(torch.clone, prior.groups, seed).prior(constants.MEMBERS)
+            return Sampler(torch.clone, prior.groups, seed).even_prior(constants.MEMBERS)
         counts = rows, sum(map(self._count, self.told))
         sampler = Sampler(lambda z: likelihood(prior(z)), prior.groups, int(digest(seed, counts)))
         affordable = max(_ENTRIES // likelihood.entries, constants.SEARCH_MEMBERS)
@@ -248,15 +248,16 @@ class Training:
             *map(float, counts),
         ]
         old = last.get("members.key", [0.0] * 5)
-        if kind == old[0] and 0 <= (added := rows - old[3]) <= old[3] / 2 + 4:
+        if kind == old[0] and (added := abs(rows - old[3])) <= old[3] / 2 + 4:
             values = told.y.new_tensor(last["members.log_likelihood"])
             particles = Particles(told.y.new_tensor(last["members"]).view(len(values), -1), values)
             is_cheap = key[2] == old[2]
             if key[1] == old[1] or (is_cheap and 0 < key[4] - old[4] < _CHEAP_ROWS_A_MOVE):
                 self.state |= {name: v for name, v in last.items() if name.startswith("members")}
                 return particles.normal
-            # A batch of results moves the posterior further than one does.
-            moves = round(constants.MOVES * math.sqrt(min(max(added, 1), 9)))
+            # A batch of results moves the posterior further than one does, and one among many less.
+            news = math.sqrt(min(max(added, 1), 9)) * min(_MANY_ROWS / rows, 1) ** 1.5
+            moves = math.ceil(constants.MOVES * news - 0.5) or 1
             particles = sampler.update(particles, count, moves // 4 if is_cheap else moves)
         else:  # Finding where a source is right takes many particles.
             most = min(affordable, 4 * constants.MEMBERS) if self.sources else count
