@@ -38,6 +38,7 @@ except ModuleNotFoundError:  # So that `from mfbo_uq import *` works without it.
     _BASES = ()
 
 _RANDOM_TRIALS = 5  # Those with a result that come before a model chooses.
+_SAFE_SHARE = 0.2
 _LOCK = threading.RLock()  # Not an attribute, so that a tuner can be pickled.
 
 
@@ -126,8 +127,9 @@ class OptunaTuner(*_BASES):  # type: ignore[misc]
             trials, sign = self._read(study), 1 if study.direction.name == "MAXIMIZE" else -1
             others = [t.reports for t in trials[: trial.number] + trials[trial.number + 1 :]]
             rivals = [r[count - 1] for r in others if len(r) >= count and is_usable(r[count - 1])]
-            # A pruned trial is gone for good, so no model may stop the best one at its step.
-            if self._campaign is None or all(sign * (reports[-1] - r) > 0 for r in rivals):
+            # A pruned trial is gone for good, so no model may stop the best few at a step.
+            ahead = sum(sign * (r - reports[-1]) >= 0 for r in rivals)
+            if self._campaign is None or ahead <= _SAFE_SHARE * len(rivals):
                 return False
             if not any(t.state == "COMPLETE" and is_usable(t.value) for t in trials):
                 return False

@@ -4,11 +4,11 @@ from benchmarks import device
 
 
 def test_every_part_prints_its_measurements(capsys):
-    device.main(["--rows", "30", "--step-rows", "30", "--pool", "50"])
+    device.main(["--rows", "60", "--step-rows", "30", "--pool", "50"])
     _, *tables = capsys.readouterr().out.strip().split("\n\n")
     fits, step, pool = ([line.split(" | ") for line in t.splitlines()[2:]] for t in tables)
     assert [row[1] for row in fits] == list(device.FITS)
-    assert all(float(row[-1].strip("| ")) < 40 for row in fits)  # The outcome's sd is about 48.
+    assert all(float(row[-1].strip("| ")) < 24 for row in fits)  # The outcome's sd is about 48.
     assert (step[0][0], pool[0][:3]) == ("| 30", ["| 50", "30", "cpu"])
 
 

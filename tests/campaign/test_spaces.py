@@ -257,11 +257,11 @@ def test_a_blend_of_many_ingredients_has_real_amounts_of_each(lower, upper):
         constraints=[total, CardinalityConstraint(names, lower=lower, upper=upper)],
         direction="maximize",
     )
-    for _ in range(4):
+    for _ in range(5):
         asked = campaign.ask(4)
         campaign.tell(asked.assign(y=asked["a"] + 0.3 * asked["b"]))
     amounts = campaign.runs[names]
-    assert len(amounts) == 16
+    assert len(amounts) == 20
     assert np.allclose(amounts.sum(axis=1), 100)
     assert (amounts >= 1).sum(axis=1).min() >= lower
     assert (amounts > 0).sum(axis=1).max() <= upper

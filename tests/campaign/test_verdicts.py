@@ -67,13 +67,13 @@ def test_little_or_no_data_is_said_to_be_so(build):
 def test_a_source_is_not_dismissed_on_a_few_runs():
     def verdicts(name, rows):
         problem = problems.load(name)
-        for seed in range(4):
+        for seed in range(6):
             campaign = problem.campaign(seed=seed)
             campaign.tell(problem.start(seed, [15, rows]))
             yield campaign.source_report()["verdict"]["cheap"]
 
     assert "no help" not in list(verdicts("hartmann_good", 5))
-    assert "no help" in verdicts("hartmann_junk", 30)
+    assert list(verdicts("hartmann_junk", 30)).count("no help") >= 2
 
 
 @pytest.mark.parametrize(("share", "verdict"), [(0.05, "no help"), (0.2, "unclear")])

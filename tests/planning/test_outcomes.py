@@ -1,6 +1,9 @@
 """Several objectives, limits, failures and matching a value."""
 
+from itertools import product
+
 import numpy as np
+import pandas as pd
 import pytest
 
 from mfbo_uq import InputError, Match, OutcomeConstraint, Source
@@ -16,13 +19,14 @@ def trade(p):
 
 def test_a_front_is_found_and_a_threshold_confines_it():
     fronts = []
-    for thresholds in (None, {"y": 0.35}):
-        campaign = make(**TWO, thresholds=thresholds, budget=110)
+    for seed, thresholds in product(range(2), (None, {"y": 0.35})):
+        campaign = make(**TWO, thresholds=thresholds, budget=110, seed=seed)
         play(campaign, trade, 60)
         fronts.append(campaign.pareto())
         assert len(fronts[-1]) >= 5
         assert (fronts[-1]["b"] - 0.4).abs().median() < 0.05
-    assert (fronts[0]["y"] > 0.35).mean() > 0.3 > (fronts[1]["y"] > 0.35).mean()
+    free, confined = pd.concat(fronts[::2]), pd.concat(fronts[1::2])
+    assert (free["y"] > 0.35).mean() > 0.3 > (confined["y"] > 0.35).mean()
     with pytest.raises(InputError, match="pareto"):
         campaign.best()
 
