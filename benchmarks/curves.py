@@ -34,10 +34,10 @@ def tune(task: str, engine: str, budget: int, seed: int, data: str) -> common.Re
     left, finished, began = budget * steps, [], time.process_time()
 
     def train(trial: optuna.Trial) -> float:
-        nonlocal left
+        nonlocal left, unused
         wanted = [trial.suggest_float(name, 0, 1) for name in inputs]
         row = (unused - wanted).pow(2).sum(axis=1).idxmin()
-        unused.drop(index=row, inplace=True)
+        unused = unused.drop(index=row)
         for step, loss in enumerate(losses[row], start=1):
             if (left := left - 1) < 0:
                 study.stop()

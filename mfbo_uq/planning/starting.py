@@ -59,8 +59,7 @@ def lacking(situation: Situation, sizes: Mapping[Tier, int]) -> list[Tier]:
         sizes[max(reducible, key=lambda t: (not t.is_target, sizes[t] * prices[t]))] -= 1
     counts = records.live - 0.5 * records.has("failed")
     # A whole curve has also passed through the low settings.
-    has_curve = np.zeros(len(counts), dtype=bool)
-    has_curve[[i for i in np.flatnonzero(records.is_target) if records.runs[i].curve]] = True
+    has_curve = records.is_target & np.array([bool(run.curve) for run in records.runs], bool)
     mine = {t: records.of(t) | (has_curve & (records.source == t.source)) for t in sizes}
     needs = [tier for tier, n in sizes.items() if counts[mine[tier]].sum() < n]
     return sorted(needs, key=lambda tier: (tier.is_target, prices[tier]))

@@ -154,6 +154,18 @@ def test_a_designs_own_deviation_carries_along_its_curve():
     assert campaign.predict(twins).y_mean.tolist() == pytest.approx([1.64, 2.44], abs=0.15)
 
 
+def test_named_settings_to_train_are_not_taken_for_a_library_that_the_inputs_only_describe():
+    pool = table("HF", 30)[["a", "b"]]
+
+    def doubt(candidates, **options):
+        campaign = training(candidates=candidates, **options)
+        campaign.tell(candidates[:12].assign(source="HF", epochs=LAST, y=bowl))
+        return campaign.predict(candidates[12:]).y_std.mean()
+
+    named = pool.assign(name=[f"setting{i}" for i in pool.index])
+    assert doubt(named, id="name") == pytest.approx(doubt(pool), rel=0.05)
+
+
 def modelled_rows(runs, last):
     campaign = training(last=last)
     campaign.tell(whole_curves(designs(runs), last))
