@@ -181,7 +181,7 @@ class Round(NamedTuple):
 
 
 def _stretches(insight: Insight) -> list[list[Run]]:
-    """The runs that are back, cut after each unbroken stretch of the target's."""
+    """The runs that are back, cut after each plate of the target's. Told runs in a row are one."""
     definition, stretches, was_target = insight.definition, list[list[Run]](), True
     for run in insight.runs:
         is_target = is_target_run(definition, run)
@@ -189,7 +189,9 @@ def _stretches(insight: Insight) -> list[list[Run]]:
             not is_target and is_known_value(definition, run)
         ):
             continue
-        if not stretches or (was_target and not is_target):
+        if not stretches or (
+            was_target and (not is_target or run.batch != stretches[-1][-1].batch)
+        ):
             stretches.append([])
         stretches[-1].append(run)
         was_target = is_target

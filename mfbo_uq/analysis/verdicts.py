@@ -102,6 +102,14 @@ def _noise(insight: Insight, outcome: str, source: int) -> dict[str, float]:
     return dict(zip(_MEASURES, sds, strict=False))
 
 
+def _is_believed(insight: Insight, outcome: str, source: int) -> bool:
+    """Whether a screen takes its readings as exact, for want of anything that tells their noise."""
+    if not insight.uses_ensemble or insight.definition.sources[source].noise is not None:
+        return False
+    results = insight.ensemble(outcome).training_.told.get(source)
+    return results is not None and not (results.learned.any() or results.known.any())
+
+
 @once
 def verdicts(insight: Insight, outcome: str) -> pd.DataFrame:
     """The source report without its leave-one-out columns, which take further models."""
@@ -110,7 +118,7 @@ def verdicts(insight: Insight, outcome: str) -> pd.DataFrame:
     rows: dict[str, dict[str, Any]] = {}
     for index, (name, price) in enumerate(insight.expected_costs.items()):
         row = rows[name] = {**dict.fromkeys(_MEASURES, math.nan), "expected_cost": price}
-        if rows_of[index]:
+        if rows_of[index] and not _is_believed(insight, outcome, index):
             row |= _noise(insight, outcome, index)
         if rows_of[index] and rows_of[target]:
             X = _best_first(insight, outcome)

@@ -88,7 +88,7 @@ class State:
                 self._last_decision = decision
                 if decision.run is None:
                     break
-                runs.append(decision.run)
+                runs.append(replace(decision.run, batch=len(self._study.runs) + 1))
                 reasons.append(decision.reason)
                 advance()
         self._study = replace(self._study, runs=tuple(runs))

@@ -35,6 +35,7 @@ class Run:
     Attributes:
         censored: By outcome, "<" or ">" if its number is only a bound on the true value.
         errors: By outcome, the standard error that was told with it.
+        batch: The `run_id` of the first run that the same `ask` chose.
         continues: The `run_id` of the run that this one carries on from.
         curve: By outcome, the readings before the last, as (setting of the resumable knob, value)
             in ascending order. The last reading is the run's own design and outcomes.
@@ -51,6 +52,7 @@ class Run:
     errors: Mapping[str, float] = field(default_factory=dict)
     labels: Mapping[str, Level] = field(default_factory=dict)
     note: str = ""
+    batch: int | None = None
     continues: int | None = None
     curve: Mapping[str, Curve] = field(default_factory=dict)
 

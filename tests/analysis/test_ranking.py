@@ -4,7 +4,7 @@ import pytest
 
 from mfbo_uq import InputError, OutcomeConstraint
 from mfbo_uq.analysis import ranking
-from tests.campaign.helpers import make
+from tests.campaign.helpers import make, reloaded
 from tests.report.campaigns import ONE, screen, tiers, told
 
 BEST = set(tiers().nlargest(12, "HF")["name"])
@@ -43,6 +43,16 @@ def test_a_round_ends_with_the_targets_runs_and_counts_each_hit_once():
     campaign.tell(again[["name"]].assign(source="HF", y=again["HF"] + 0.01))
     total = campaign.ranking(200).query("measured")["chance_top"].sum()
     assert sum(found.hits for found in ranking.rounds(campaign._insight)) == pytest.approx(total)
+
+
+def test_plates_of_assays_alone_are_rounds_and_the_next_is_as_large_as_the_last():
+    campaign, truth = screen(), tiers().set_index("name")["HF"]
+    for size in (12, 9):
+        asked = campaign.ask(size, source="HF")
+        campaign.tell(asked.assign(y=truth[asked["name"]].to_numpy()))
+    insight = reloaded(campaign)._insight
+    assert [found.runs["HF"] for found in ranking.rounds(insight)] == [10, 8, 12, 9]
+    assert len(ranking.next_plate(insight)) == 9
 
 
 def test_the_next_plate_leaves_out_what_is_measured_or_under_way():

@@ -52,6 +52,7 @@ class _Run(_Strict):
     errors: dict[str, Annotated[float, Field(ge=0)]] = {}
     labels: dict[str, Level] = {}
     note: str = ""
+    batch: int | None = None
     continues: int | None = None
     curve: dict[str, list[Annotated[list[int | float], Field(min_length=2, max_length=2)]]] = {}
 
