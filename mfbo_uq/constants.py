@@ -89,7 +89,6 @@ LEAD_SHARE = 0.3
 EXPLORATION = 0.75  # A factor on the sd in an expected improvement. Stream.
 LEVEL_EXPLORATION = 1.6  # The same, where most inputs are categories. Reactions.
 NOISE_POWER = 0.25  # That sd shrinks by this power of the share that is not noise. Stream.
-RIVAL_SHARE = 0.3  # Of the hits that are left, those that a promoted run must outrank. Libraries.
 SAFE = 0.75  # Skip designs with less than this share of the best chance of success. Fixed.
 # Skip target runs with less chance than this of meeting a limit. It must exceed the prior chance
 # that a source is wrong at a design, or no cheap result could rule that design out. Fixed.
