@@ -58,6 +58,20 @@ def test_a_free_tier_leads_to_the_hits_whichever_way_it_points(sign):
     assert claimed == pytest.approx(found, rel=0.2)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_middle_tier_turns_a_reversed_free_tier_before_the_first_assay(seed):
+    dyes = library(seed)
+    times = np.exp((520 - dyes["y"]) / 50)  # Skewed, so the worst stand out most.
+    sources = [Source("HF", 100), Source("middle", 10), Source("LF", 0, queryable=False)]
+    pool = dyes[["x"]].assign(LF=np.exp(-(dyes["LF"] + 7) / 2.5)).reset_index()
+    campaign = make(None, sources, candidates=pool, id="name", top=TOP, direction="maximize")
+    asked = campaign.ask(12, source="middle")
+    campaign.tell(asked.assign(y=-times[asked["name"]].to_numpy()))
+    rank = dyes["y"].rank(pct=True)
+    assert ranking(campaign)["chance_top"][rank < 0.2].sum() < 0.1 * TOP
+    assert rank[campaign.ask(6, source="HF")["name"]].median() > 0.8
+
+
 def test_a_few_runs_check_the_free_tier_across_the_library_and_say_so():
     dyes = library()
     campaign, rank = screen(dyes), dyes["LF"].rank(pct=True)
@@ -69,6 +83,14 @@ def test_a_few_runs_check_the_free_tier_across_the_library_and_say_so():
     assert checked.between(0.3, 0.7).any()
     assert rank[first["name"][~is_check]].min() > 0.9
     assert not second["why"].str.contains("checks").any()
+
+
+def test_no_noise_is_reported_until_replicates_show_one():
+    dyes = library()
+    assay(campaign := screen(dyes), dyes["y"][:20])
+    assert campaign.source_report().filter(like="noise").isna().all(axis=None)
+    campaign.tell({"name": dyes.index[:4], "source": "HF", "y": dyes["y"][:4] + 5}, replicates=True)
+    assert campaign.source_report()["noise_std"]["HF"] > 1
 
 
 @signs

@@ -93,12 +93,23 @@ class Mode:
         if is_warm := len(start) == len(self.theta) + 1:
             self.theta = self.theta.new_tensor(start[:-1])
             self.relation = self.relation.new_tensor(round(start[-1]))
+        if steps and self._has_tails:
+            self.relation = max(torch.arange(3).to(self.relation), key=self._with_own_tails)
         self._refine()
         for again in range(1 + (self._has_tails or bool(self._told.side.any())) if steps else 0):
             starts = [self.theta[None]] * (is_warm or again) + [self._fresh_starts()] * (not again)
             self._descend(torch.cat(starts), steps)
             self._refine(again=True)
         return self
+
+    def _with_own_tails(self, relation: Tensor) -> float:
+        """Its log posterior. Tails that were fitted under a wrong relation would excuse it."""
+        self.relation = relation
+        self._refine()
+        assert self.prior.tails is not None
+        variance = self.prior.tails[self.results.rows.identity.unique()].square()
+        cost = constants.FREEDOM / 2 * (variance.log() + 1 / variance).sum()
+        return float(self.log_posterior(self.theta[None], relation[None]) - cost)
 
     def _descend(self, starts: Tensor, steps: int) -> None:
         relation = self.relation.expand(len(starts))

@@ -91,7 +91,7 @@ class Training:
         """`kept` belongs to `last`. Its fits are taken over where their data are the same."""
         self.state, self._keys = State(), dict[int, float]()
         self.fitted, self.cheap = dict[int, FittedSource](), dict[int, CheapSource]()
-        self._fitters = dict[int, SourceFitter]()
+        self._fitters, self._parents = dict[int, SourceFitter](), dict[int, int | None]()
         for source in sorted(self.told, key=lambda s: (s == self.target, -self._count(s))):
             self._fit(source, last, kept)
         for source in self.unseen:
@@ -136,6 +136,13 @@ class Training:
         ]
         return options[-1] if options else None
 
+    def _direction(self, source: int) -> int:
+        """-1 if it moves against the highest tier that follows it, which is believed first."""
+        for child, parent in self._parents.items():
+            if parent == source and child != self.target:
+                return self._direction(child) * (-1 if self.fitted[child].mode.relation == 2 else 1)
+        return 1
+
     def _rising(self, source: int, parent: int) -> float:
         """The chance that the two rise together.
 
@@ -145,6 +152,7 @@ class Training:
         if not self.expects:
             return 0.5
         logit = math.log(constants.RISING / (1 - constants.RISING))
+        logit *= self._direction(parent) if source == self.target else 1
         if source in self.knowledge.picked:
             low, high = self.cheap[parent].at(self.told[source].rows).mean.aminmax()
             logit += min(max(0.0, float(low)), float(high)) * self._count(source)
@@ -180,7 +188,7 @@ class Training:
             self._fitters[source] = fitter = self._fitter(source, parent)
             fitted = fitter.fit(own if old_parent == has_parent else {}, is_same=old_key == key)
             fitted.state["key"], cheap = [key, has_parent], None
-        self.fitted[source] = fitted
+        self.fitted[source], self._parents[source] = fitted, parent
         self.state |= {prefix + name: values for name, values in fitted.state.items()}
         if source != self.target:
             self.cheap[source] = cheap or CheapSource(
@@ -211,7 +219,8 @@ class Training:
         is_known = tensor([s in self.told or self._parent(s) is not None for s in sources])
         # Noise always shows some faint trend, which no target result could ever contradict.
         related = constants.RELATED * is_known * signal**2 / (signal**2 + (1 - signal) ** 2)
-        agrees = tensor([self._rising(self.target, source) if len(y) else 1 for source in sources])
+        agrees = tensor([self._rising(self.target, source) for source in sources])
+        agrees = agrees if len(y) else (agrees >= 0.5).to(agrees)
         sign = torch.ones_like(agrees)
         if sources and not self.expects:  # Naming the signs after the data keeps the draws alike.
             means = self.prior.sites(self.results.rows).means()[0]
