@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mfbo_uq import Categorical, InputError
+from mfbo_uq import Categorical, InputError, problems
 from mfbo_uq.analysis.trust import _by_number
 from tests.campaign.helpers import make
 from tests.report import campaigns
@@ -73,3 +73,12 @@ def test_noise_is_not_useful_in_the_part_where_the_target_is_smooth():
         y = np.where(data["source"] == "HF", 2 * data["a"] + data["b"] + rough, noise)
         report = told(make(PLANE), data.assign(y=y)).source_report()
         assert not report["verdict"]["LF"].startswith("useful")
+
+
+def test_a_region_is_found_after_many_target_runs_too():
+    problem, found = problems.load("wave"), []
+    for seed in range(5):
+        campaign = problem.campaign(seed=seed, budget=None)
+        campaign.tell(problem.start(seed, [40, 30, 30]))
+        found.append(campaign.trust([{"x": 2.0}])["left model"][0])
+    assert np.mean(found) > 0.45

@@ -247,8 +247,8 @@ class Training:
             return Sampler(torch.clone, prior.groups, seed).even_prior(constants.MEMBERS)
         counts = rows, sum(map(self._count, self.told))
         sampler = Sampler(lambda z: likelihood(prior(z)), prior.groups, int(digest(seed, counts)))
-        affordable = max(_ENTRIES // likelihood.entries, constants.SEARCH_MEMBERS)
-        count, told = min(affordable, constants.MEMBERS), self.told[self.target]
+        affordable = min(_ENTRIES // likelihood.entries, constants.MEMBERS)
+        count, told = max(affordable, constants.SEARCH_MEMBERS), self.told[self.target]
         kind = digest(self.expects, seed, len(prior.groups), self.sources)
         key = [
             kind,
@@ -269,7 +269,7 @@ class Training:
             moves = math.ceil(constants.MOVES * news - 0.5) or 1
             particles = sampler.update(particles, count, moves // 4 if is_cheap else moves)
         else:  # Finding where a source is right takes many particles.
-            most = min(affordable, 4 * constants.MEMBERS) if self.sources else count
+            most = max(4 * affordable, count) if self.sources else count
             particles = sampler.temper(sampler.prior(most))
         # Copies lie side by side, and a search takes only the first few.
         order = torch.randperm(len(particles.normal), generator=sampler.generator, device="cpu")
