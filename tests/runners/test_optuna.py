@@ -79,9 +79,10 @@ def test_a_slow_learner_is_kept_and_a_quick_dead_end_is_pruned():
         return 1 - 0.6 * x + (0.1 + x) * (1 / step - 1 / STEPS)
 
     study, _ = with_history(curve, xs=np.linspace(0, 0.75, 6))
-    assert curve(0.1, 1) < curve(1, 1)
-    assert next(verdicts(study, 0.1, curve))
+    assert curve(0.2, 1) < curve(1, 1)
+    assert next(verdicts(study, 0.2, curve))
     assert not any(verdicts(study, 1, curve))
+    assert not next(verdicts(study, 0.1, curve))  # A dead end, but in the best fifth at this step.
 
 
 def test_no_model_is_fitted_between_the_rungs(monkeypatch):
