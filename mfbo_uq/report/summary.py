@@ -9,7 +9,7 @@ _MOST_RUNS = 30  # In a table.
 
 def _lines(section: Section) -> list[str]:
     heading, table, lines = section
-    rows = [f"  {row}" for row in table.lines()] if table else []
+    rows = table.lines() if table else []
     return [heading if ": " in heading else f"{heading}:", *rows, *lines]
 
 

@@ -104,7 +104,7 @@ def test_curves_leave_out_an_input_that_does_not_apply_and_mark_what_is_forbidde
 def test_an_estimate_on_the_front_is_marked():
     campaign = campaigns.make(objective=["m", "n"], direction=["minimize"] * 2)
     campaign.tell([{"source": "HF", "x": 0.2, "m": 1}, {"source": "HF", "x": 0.8, "m": 2, "n": 1}])
-    assert re.search(r"(?m)^  1 +1 +~", status(Review(campaign)))
+    assert re.search(r"(?m)^1 +1 +~", status(Review(campaign)))
 
 
 def test_the_page_is_self_contained_and_keeps_text_as_text():

@@ -27,7 +27,7 @@ def bowl(count=12, **options):
 def test_the_front_is_listed_with_each_outcomes_sources():
     campaign = campaigns.front()
     text = shown(campaign)
-    assert list(map(int, re.findall(r"(?m)^  (\d+) ", text))) == list(campaign.pareto()["run_id"])
+    assert list(map(int, re.findall(r"(?m)^(\d+) ", text))) == list(campaign.pareto()["run_id"])
     mass, life = text.split("Sources, for mass:")[1].split("Sources, for life:")
     assert ("useful" in mass, "useful" in life) == (True, False)
 
@@ -77,7 +77,7 @@ def test_a_run_with_its_knob_turned_down_is_no_result():
     campaign = make([Real("x", 0, 1), Fidelity("cells", 4, 64, target=64)], ONE)
     text = shown(told(campaign, {"x": [0.2, 0.8], "cells": 4, "y": [1, 2]}))
     assert "No run of the target source 'HF' with cells = 64 is completed yet." in text
-    assert re.search(r"(?m)^  4 +\S+ +-$", text)  # Its error cannot be known yet.
+    assert re.search(r"(?m)^4 +\S+ +-$", text)  # Its error cannot be known yet.
 
 
 def test_going_on_pays_only_while_the_optimum_is_in_doubt():
@@ -170,7 +170,7 @@ def test_a_noise_is_not_estimated_from_results_that_a_plane_could_fit(count, noi
 
 def test_a_source_that_is_useful_in_part_is_given_with_its_region():
     text = shown(campaigns.regional())
-    assert re.search(r"(?m)^  LF .* useful in part$", text)
+    assert re.search(r"(?m)^LF .* useful in part$", text)
     assert re.search(r"LF: It follows the target where a is below about 0\.[45]", text)
 
 
@@ -185,7 +185,7 @@ def test_a_screen_names_candidates_and_counts_only_its_own_runs():
     more = re.search(r"plate of 8 on HF, at a cost of about 400, .* find (\S+) more hits", text)[1]
     left = ranking.query("not measured")["chance_top"][:8].sum()
     assert float(more) == pytest.approx(left, abs=0.051)
-    assert re.search(r"(?m)^  2 +30 runs of MF and 8 runs of HF +550 ", text)
+    assert re.search(r"(?m)^2 +30 runs of MF and 8 runs of HF +550 ", text)
 
 
 def test_a_screen_stops_when_a_plate_would_find_next_to_nothing():
@@ -197,7 +197,7 @@ def test_a_screen_stops_when_a_plate_would_find_next_to_nothing():
 def test_a_library_with_no_assay_yet_lists_the_likeliest_candidates():
     text = shown(campaigns.screen([]))
     assert "Runs: none yet. The pool came with 200 known values." in text
-    assert re.search(rf"candidate +chance of a hit\n  {campaigns.tiers()['name'][0]} ", text)
+    assert re.search(rf"candidate +chance of a hit\n{campaigns.tiers()['name'][0]} ", text)
 
 
 def test_bounds_keep_their_sign_and_are_never_the_best():
@@ -247,7 +247,7 @@ def test_status_fits_at_most_one_model_for_each_source(monkeypatch):
     assert len(fits) == len(set(fits))
     assert set(fits) - {(0,)} == {(0, 1, 2, 3), (0, 1), (0, 2), (0, 3)}
     for name, verdict in campaign.source_report()["verdict"].items():
-        assert re.search(rf"(?m)^  {name} .*  {verdict}$", text)
+        assert re.search(rf"(?m)^{name} .*  {verdict}$", text)
 
 
 def test_an_input_hardly_matters_only_if_no_limit_depends_on_it():
